@@ -1,0 +1,1 @@
+"""Bayesian models for covariance matrices that change over time."""

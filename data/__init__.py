@@ -1,0 +1,1 @@
+"""File readers, bundled data sets, and trades to realized covariance."""

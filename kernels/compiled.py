@@ -1,0 +1,20 @@
+"""The one way that kernels are compiled."""
+
+from collections.abc import Callable
+from typing import Any, cast
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Floats = NDArray[np.float64]
+
+# Enough for LLVM to vectorise sums. NaN and infinity keep their meaning: samplers reject on them.
+_VECTOR_MATH = {"reassoc", "contract", "nsz"}
+
+
+def kernel[F: Callable[..., Any]](function: F) -> F:
+    """Compile a function with numba, cached on disk. Division by zero gives infinity."""
+    compiler = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=_VECTOR_MATH)
+    return cast(F, compiler(function))

@@ -1,0 +1,1 @@
+"""PyMC step methods, one block a file."""
