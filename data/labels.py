@@ -1,0 +1,96 @@
+"""The names of assets and the days of a data set, checked and put in one form."""
+
+import datetime
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from covzoo.data.errors import CovzooError
+from covzoo.kernels.compiled import Array
+
+
+def default_names(count: int) -> list[str]:
+    """Names for assets that have none: y1, y2, ..."""
+    return [f"y{i + 1}" for i in range(count)]
+
+
+def asset_names(labels: Iterable[Any]) -> list[str]:
+    """Turn labels into unique strings."""
+    names = [" ".join(map(str, x)) if isinstance(x, tuple) else str(x) for x in labels]
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise CovzooError(f"The name {name!r} is used {count} times. Give each series its own.")
+    return names
+
+
+def listed(names: Iterable[Any], limit: int = 5) -> str:
+    """Quote the first few names for a message."""
+    quoted = [repr(str(name)) for name in names]
+    rest = f" and {len(quoted) - limit} more" if len(quoted) > limit else ""
+    return ", ".join(quoted[:limit]) + rest
+
+
+def day_name(label: Any) -> str:
+    """A day as a message shows it: '2020-01-31', or 'row 12' where there are no dates."""
+    if isinstance(label, np.datetime64 | datetime.date):
+        return str(pd.Timestamp(label)).removesuffix(" 00:00:00")
+    return f"row {label}"
+
+
+def at_day(label: Any) -> str:
+    """'on 2020-01-31' or 'in row 12'."""
+    name = day_name(label)
+    return f"in {name}" if name.startswith("row") else f"on {name}"
+
+
+def time_index(index: pd.Index) -> tuple[pd.Index, Array]:
+    """Check the labels of the days.
+
+    Returns
+    -------
+    index : pandas.Index
+        Dates without a time zone, or integers, rising.
+    order : ndarray
+        The positions of the original rows, in that order.
+    """
+    order = np.arange(len(index))
+    if isinstance(index, pd.MultiIndex):
+        raise CovzooError(
+            "The index has several levels. Give one row a day and one column a series, "
+            "for example with .unstack()."
+        )
+    if pd.api.types.is_numeric_dtype(index):
+        # Numbers that do not rise are left over from sorting or joining: the rows' order stands.
+        usable = pd.api.types.is_integer_dtype(index) and not index.hasnans
+        if usable and index.is_monotonic_increasing and index.is_unique:
+            return index.astype("int64").rename("time"), order
+        return pd.RangeIndex(len(index), name="time"), order
+    dates = _as_dates(index)
+    if dates.hasnans:
+        row = int(np.argmax(dates.isna()))
+        raise CovzooError(f"Row {row} has no date. Give it one, or drop the row.")
+    if not dates.is_unique:
+        raise CovzooError(
+            f"The date {day_name(dates[dates.duplicated()][0])} is repeated. "
+            "Keep one row for each date."
+        )
+    order = np.argsort(dates.to_numpy(), kind="stable")
+    return dates[order].rename("time"), order
+
+
+def _as_dates(index: pd.Index) -> pd.DatetimeIndex:
+    if isinstance(index, pd.PeriodIndex):
+        return index.to_timestamp()
+    if isinstance(index, pd.DatetimeIndex):
+        return index.tz_localize(None)
+    dates = pd.to_datetime(index.astype(str), format="ISO8601", errors="coerce")
+    wrong = dates.isna() & index.notna()
+    if wrong.any():
+        raise CovzooError(
+            f"The index holds {index[wrong][0]!r}, which is no date like 2020-01-31. Convert it "
+            "with pandas.to_datetime, or drop it with .reset_index(drop=True)."
+        )
+    return dates.tz_localize(None)
