@@ -1,1 +1,49 @@
-"""Bayesian models for covariance matrices that change over time."""
+"""Bayesian models for covariance matrices that change over time.
+
+Examples
+--------
+>>> import covzoo as cz
+>>> fit = cz.FactorSV(factors=2).fit(cz.datasets.fx(start="2010", end="2014"))  # doctest: +SKIP
+>>> cz.report(fit, "report.html")  # doctest: +SKIP
+"""
+
+import importlib
+from typing import Any
+
+# Each public name and its module. They load on first use, as PyMC takes seconds to import.
+_HOMES = {
+    "Spec": "models.core.spec",
+    "Fit": "models.core.fit",
+    "Forecast": "models.core.forecast",
+    "load": "models.core.saving",
+    "FactorSV": "models.factor_sv",
+    "WishartRCOV": "models.wishart_rcov",
+    "UWAR": "models.uwar",
+    "MatrixDLM": "models.matrix_dlm",
+    "datasets": "data.datasets",
+    "read_returns": "data.read_returns",
+    "summary": "diagnostics.summary",
+    "report": "diagnostics.report",
+    "plot_volatility": "diagnostics.plots",
+    "plot_correlation": "diagnostics.plots",
+    "plot_loadings": "diagnostics.plots",
+    "plot_trace": "diagnostics.plots",
+    "plot_forecast": "diagnostics.plots",
+    "plot_check": "diagnostics.plots",
+    "CovzooError": "data.errors",
+    "CovzooWarning": "data.errors",
+    "ConvergenceWarning": "data.errors",
+}
+
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'covzoo' has no attribute {name!r}")
+    module = importlib.import_module(f"covzoo.{_HOMES[name]}")
+    return module if name == "datasets" else getattr(module, name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

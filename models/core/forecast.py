@@ -1,0 +1,106 @@
+"""Forecasts, and the risk measures that follow from their draws."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from covzoo.data.errors import CovzooError
+from covzoo.kernels.compiled import Floats
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """The predictive distribution of the next days' returns.
+
+    Attributes
+    ----------
+    covariance : DataArray (step, asset, asset2)
+        The covariance of each single day's returns. Steps count from 1.
+    draws : DataArray (draw, step, asset)
+        Simulated paths of returns, with the parameters' uncertainty in them.
+    """
+
+    covariance: xr.DataArray
+    draws: xr.DataArray
+
+    @classmethod
+    def _from_arrays(cls, covariance: Floats, draws: Floats, assets: list[str]) -> Self:
+        steps = np.arange(1, len(covariance) + 1)
+        return cls(
+            xr.DataArray(
+                covariance, {"step": steps, "asset": assets, "asset2": assets}, name="covariance"
+            ),
+            xr.DataArray(
+                draws, {"draw": np.arange(len(draws)), "step": steps, "asset": assets}, name="y"
+            ),
+        )
+
+    def portfolio(self, weights: Any = None, *, cumulative: bool = False) -> xr.DataArray:
+        """Draws of a portfolio's return: (draw, step).
+
+        Parameters
+        ----------
+        weights : sequence, dict or Series, optional
+            One for each asset, or by name with the others at zero. They are used as given, not
+            rescaled. Left out, the weights are equal.
+        cumulative : bool
+            Sum the returns from step 1 on, instead of taking each day alone.
+        """
+        returns = self.draws.dot(xr.DataArray(self._weights(weights), dims="asset"), dim="asset")
+        return returns.copy(data=returns.to_numpy().cumsum(axis=1)) if cumulative else returns
+
+    def value_at_risk(
+        self, weights: Any = None, level: float = 0.01, *, cumulative: bool = False
+    ) -> xr.DataArray:
+        """The loss at each step that is exceeded with probability ``level``, as a positive number.
+
+        ``weights`` and ``cumulative`` are as in :meth:`portfolio`.
+        """
+        count = self.draws.sizes["draw"]
+        if not 0 < level <= 0.5:
+            raise CovzooError(
+                f"level is the probability of the tail, such as 0.01 for 99 %; not {level!r}."
+            )
+        if level * count < 1:
+            raise CovzooError(
+                f"{count} draws say nothing about a level of {level}. "
+                f"Forecast with draws={round(100 / level)}."
+            )
+        losses = -self.portfolio(weights, cumulative=cumulative)
+        return losses.quantile(1 - level, "draw").drop_vars("quantile").rename("value_at_risk")
+
+    def expected_shortfall(
+        self, weights: Any = None, level: float = 0.01, *, cumulative: bool = False
+    ) -> xr.DataArray:
+        """The mean loss beyond :meth:`value_at_risk`, at each step."""
+        threshold = self.value_at_risk(weights, level, cumulative=cumulative)
+        losses = -self.portfolio(weights, cumulative=cumulative)
+        return losses.where(losses >= threshold).mean("draw").rename("expected_shortfall")
+
+    def _weights(self, weights: Any) -> Floats:
+        assets = self.draws["asset"].to_numpy().tolist()
+        if weights is None:
+            return np.full(len(assets), 1 / len(assets))
+        if isinstance(weights, xr.DataArray):
+            weights = weights.to_series()
+        if isinstance(weights, Mapping | pd.Series):
+            named = {str(name): weight for name, weight in weights.items()}
+            if unknown := [name for name in named if name not in assets]:
+                raise CovzooError(
+                    f"weights names {unknown[0]!r}, but the assets are {', '.join(assets)}."
+                )
+            weights = [named.get(asset, 0.0) for asset in assets]
+        try:
+            array = np.asarray(weights, dtype=float)
+        except (TypeError, ValueError):
+            array = np.empty(0)
+        if array.shape != (len(assets),) or not np.isfinite(array).all():
+            raise CovzooError(
+                f"weights must be {len(assets)} finite numbers, one for each of "
+                f"{', '.join(assets)}; or a dict by name."
+            )
+        return array

@@ -1,0 +1,113 @@
+"""The ``priors=`` option that every spec takes."""
+
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
+from pytensor.graph.basic import Variable
+from pytensor.graph.replace import clone_replace
+
+from covzoo.data.errors import CovzooError
+
+Priors = str | Mapping[str, Any] | None
+"""``"paper"``, or for each name a number, a ``pm.X.dist(...)`` or a ``function(name, dims)``."""
+
+
+def check_priors(priors: Priors, names: Collection[str]) -> None:
+    """Refuse an option that would silently do nothing."""
+    if priors is None or (isinstance(priors, str) and priors == "paper"):
+        return
+    if not isinstance(priors, Mapping):
+        raise CovzooError(
+            'priors must be "paper" or a dict such as {"sigma": pm.HalfNormal.dist(0.5)}, '
+            f"not {priors!r}."
+        )
+    for name, prior in priors.items():
+        if name not in names:
+            raise CovzooError(
+                f"This model has no parameter {name!r}. Priors can be set for {', '.join(names)}."
+            )
+        if isinstance(prior, type) or not (
+            isinstance(prior, Variable) or callable(prior) or _is_numeric(prior)
+        ):
+            raise CovzooError(
+                f"The prior of {name!r} must be a distribution such as pm.Normal.dist(0, 1), "
+                f"a finite number, or a function of (name, dims); not {prior!r}."
+            )
+
+
+def parameter(
+    name: str,
+    dims: tuple[str, ...],
+    priors: Priors,
+    default: Callable[[], Variable],
+    *,
+    key: str | None = None,
+) -> Variable:
+    """Add a parameter to the model in context: the user's prior if there is one, else ``default``.
+
+    ``key`` is its name in ``priors``, where that differs from its name in the graph.
+    """
+    prior = priors.get(key or name) if isinstance(priors, Mapping) else None
+    if prior is None:
+        return default()
+    model = pm.modelcontext(None)
+    shape = tuple(len(model.coords[dim]) for dim in dims)
+    if isinstance(prior, Variable):
+        return _register(model, name, prior, dims, shape)
+    if callable(prior):
+        variable = prior(name, dims)
+        if name in model.named_vars:
+            return model[name]
+        return pm.Deterministic(name, pt.broadcast_to(variable, shape), dims=dims)
+    try:
+        fixed = np.broadcast_to(np.asarray(prior, dtype=float), shape)
+    except ValueError as error:
+        raise _wrong_shape(key or name, np.shape(prior), dims, shape) from error
+    return pm.Deterministic(name, pt.as_tensor(fixed.copy()), dims=dims)
+
+
+def _register(
+    model: pm.Model, name: str, dist: Variable, dims: tuple[str, ...], shape: tuple[int, ...]
+) -> Variable:
+    support = getattr(dist.owner.op, "ndim_supp", None) if dist.owner else None
+    if support is None:
+        raise CovzooError(
+            f"The prior of {name!r} is an expression, not a distribution. Give a function of "
+            "(name, dims) that builds it from named PyMC variables."
+        )
+    if pm.pytensorf.rvs_in_graph(dist.owner.inputs) and not isinstance(
+        dist.owner.op, pm.distributions.distribution.SymbolicRandomVariable
+    ):
+        raise CovzooError(
+            f"The prior of {name!r} has random parameters. For hyperpriors give a function, such "
+            'as lambda name, dims: pm.HalfNormal(name, pm.Exponential("scale", 1), dims=dims).'
+        )
+    own = tuple(int(n) for n in clone_replace(dist.shape).eval(mode="FAST_COMPILE"))
+    fits = len(own) <= len(shape) and all(
+        mine in (1, wanted) for mine, wanted in zip(own[::-1], shape[::-1], strict=False)
+    )
+    if not fits:
+        raise _wrong_shape(name, own, dims, shape)
+    resized = change_dist_size(dist, shape[: len(shape) - support])
+    return model.register_rv(resized, name, dims=dims)
+
+
+def _wrong_shape(
+    name: str, given: tuple[int, ...], dims: tuple[str, ...], shape: tuple[int, ...]
+) -> CovzooError:
+    return CovzooError(
+        f"The prior of {name!r} has shape {given}. It must be a scalar, or have shape {shape} "
+        f"for ({', '.join(dims)})."
+    )
+
+
+def _is_numeric(value: Any) -> bool:
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        return False
+    return array.dtype.kind in "iuf" and bool(np.isfinite(array).all())

@@ -1,0 +1,249 @@
+"""The base of every model."""
+
+import secrets
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from pymc.step_methods.compound import BlockedStep
+
+from covzoo.data.errors import ConvergenceWarning, CovzooError
+from covzoo.data.returns import as_returns
+from covzoo.kernels.compiled import Array, Floats
+from covzoo.models.core.chains import Recorder
+from covzoo.models.core.check import Check
+from covzoo.models.core.convergence import judge
+from covzoo.models.core.fit import Fit
+from covzoo.models.core.forecast import Forecast
+from covzoo.models.core.priors import Priors, check_priors
+from covzoo.models.core.sampling import InitialValues, Run, sample
+from covzoo.samplers.assemble import Sweep, pymc_steps
+from covzoo.samplers.graph import Graph
+
+
+class _Frozen(Mapping[str, Any]):
+    """A dict that a frozen spec can hold and hash."""
+
+    def __init__(self, items: Mapping[str, Any]) -> None:
+        self._items = {name: _freeze(value) for name, value in items.items()}
+
+    def __getitem__(self, name: str) -> Any:
+        return self._items[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._items)
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self._items.items()))
+
+    def __repr__(self) -> str:
+        return repr(self._items)
+
+
+def _freeze(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic | pd.Index):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return tuple(_freeze(item) for item in value)
+    return _Frozen(value) if isinstance(value, Mapping) else value
+
+
+@dataclass(frozen=True)
+class Spec:
+    """A model with its options. It is immutable, and holds no data.
+
+    A model is a frozen dataclass that extends this one. It implements ``_graph``, and those of the
+    other underscored methods that it can; docs/architecture.md describes them. Lists and arrays
+    among its options are stored as nested tuples.
+    """
+
+    priors: Priors = field(default=None, kw_only=True)
+
+    _command_name: ClassVar[str] = ""
+    _prior_names: ClassVar[tuple[str, ...]] = ()
+    _default_draws: ClassVar[int] = 1000
+    _default_tune: ClassVar[int] = 500
+
+    def __post_init__(self) -> None:
+        for option in fields(self):
+            object.__setattr__(self, option.name, _freeze(getattr(self, option.name)))
+        check_priors(self.priors, self._prior_names)
+
+    def build(self, data: Any, **more_data: Any) -> pm.Model:
+        """The PyMC model for these data."""
+        return self._graph(self._prepare(data, **more_data))
+
+    def steps(self, model: pm.Model) -> list[BlockedStep]:
+        """Step methods for every free variable of a model from :meth:`build`, edited or not."""
+        return self._sweep(Graph(model))
+
+    def fit(
+        self,
+        data: Any,
+        *,
+        method: str = "mcmc",
+        draws: int | None = None,
+        tune: int | None = None,
+        chains: int = 4,
+        cores: int | None = None,
+        thin: int = 1,
+        paths: int | str = 200,
+        random_seed: int | None = None,
+        progressbar: bool = True,
+        initvals: InitialValues = None,
+        model: pm.Model | None = None,
+        **more_data: Any,
+    ) -> Fit:
+        """Fit the model. Ctrl-C stops sampling and keeps the draws so far.
+
+        Parameters
+        ----------
+        data : DataFrame or array
+            For most models returns, one row a day, oldest first.
+        method : {"mcmc", "map", "ml"}
+            The point estimates need a model with a likelihood to maximise.
+        draws, tune : int, optional
+            Kept draws and tuning sweeps of each chain. Each model has its own defaults.
+        chains, cores : int
+            ``cores`` defaults to all that are free, and does not change the draws.
+        thin : int
+            Sweeps for each kept draw.
+        paths : int or "all"
+            How many whole latent paths to keep over all chains, for bands.
+        random_seed : int, optional
+            Left out, one is drawn and stored in ``fit.idata.attrs``.
+        initvals : dict or list of dict, optional
+            Starting values of free variables, for all chains or for each.
+        model : pm.Model, optional
+            The result of :meth:`build` on the same data, with your edits.
+        """
+        if method not in ("mcmc", "map", "ml"):
+            raise CovzooError(f'method must be "mcmc", "map" or "ml", not {method!r}.')
+        if paths != "all" and (not isinstance(paths, int | np.integer) or paths < 1):
+            raise CovzooError(f'paths must be a positive whole number or "all", not {paths!r}.')
+        if isinstance(random_seed, np.random.Generator):
+            random_seed = int(random_seed.integers(2**31))
+        run = Run(
+            self._default_draws if draws is None else draws,
+            self._default_tune if tune is None else tune,
+            chains,
+            thin,
+            cores,
+            secrets.randbits(31) if random_seed is None else random_seed,
+            progressbar,
+            initvals,
+        )
+        observed = self._prepare(data, **more_data)
+        own_model = model is not None
+        if model is None:
+            model = self._graph(observed)
+        else:
+            _require_same_data(model, self._graph(observed))
+        kept_paths = run.draws if paths == "all" else -(-int(paths) // run.chains)
+        idata = self._estimate(model, observed, method, run, kept_paths)
+        idata["observed_data"] = xr.DataTree(observed)
+        idata.attrs = {"method": method, "edited": ""} | idata.attrs
+        idata.attrs |= {"random_seed": str(run.seed), "own_model": int(own_model)}
+        fit = Fit(self, idata, model)
+        verdict = judge(idata)
+        if not verdict.converged:
+            warnings.warn(str(verdict), ConvergenceWarning, stacklevel=2)
+        return fit
+
+    def _prepare(self, data: Any, **more_data: Any) -> xr.Dataset:
+        """Check the data. The result is all that ``_graph`` sees, and is saved with the fit."""
+        self._refuse_more_data(more_data)
+        return returns_dataset(as_returns(data))
+
+    def _graph(self, data: xr.Dataset) -> pm.Model:
+        raise NotImplementedError
+
+    def _sweep(self, graph: Graph) -> Sweep:
+        return Sweep(graph, pymc_steps(graph, list(graph.free)), edited=())
+
+    def _estimate(
+        self, model: pm.Model, data: xr.Dataset, method: str, run: Run, paths: int
+    ) -> xr.DataTree:
+        """The posterior and the groups that go with it. Extend it for point estimates."""
+        if method != "mcmc":
+            raise CovzooError(
+                f'{type(self).__name__} has no likelihood to maximise. Use method="mcmc".'
+            )
+        steps = self.steps(model)
+        sweep = steps if isinstance(steps, Sweep) else Sweep(Graph(model), steps, edited=())
+        recorder = self._recorder(sweep, data, run.draws, paths)
+        idata = sample(sweep, self._reported(model), recorder, run)
+        idata.attrs["edited"] = " ".join(sweep.edited)
+        return idata
+
+    def _reported(self, model: pm.Model) -> list[str]:
+        """The variables of the posterior group: by default all that do not run over time."""
+        return [
+            variable.name
+            for variable in model.unobserved_RVs
+            if "time" not in model.named_vars_to_dims.get(variable.name, ())
+        ]
+
+    def _recorder(self, sweep: Sweep, data: xr.Dataset, draws: int, paths: int) -> Recorder | None:
+        return None
+
+    def _covariance_draws(self, fit: Fit, rows: Array, columns: Array) -> Floats:
+        """Posterior draws of the entries ``[rows[i], columns[i]]``: (sample, time, entry)."""
+        raise self._lacks("covariance paths")
+
+    def _path_mean(self, fit: Fit, kind: str, rows: Array, columns: Array) -> Floats | None:
+        """A better posterior mean (time, entry) than ``_covariance_draws`` gives, if any."""
+        return None
+
+    def _forecast(self, fit: Fit, steps: int, draws: int, rng: np.random.Generator) -> Forecast:
+        raise self._lacks("forecasts")
+
+    def _log_predictive(self, fit: Fit, new: Any, **options: Any) -> xr.DataArray:
+        raise self._lacks("log_predictive")
+
+    def _update(self, fit: Fit, new: Any, **more_data: Any) -> xr.DataTree:
+        raise self._lacks("update")
+
+    def _notes(self, fit: Fit) -> list[str]:
+        """Sentences on how the data were treated, for the report and the command line."""
+        return []
+
+    def _checks(self, fit: Fit) -> dict[str, Check]:
+        """Plots and tables of this model's own."""
+        return {}
+
+    def _lacks(self, what: str) -> CovzooError:
+        return CovzooError(f"{type(self).__name__} does not offer {what}.")
+
+    def _refuse_more_data(self, more_data: Mapping[str, Any]) -> None:
+        if more_data:
+            raise TypeError(f"{type(self).__name__} takes no argument {next(iter(more_data))!r}.")
+
+    def _require_choice(self, option: str, *choices: Any) -> None:
+        if getattr(self, option) not in choices:
+            listed = ", ".join(repr(choice) for choice in choices if choice is not None)
+            raise CovzooError(f"{option} must be one of {listed}; not {getattr(self, option)!r}.")
+
+
+def returns_dataset(returns: pd.DataFrame) -> xr.Dataset:
+    """Checked returns as the variable ``y`` (time, asset)."""
+    coords = {"time": returns.index.to_numpy(), "asset": np.array(returns.columns, dtype=str)}
+    return xr.Dataset({"y": (("time", "asset"), returns.to_numpy(dtype=float, copy=True))}, coords)
+
+
+def _require_same_data(model: pm.Model, reference: pm.Model) -> None:
+    for rv in reference.observed_RVs:
+        if rv.name in model.named_vars and model[rv.name] in model.observed_RVs:
+            theirs, ours = (
+                m.rvs_to_values[m[rv.name]].eval(mode="FAST_COMPILE") for m in (model, reference)
+            )
+            if not np.array_equal(theirs, ours, equal_nan=True):
+                raise CovzooError("model= was built from other data. Pass the same data to both.")
