@@ -18,3 +18,9 @@ def kernel[F: Callable[..., Any]](function: F) -> F:
     """Compile a function with numba, cached on disk. Division by zero gives infinity."""
     compiler = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=_VECTOR_MATH)
     return cast(F, compiler(function))
+
+
+def inline[F: Callable[..., Any]](function: F) -> F:
+    """Compile a scalar helper into the kernels that call it, so that their loops vectorise."""
+    compiler = numba.njit(forceinline=True, error_model="numpy", fastmath={"contract"})
+    return cast(F, compiler(function))

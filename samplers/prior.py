@@ -50,28 +50,34 @@ class BlockPrior:
         return _evaluate(self._separable, values, block)
 
     def accept(
-        self, rng: np.random.Generator, values: Values, proposed: Block, log_ratio: Floats
+        self,
+        rng: np.random.Generator,
+        values: Values,
+        proposed: Block,
+        log_ratio: Floats,
+        groups: Array | slice = slice(None),
     ) -> Array:
         """Which elements take their proposal, under ``log_ratio`` and the coupled terms.
 
         Each element's proposal must be reversible for its likelihood times the separable part,
-        once ``log_ratio`` is counted.
+        once ``log_ratio`` is counted. With ``groups``, each element's index into ``log_ratio``,
+        the elements of a group move together.
         """
         threshold = -rng.standard_exponential(len(log_ratio)) - log_ratio
         if self._coupled is None:
-            return threshold < 0
+            return (threshold < 0)[groups]
         accepted = np.zeros(len(log_ratio), dtype=bool)
         current = _evaluate(self._coupled, values, {})
         for element in range(len(accepted)):
             accepted[element] = True
-            trial = {name: np.where(accepted, proposed[name], values[name]) for name in self.names}
+            trial = {n: np.where(accepted[groups], proposed[n], values[n]) for n in self.names}
             density = _evaluate(self._coupled, values, trial)
             # A chain that starts outside a constraint must be free to find its way in.
             if density - current > threshold[element] or current == -np.inf:
                 current = density
             else:
                 accepted[element] = False
-        return accepted
+        return accepted[groups]
 
     def normal_fit(self, values: Values, name: str, width: Floats | float) -> tuple[Floats, Floats]:
         """Mean and precision of a parabola through the separable part around the current value.

@@ -78,6 +78,7 @@ class Job:
         point = self.starts[chain]
         step.setup_chain(np.random.default_rng(seed), self.tune, self.draws * self.thin)
         step.reset_tuning()
+        _keep_freed_memory()
         with threadpool_limits(1):
             for done in range(self.sweeps):
                 if not proceed(done):
@@ -111,6 +112,14 @@ class Job:
         if kept.recorder is not None:
             kept.recorder.record(kept.length, values)
         kept.length += 1
+
+
+def _keep_freed_memory() -> None:
+    """Stop glibc from handing every sweep's arrays back to the system, to fault them in again.
+
+    It keeps blocks up to the size of the largest that it has seen freed, below 32 MB.
+    """
+    np.empty(31 << 20, dtype=np.uint8)
 
 
 def run_chains(

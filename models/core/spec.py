@@ -13,6 +13,7 @@ import xarray as xr
 from pymc.step_methods.compound import BlockedStep
 
 from covzoo.data.errors import ConvergenceWarning, CovzooError
+from covzoo.data.read_returns import read_returns
 from covzoo.data.returns import as_returns
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.models.core.chains import Recorder
@@ -157,6 +158,10 @@ class Spec:
         if not verdict.converged:
             warnings.warn(str(verdict), ConvergenceWarning, stacklevel=2)
         return fit
+
+    def _read(self, path: str, **options: Any) -> Any:
+        """The data in a file, for the command line."""
+        return read_returns(path, **options)
 
     def _prepare(self, data: Any, **more_data: Any) -> xr.Dataset:
         """Check the data. The result is all that ``_graph`` sees, and is saved with the fit."""

@@ -1,0 +1,28 @@
+"""The data sets that the factor SV benchmarks run on."""
+
+import numpy as np
+import pandas as pd
+
+import covzoo as cz
+
+
+def simulated(seed, assets=20, factors=4, days=2000):
+    """A Gaussian panel after section 4.4 of Chib, Nardari and Shephard (2006), and its leaders."""
+    rng = np.random.default_rng(seed)
+    count = assets + factors
+    B = np.tril(rng.normal(0.9, 1, (assets, factors)), -1) + np.eye(assets, factors)
+    mu, phi = rng.normal(-9, 1, count), rng.uniform(0.9, 0.98, count)
+    sigma = rng.uniform(0.1, 0.35, count)
+    h = np.empty((days, count))
+    h[0] = rng.normal(mu, sigma / np.sqrt(1 - phi**2))
+    for t in range(1, days):
+        h[t] = rng.normal(mu + phi * (h[t - 1] - mu), sigma)
+    shocks = np.exp(h / 2) * rng.standard_normal(h.shape)
+    returns = pd.DataFrame(shocks[:, :assets] + shocks[:, assets:] @ B.T).add_prefix("y")
+    return returns, list(returns.columns[:factors])
+
+
+def fx10():
+    """Ten currencies over the 2,000 days to the end of 2014, less their means, and two leaders."""
+    returns = cz.datasets.fx(end="2014").tail(2000)
+    return returns - returns.mean(), ["EUR", "AUD"]

@@ -1,0 +1,1 @@
+"""What follows from the draws of each model: paths, forecasts and checks."""

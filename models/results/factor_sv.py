@@ -1,0 +1,157 @@
+"""Covariance paths, forecasts and checks from the draws of a factor SV fit."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from covzoo.data.errors import CovzooWarning
+from covzoo.kernels.compiled import Array, Floats
+from covzoo.models.core.check import Check
+from covzoo.models.core.fit import Fit
+from covzoo.models.core.forecast import Forecast
+from covzoo.models.core.spec import Spec
+from covzoo.models.results.factor_sv_recorder import PathRecorder, own_variance
+from covzoo.samplers.assemble import Sweep
+from covzoo.samplers.factor_sv.panel import Panel
+
+# Given h, a day's covariance rests on these laws, but not on how h moves.
+_GIVEN_H = ("y", "f", "lam", "q", "zeta")
+
+
+class FactorSVResults(Spec):
+    """The part of :class:`~covzoo.models.factor_sv.FactorSV` that turns draws into results."""
+
+    def _reported(self, model: pm.Model) -> list[str]:
+        return [name for name in super()._reported(model) if name not in ("B_free", "nu_index")]
+
+    def _recorder(self, sweep: Sweep, data: xr.Dataset, draws: int, paths: int) -> PathRecorder:
+        return PathRecorder(Panel(sweep.graph), data, draws, paths)
+
+    def _path_mean(self, fit: Fit, kind: str, rows: Array, columns: Array) -> Floats:
+        fit._require_structure("covariance paths", _GIVEN_H)
+        high, low = np.maximum(rows, columns), np.minimum(rows, columns)
+        index = rows if kind == "volatility" else high * (high + 1) // 2 + low
+        return fit.idata["moments"][kind].to_numpy()[index].T
+
+    def _covariance_draws(self, fit: Fit, rows: Array, columns: Array) -> Floats:
+        fit._require_structure("covariance paths", _GIVEN_H)
+        assets, h = len(fit.assets), fit._draws("h", "paths")
+        chains, draws = fit.idata["posterior"].sizes["chain"], fit.idata["posterior"].sizes["draw"]
+        kept = (np.arange(chains)[:, None] * draws + fit.idata["paths"]["draw"].to_numpy()).ravel()
+        B, extra = _parameters(fit, kept)
+        entries = (B[:, rows] * B[:, columns]) @ np.exp(h[:, assets:], dtype=float)
+        diagonal = rows == columns
+        own = rows[diagonal]
+        extra = {name: value[:, own, None] for name, value in extra.items()}
+        entries[:, diagonal] += own_variance(np.exp(h[:, own], dtype=float), extra)
+        return entries.transpose(0, 2, 1)
+
+    def _forecast(self, fit: Fit, steps: int, draws: int, rng: np.random.Generator) -> Forecast:
+        state, assets = fit.idata["state"], len(fit.assets)
+        total = state.sizes["chain"] * state.sizes["draw"]
+        mean = fit._draws("mean", "state") if "mean" in state else np.zeros((total, assets))
+        if state.attrs["mean_varies"]:
+            mean = np.zeros_like(mean)
+            warnings.warn(
+                "The mean term changes from day to day, and its future is unknown. The forecast "
+                "is of the returns less that term: add your own forecast of it to the draws.",
+                CovzooWarning,
+                stacklevel=3,
+            )
+        # Evenly spread over the chains, and each as often as any other.
+        chosen = rng.permutation(np.arange(draws) * total // draws)
+        paths = _simulate(fit, chosen, steps, rng) + mean[chosen][:, None]
+        spread = np.atleast_2d(np.cov(mean.T, ddof=0))
+        return Forecast._from_arrays(_covariances(fit, total, steps) + spread, paths, fit.assets)
+
+    def _notes(self, fit: Fit) -> list[str]:
+        data, notes = fit._data, []
+        leads = data["leads"].to_series()
+        if leads.any():
+            notes.append(
+                f"The factors' leaders are {', '.join(leads[leads > 0].sort_values().index)}."
+            )
+        if gaps := int(data["y"].isnull().sum()):
+            notes.append(f"Missing returns: {gaps}. Their days are kept.")
+        zeros = (data["y"] == 0).sum("time").to_series()
+        if zeros.any():
+            notes.append(
+                f"Returns of exactly zero, treated as missing: {zeros.sum()} "
+                f"(most in {zeros.idxmax()}: {zeros.max()})."
+            )
+        return notes
+
+    def _checks(self, fit: Fit) -> dict[str, Check]:
+        checks, paths = {}, fit.idata["paths"]
+        if "f" in paths:
+            h = paths["h"].isel(process=slice(len(fit.assets), None))
+            checks["factor_volatility"] = Check(
+                "Volatility of the factors",
+                "Posterior means, each in the units of its leader's returns.",
+                np.exp(h / 2).mean(("chain", "draw")).rename("volatility"),
+            )
+        if "jump_probability" in fit.idata["moments"]:
+            chance = fit.idata["moments"]["jump_probability"].to_series().nlargest(15)
+            returns = fit._data["y"].transpose("asset", "time").to_series()[chance.index]
+            checks["jumps"] = Check(
+                "The likeliest jumps",
+                "The posterior probability that an asset jumped on that day, with its return.",
+                pd.DataFrame({"probability": chance, "return": returns}),
+            )
+        return checks
+
+
+def _by_series(fit: Fit, name: str, chosen: Array, length: int) -> Floats:
+    draws = fit._draws(name, "state" if name in ("h", "jump_scale") else "posterior")[chosen]
+    return np.broadcast_to(draws.reshape(len(chosen), -1), (len(chosen), length))
+
+
+def _parameters(fit: Fit, chosen: Array) -> tuple[Floats, dict[str, Floats]]:
+    """B (sample, asset, factor), and the parameters of tails and jumps (sample, asset)."""
+    posterior, assets = fit.idata["posterior"], len(fit.assets)
+    B = fit._draws("B")[chosen] if "B" in posterior else np.zeros((len(chosen), assets, 0))
+    names = ["nu"] * ("nu" in posterior) + ["kappa", "delta", "jump_scale"] * ("kappa" in posterior)
+    return B, {name: _by_series(fit, name, chosen, assets) for name in names}
+
+
+def _dynamics(fit: Fit, chosen: Array) -> list[Floats]:
+    count = fit.idata["state"].sizes["process"]
+    return [_by_series(fit, name, chosen, count) for name in ("h", "mu", "phi", "sigma")]
+
+
+def _covariances(fit: Fit, total: int, steps: int) -> Floats:
+    """Given a draw, future variances are lognormal: their means need no simulation."""
+    chosen, assets = np.arange(total), len(fit.assets)
+    h, mu, phi, sigma = _dynamics(fit, chosen)
+    B, extra = _parameters(fit, chosen)
+    spread, result = np.zeros_like(h), np.empty((steps, assets, assets))
+    for step in range(steps):
+        h, spread = mu + phi * (h - mu), phi**2 * spread + sigma**2
+        variances = np.exp(h + spread / 2)
+        scaled = B * np.sqrt(variances[:, None, assets:])
+        own = own_variance(variances[:, :assets], extra).mean(axis=0)
+        result[step] = np.tensordot(scaled, scaled, ((0, 2), (0, 2))) / total + np.diag(own)
+    return result
+
+
+def _simulate(fit: Fit, chosen: Array, steps: int, rng: np.random.Generator) -> Floats:
+    assets = len(fit.assets)
+    h, mu, phi, sigma = _dynamics(fit, chosen)
+    B, extra = _parameters(fit, chosen)
+    paths = np.empty((len(chosen), steps, assets))
+    for step in range(steps):
+        h = mu + phi * (h - mu) + sigma * rng.standard_normal(h.shape)
+        shocks = np.exp(h / 2) * rng.standard_normal(h.shape)
+        own = shocks[:, :assets]
+        if "nu" in extra:
+            own = own / np.sqrt(rng.gamma(extra["nu"] / 2, 2 / extra["nu"]))
+        if "kappa" in extra:
+            zeta = rng.normal(-(extra["delta"] ** 2) / 2, extra["delta"])
+            own = own + (rng.random(own.shape) < extra["kappa"]) * extra["jump_scale"] * np.expm1(
+                zeta
+            )
+        paths[:, step] = own + np.einsum("sia,sa->si", B, shocks[:, assets:])
+    return paths

@@ -1,0 +1,63 @@
+"""The loadings given the factors, by row or by column: the foils of the paper's table 2."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from covzoo.kernels.compiled import Array, Floats
+from covzoo.samplers.factor_sv.panel import Panel
+from covzoo.samplers.graph import Values
+from covzoo.samplers.prior import BlockPrior
+from covzoo.samplers.step import Changes, GraphStep
+
+
+class ConditionalLoadings(GraphStep):
+    """The conjugate normal draw, as a proposal that the graph's prior corrects."""
+
+    name = "loadings"
+    stats = ("accept_loadings",)
+
+    def __init__(self, panel: Panel, by_row: bool) -> None:
+        super().__init__(panel.graph, ["B_free"], ["y"])
+        assert panel.pattern is not None
+        self.panel, self.free = panel, panel.pattern[1]
+        self.prior = BlockPrior(self.graph, ["B_free"], self.modelled)
+        free = np.zeros((panel.assets, panel.factors), dtype=bool)
+        free[self.free] = True
+        columns = np.eye(panel.factors, dtype=bool)
+        self.blocks = [free] if by_row else [free & column for column in columns]
+
+    def update(self, values: Values) -> tuple[Changes, Mapping[str, float]]:
+        if self.at_checkpoint:
+            width = 0.1 * np.abs(values["B_free"]) + 1e-3
+            self.memory["guide"] = self.prior.normal_fit(values, "B_free", width)
+        mean, precision = self.memory["guide"]
+        weighted, weights, _ = self.panel.weights(values)
+        f, rows = values["f"], self.free[0]
+        squares = np.tensordot(weights, f[:, None] * f, (1, 2))
+        squares[rows, self.free[1], self.free[1]] += precision
+        cross = weighted @ f.T
+        cross[self.free] += precision * mean
+
+        def misfit(free: Floats) -> Floats:
+            return (
+                self.prior.separable(values, {"B_free": free}) + precision * (free - mean) ** 2 / 2
+            )
+
+        rates = []
+        for block in self.blocks:
+            current = values["B_free"]
+            proposed = self._draw(self.panel.loadings(values), block, squares, cross)[self.free]
+            log_ratio = np.bincount(rows, misfit(proposed) - misfit(current))
+            accepted = self.prior.accept(self.rng, values, {"B_free": proposed}, log_ratio, rows)
+            values = values.replace({"B_free": np.where(accepted, proposed, current)})
+            rates.append(accepted.mean())
+        return {"B_free": values["B_free"]}, {"accept_loadings": float(np.mean(rates))}
+
+    def _draw(self, B: Floats, block: Array, squares: Floats, cross: Floats) -> Floats:
+        """Redraw the entries in ``block``; identity rows keep the others out of each solve."""
+        held = np.where(block, 0.0, B)
+        precision = np.where(block[:, :, None] & block[:, None, :], squares, np.eye(B.shape[1]))
+        shift = np.where(block, cross - np.einsum("iab,ib->ia", squares, held), 0.0)
+        noise = np.linalg.cholesky(precision) @ self.rng.standard_normal((*B.shape, 1))
+        return np.where(block, np.linalg.solve(precision, shift[..., None] + noise)[..., 0], B)

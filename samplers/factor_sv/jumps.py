@@ -1,0 +1,104 @@
+"""Which days jump, and how often."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy.special import expit, logit
+
+from covzoo.kernels import noise, residuals
+from covzoo.kernels.compiled import Array, Floats
+from covzoo.kernels.vector_math import scaled_exp
+from covzoo.samplers.factor_sv.panel import Panel
+from covzoo.samplers.graph import Values
+from covzoo.samplers.prior import BlockPrior
+from covzoo.samplers.step import Changes, GraphStep
+from covzoo.samplers.walk import initial_root, walk
+
+_MOVES = 3
+
+
+class Jumps(GraphStep):
+    """Draw the indicators q, with lambda integrated out, and their probability kappa.
+
+    If ``marginal``, kappa comes first with q integrated out too. Otherwise it follows q, by the
+    paper's beta draw, as a proposal that the graph's prior corrects.
+    """
+
+    name = "jumps"
+    stats = ("accept_kappa",)
+
+    def __init__(self, panel: Panel, marginal: bool) -> None:
+        drawn = panel.movable(("kappa",), panel.assets)
+        latent = ["q", "lam"] if panel.has_tails else ["q"]
+        super().__init__(panel.graph, [*drawn, *latent], [*latent, "y"], latent)
+        self.panel, self.marginal = panel, marginal
+        self.prior = BlockPrior(self.graph, drawn, self.modelled)
+
+    def update(self, values: Values) -> tuple[Changes, Mapping[str, float]]:
+        panel, rng = self.panel, self.rng
+        errors = panel.centred(values) - panel.explained(values)
+        weights = panel.seen * scaled_exp(panel.array(values, "h")[: panel.assets], -1.0)
+        zeta, scale = panel.array(values, "zeta"), panel.jump_scale(values)
+        nu = np.full(panel.assets, np.inf)
+        if panel.has_tails:
+            nu = panel.vector(values, "nu", panel.assets)
+        evidence = residuals.jump_evidence(errors, zeta, scale, weights, nu)
+
+        kappa = before = panel.vector(values, "kappa", panel.assets)
+        moves_kappa = "kappa" in self.moves
+        if moves_kappa and self.marginal:
+            kappa = self._walk(values, evidence)
+        q = residuals.draw_jumps(evidence, kappa, noise.uniforms(rng, evidence.shape))
+        if moves_kappa and not self.marginal:
+            kappa = self._conjugate(values, q)
+        changes = {"q": q, "kappa": kappa} if moves_kappa else {"q": q}
+
+        if panel.has_tails:
+            # The new q did not look at lambda, so where q is as it was, lambda still fits it.
+            cells = np.unravel_index(np.flatnonzero(q != values["q"]), q.shape)
+            error = errors[cells] - q[cells] * scale[cells[0]] * np.expm1(zeta[cells])
+            shape, rate = nu[cells[0]] + panel.seen[cells], nu[cells[0]] + weights[cells] * error**2
+            changes["lam"] = np.array(values["lam"], order="C")
+            changes["lam"][cells] = rng.gamma(shape / 2, 2 / rate)
+        return changes, {"accept_kappa": np.mean(kappa != before) if moves_kappa else np.nan}
+
+    def _walk(self, values: Values, evidence: Floats) -> Floats:
+        def evaluate(position: Floats, kappa: Floats | None = None) -> Floats:
+            kappa = expit(position[0]) if kappa is None else kappa
+            density = residuals.sum_log_linear(evidence, 1 - kappa, 2 * kappa - 1)
+            density += self.prior.separable(values, {"kappa": kappa}) + np.log(kappa * (1 - kappa))
+            return np.array([position[0], kappa, density])
+
+        root = self.memory.setdefault("root", initial_root(self.panel.assets, [0.5]))
+        start = evaluate(logit(values["kappa"])[None], values["kappa"])
+        state, _ = walk(self.rng, start, evaluate, root, _MOVES, self.learning_rate)
+        return self._settle(values, state[1], np.zeros(self.panel.assets))
+
+    def _conjugate(self, values: Values, q: Array) -> Floats:
+        if self.at_checkpoint:
+            self.memory["powers"] = self._beta_fit(values)
+        powers, count = self.memory["powers"], q.sum(axis=1)
+        proposed = self.rng.beta(powers[0] + count + 1, powers[1] + self.panel.days - count + 1)
+
+        def misfit(kappa: Floats) -> Floats:
+            beta = powers[0] * np.log(kappa) + powers[1] * np.log1p(-kappa)
+            return self.prior.separable(values, {"kappa": kappa}) - beta
+
+        return self._settle(values, proposed, misfit(proposed) - misfit(values["kappa"]))
+
+    def _beta_fit(self, values: Values) -> Floats:
+        """The powers of kappa and 1 - kappa that match the prior at three nearby points."""
+        points = expit(logit(values["kappa"]) + np.array([[-0.3], [0.0], [0.3]]))
+        heights = np.array(
+            [
+                np.broadcast_to(self.prior.separable(values, {"kappa": point}), point.shape)
+                for point in points
+            ]
+        )
+        design = np.stack([np.log(points), np.log1p(-points), np.ones_like(points)], axis=-1)
+        powers = np.linalg.solve(design.transpose(1, 0, 2), heights.T[..., None])[:, :2, 0].T
+        return np.where((np.isfinite(powers) & (powers > -1)).all(axis=0), powers, 0.0)
+
+    def _settle(self, values: Values, proposed: Floats, log_ratio: Floats) -> Floats:
+        accepted = self.prior.accept(self.rng, values, {"kappa": proposed}, log_ratio)
+        return np.where(accepted, proposed, values["kappa"])

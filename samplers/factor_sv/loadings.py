@@ -1,0 +1,147 @@
+"""The loadings with the factors integrated out, by Hamiltonian moves; then the factors."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import scipy.linalg
+
+from covzoo.kernels.compiled import Array, Floats
+from covzoo.kernels.curvature import information
+from covzoo.kernels.factors import marginal_likelihood
+from covzoo.samplers.factor_sv.factors import Factors
+from covzoo.samplers.factor_sv.panel import Panel
+from covzoo.samplers.graph import Values
+from covzoo.samplers.prior import BlockPrior
+from covzoo.samplers.step import Changes
+
+_TARGET_ACCEPTANCE = 0.7
+_MOST_STEPS = 8
+
+
+class MarginalLoadings(Factors):
+    """Move B along a short trajectory, with the curvature learned while tuning as its mass.
+
+    With ``rescale`` the position is B with each column times ``exp(level / 2)``, the level being
+    the mean of that factor's log variance. The leaders' entries are then free too, so the move
+    runs along the ridge on which a column grows as its factor shrinks.
+    """
+
+    name = "loadings"
+    stats = ("accept_loadings",)
+
+    def __init__(self, panel: Panel, rescale: bool) -> None:
+        assert panel.pattern is not None
+        self.fixed, self.free = panel.pattern
+        self.leaders = np.nonzero(self.fixed.T)[::-1]
+        self.rescale = (
+            rescale
+            and panel.movable(("mu",), panel.processes) == ["mu"]
+            and np.array_equal(self.leaders[1], np.arange(panel.factors))
+            and bool((self.fixed[self.leaders] == 1).all())
+        )
+        names = ["B_free", "mu"] if self.rescale else ["B_free"]
+        super().__init__(panel, names, paths=self.rescale)
+        self.prior = BlockPrior(self.graph, names, self.modelled)
+        self.guides = {name: BlockPrior(self.graph, [name], self.modelled) for name in names}
+        moving = np.zeros(self.fixed.shape, dtype=bool)
+        moving[self.free] = True
+        self.powers = moving.sum(axis=0) + 1.0  # Of each column's scale, in the Jacobian.
+        moving[self.leaders] = self.rescale
+        self.moving = np.flatnonzero(moving)
+
+    def update(self, values: Values) -> tuple[Changes, Mapping[str, float]]:
+        panel, memory = self.panel, self.memory
+        weighted, weights, factor_weights = panel.weights(values)
+        levels = values["h"][panel.assets :].mean(axis=1)
+        scale = np.exp(levels / 2) if self.rescale else np.ones(panel.factors)
+        data = weighted, weights, factor_weights * scale[:, None] ** 2
+        start = panel.loadings(values) * scale
+        mu = panel.vector(values, "mu", panel.processes) if self.rescale else None
+        if self.at_checkpoint:
+            self._learn(values, start, scale, data)
+
+        def parameters(position: Floats) -> Changes:
+            if mu is None:
+                return {"B_free": position[self.free]}
+            columns = position[self.leaders]
+            shifted = mu.copy()
+            shifted[panel.assets :] += 2 * np.log(columns / scale)
+            return {"B_free": (position / columns)[self.free], "mu": shifted}
+
+        def evaluate(position: Floats) -> tuple[float, Floats]:
+            density, gradient = marginal_likelihood(position, *data)
+            gradient += self._prior_gradient(position, parameters(position))
+            if self.rescale:
+                density -= self.powers @ np.log(position[self.leaders])
+            return density, gradient.ravel()[self.moving] @ memory["root"]
+
+        # Kicks of tan(angle / 2) and drifts of sin(angle) are exact for a normal of this mass.
+        angle = min(memory["angle"], np.pi / 2) * self.rng.uniform(0.85, 1.0)
+        steps = int(np.clip(np.round(1.2 / angle), 1, _MOST_STEPS))
+        position, momentum = start.copy(), self.rng.standard_normal(len(self.moving))
+        density, force = evaluate(position)
+        log_ratio = momentum @ momentum / 2 - density - self.prior.total(values, {})
+        for _ in range(steps):
+            momentum += np.tan(angle / 2) * force
+            position.ravel()[self.moving] += np.sin(angle) * (memory["root"] @ momentum)
+            density, force = evaluate(position)
+            momentum += np.tan(angle / 2) * force
+        changes = parameters(position)
+        log_ratio += density + self.prior.total(values, changes) - momentum @ momentum / 2
+        chance = 0.0 if np.isnan(log_ratio) else np.exp(min(log_ratio, 0.0))
+        memory["angle"] *= np.exp(self.learning_rate * (chance - _TARGET_ACCEPTANCE))
+        memory["angle"] = min(memory["angle"], np.pi / 2)
+
+        if self.rng.random() >= chance:
+            position, changes = start, {}
+        elif mu is not None:
+            changes["h"] = values["h"] + (changes["mu"] - mu)[:, None]
+            scale = position[self.leaders]
+        changes["f"] = self.draw(position, data) * scale[:, None]
+        return changes, {"accept_loadings": chance}
+
+    def _prior_gradient(self, position: Floats, parameters: Changes) -> Floats:
+        """Of a normal stand-in for the prior. It only steers: the graph's prior decides."""
+        mean, precision = self.memory["B_free"]
+        gradient = np.zeros_like(position)
+        gradient[self.free] = precision * (mean - parameters["B_free"])
+        if self.rescale:
+            mean, precision = self.memory["mu"]
+            columns = position[self.leaders]
+            by_level = (precision * (mean - parameters["mu"]))[self.panel.assets :]
+            by_column = (gradient * position).sum(axis=0) / columns
+            gradient[self.leaders] = 2 * by_level - by_column - self.powers
+            gradient /= columns
+        return gradient
+
+    def _learn(self, values: Values, position: Floats, scale: Floats, data: tuple) -> None:
+        memory = self.memory
+        mass = information(position, *data, expected=True)
+        own = np.diag(mass).reshape(position.shape)[self.free] * scale[self.free[1]] ** 2
+        widths = {"B_free": 2 / np.sqrt(own + 1e-300), "mu": 0.5}
+        for name, guide in self.guides.items():
+            memory[name] = guide.normal_fit(values, name, widths[name])
+        mass += self._prior_mass(position, scale)
+        mass = mass[np.ix_(self.moving, self.moving)]
+        if self.iteration > self.tuning_length / 4 and "mass" in memory:
+            mass = 0.3 * mass + 0.7 * memory["mass"]
+        memory["mass"], memory["root"] = mass, inverse_root(mass)
+        memory.setdefault("angle", 0.5)
+
+    def _prior_mass(self, position: Floats, scale: Floats) -> Floats:
+        index: Array = np.arange(position.size).reshape(position.shape)
+        rows, columns = np.arange(len(self.free[0])), self.free[1]
+        slopes = np.zeros((len(rows), position.size))
+        slopes[rows, index[self.free]] = 1 / scale[columns]
+        on_levels = np.zeros(position.shape)
+        if self.rescale:
+            slopes[rows, index[self.leaders][columns]] = -position[self.free] / scale[columns] ** 2
+            on_levels[self.leaders] = 4 * self.memory["mu"][1][self.panel.assets :] / scale**2
+        return slopes.T * self.memory["B_free"][1] @ slopes + np.diag(on_levels.ravel())
+
+
+def inverse_root(precision: Floats) -> Floats:
+    """R with R R' the inverse of a precision that rounding may have left barely definite."""
+    sd = np.sqrt(np.diag(precision))
+    lower = np.linalg.cholesky(precision / np.outer(sd, sd) + 1e-9 * np.eye(len(sd)))
+    return scipy.linalg.solve_triangular(lower, np.diag(1 / sd), lower=True).T
