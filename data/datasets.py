@@ -13,8 +13,8 @@ import pandas as pd
 import xarray as xr
 
 from covzoo.data.errors import CovzooError
-from covzoo.data.labels import asset_names, day_name
-from covzoo.data.periods import sum_by_period
+from covzoo.data.labels import asset_names, at_day, day_name, listed
+from covzoo.data.periods import PERIODS, sum_by_period
 
 __all__ = ["fx", "fx_rcov"]
 
@@ -97,9 +97,20 @@ def fx_rcov(
     xarray.DataArray
         Dimensions (time, asset, asset2). Each matrix is dated by its last day.
     """
+    if every not in PERIODS:
+        raise CovzooError(f"every must be 'week' or 'month', not {every!r}.")
     if end is None:
         end = str(_log_returns().index[-1].to_period("M") - 1)
     returns = fx(_TEN[:5] if currencies is None else currencies, start, end)
+    # A currency that was quoted for part of the time shortens the series to that part.
+    complete = returns.dropna().index
+    if len(complete):
+        returns = returns.loc[complete[0] : complete[-1]]
+    if returns.isna().any(axis=None):
+        raise CovzooError(
+            f"The quotes of {listed(returns.columns[returns.isna().any()])} have a gap "
+            f"{at_day(returns.isna().any(axis=1).idxmax())}. Choose other dates or currencies."
+        )
     return sum_by_period(returns, every, warn=False)
 
 

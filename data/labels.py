@@ -33,6 +33,11 @@ def listed(names: Iterable[Any], limit: int = 5) -> str:
     return ", ".join(quoted[:limit]) + rest
 
 
+def counted(count: int, noun: str) -> str:
+    """'1 day' or '2,000 days'."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def day_name(label: Any) -> str:
     """A day as a message shows it: '2020-01-31', or 'row 12' where there are no dates."""
     if isinstance(label, np.datetime64 | datetime.date):

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from covzoo.data.errors import CovzooError, CovzooWarning
-from covzoo.data.labels import at_day, day_name
+from covzoo.data.labels import at_day, counted, day_name
 from covzoo.data.rcov import labelled
 
 PERIODS = {"week": "W", "month": "M"}
@@ -19,8 +19,6 @@ def sum_by_period(returns: pd.DataFrame, every: str, *, warn: bool = True) -> xr
     A matrix is dated by its last day. A period with fewer days than assets would be singular, so
     it joins the next one (the last joins the one before).
     """
-    if every not in PERIODS:
-        raise CovzooError(f"For daily returns, every must be 'week' or 'month', not {every!r}.")
     if not isinstance(returns.index, pd.DatetimeIndex):
         raise CovzooError(f"Summing by {every} needs dates. Give the returns a DatetimeIndex.")
     values = returns.to_numpy()
@@ -28,7 +26,7 @@ def sum_by_period(returns: pd.DataFrame, every: str, *, warn: bool = True) -> xr
         row, column = np.argwhere(np.isnan(values))[0]
         raise CovzooError(
             f"{returns.columns[column]!r} has no return {at_day(returns.index[row])}. "
-            "Drop such days (.dropna()) or that asset, or start later."
+            "Leave out such days with skip_days=True (--skip-days), or leave out that asset."
         )
     days, assets = values.shape
     period = returns.index.to_period(PERIODS[every]).asi8
@@ -47,8 +45,8 @@ def sum_by_period(returns: pd.DataFrame, every: str, *, warn: bool = True) -> xr
     edges[-1] = days
     if warn and len(edges) - 1 < len(calendar):
         warnings.warn(
-            f"{len(calendar) - len(edges) + 1} {every}s had fewer days than the {assets} assets and "
-            f"were joined to a neighbour; the first ends on "
+            f"Joined {counted(len(calendar) - len(edges) + 1, every)} with fewer days than the "
+            f"{assets} assets to a neighbour. The first ends on "
             f"{day_name(returns.index[calendar[sizes < assets][0] - 1])}.",
             CovzooWarning,
             stacklevel=3,
@@ -56,4 +54,7 @@ def sum_by_period(returns: pd.DataFrame, every: str, *, warn: bool = True) -> xr
     blocks = np.split(values, edges[1:-1])
     index = returns.index[np.array(edges[1:]) - 1]
     result = labelled(np.array([x.T @ x for x in blocks]), index, list(returns.columns))
-    return result.assign_coords(count=("time", np.diff(edges)))
+    return result.assign_coords(
+        returns=(("time", "asset"), [x.sum(axis=0) for x in blocks]),
+        n_returns=("time", np.diff(edges)),
+    )

@@ -121,7 +121,8 @@ def _check_entries(values: Floats, index: pd.Index, names: list[str]) -> None:
     if wrong.any():
         t = np.argwhere(wrong)[0, 0]
         # An absent asset blanks its whole row: blame it, not the first asset that it meets.
-        i = np.argmax(wrong[t].sum(axis=0) + wrong[t].sum(axis=1))
+        blame = wrong[t].sum(axis=0) + wrong[t].sum(axis=1)
+        i = np.lexsort((wrong.sum(axis=(0, 1)), blame))[-1]
         what = "a missing (NaN)" if np.isnan(values[t]).any() else "an infinite"
         raise CovzooError(
             f"The matrix {at_day(index[t])} has {what} entry for {names[i]!r}. "
@@ -132,7 +133,8 @@ def _check_entries(values: Floats, index: pd.Index, names: list[str]) -> None:
         t, i = np.argwhere(variances <= 0)[0]
         raise CovzooError(
             f"The matrix {at_day(index[t])} is not positive definite: the variance of "
-            f"{names[i]!r} is {variances[t, i]:g}. If it did not trade, drop that day or that asset."
+            f"{names[i]!r} is {variances[t, i]:g}. If it did not trade, drop that day or "
+            "that asset."
         )
     scaled = _scaled(values)
     uneven = np.abs(scaled - scaled.swapaxes(1, 2)) > _ASYMMETRY

@@ -8,7 +8,7 @@ import xarray as xr
 
 from covzoo.data.errors import CovzooError
 from covzoo.data.labels import asset_names, at_day, default_names, listed, time_index
-from covzoo.kernels.compiled import Array, Floats
+from covzoo.kernels.compiled import Floats
 
 # With fewer values than this, chance alone can make a series positive or two series alike.
 _EVIDENCE = 10
@@ -47,7 +47,7 @@ def as_returns(
     if not fresh:
         _check_length(frame, min_days)
         _check_series(frame, min(min_days, _EVIDENCE))
-        _check_not_prices(frame)
+        check_not_prices(frame)
         _check_distinct(frame)
     if not missing:
         _check_complete(frame)
@@ -75,20 +75,33 @@ def as_numbers(data: Any) -> pd.DataFrame:
     return pd.DataFrame(values, index=index, columns=names)
 
 
-def looks_like_prices(frame: pd.DataFrame) -> Array:
-    """For each column, whether it stays above zero and moves little beside its level."""
-    series = [column[~np.isnan(column)] for column in frame.to_numpy().T]
+def is_level(values: Floats) -> bool:
+    """Whether a series without gaps moves little from day to day beside its height above zero."""
+    return bool(len(values) > 1 and np.median(np.abs(np.diff(values))) < 0.25 * np.median(values))
+
+
+def typical_move(series: list[Floats]) -> float:
+    """The mean size of a return in the most volatile of these series."""
+    return max((float(np.abs(x).mean()) for x in series), default=0.0)
+
+
+def check_not_prices(frame: pd.DataFrame) -> None:
+    """Refuse columns that are never negative and stay close to the day before."""
+    series = {name: frame[name].dropna().to_numpy() for name in frame.columns}
     # The return on cash is positive and smooth too, but is small beside risky returns.
-    risky = max((np.abs(x).mean() for x in series if (x < 0).any()), default=0.0)
-    return np.array(
-        [
-            len(x) >= _EVIDENCE
-            and (x >= 0).all()
-            and np.median(x) > risky
-            and np.median(np.abs(np.diff(x))) < 0.25 * np.median(x)
-            for x in series
-        ]
-    )
+    move = typical_move([x for x in series.values() if (x < 0).any()])
+    names = [
+        name
+        for name, x in series.items()
+        if len(x) >= _EVIDENCE and x.min() >= 0 and is_level(x) and np.median(x) > move
+    ]
+    if names:
+        subject = "Column {} looks" if len(names) == 1 else "Columns {} look"
+        raise CovzooError(
+            f"{subject.format(listed(names))} like prices, not returns: never negative, and close "
+            "to the day before. Use np.log(prices).diff().iloc[1:], or read the file with "
+            "kind='prices' (--kind prices). For gross returns such as 1.01, take the logarithm."
+        )
 
 
 def _as_frame(data: Any) -> pd.DataFrame:
@@ -172,20 +185,6 @@ def _check_series(frame: pd.DataFrame, fewest: int) -> None:
             )
         if np.ptp(values) <= 1e-12 * np.abs(values).max():
             raise CovzooError(f"Column {name!r} is constant (always {values[0]:g}). Drop it.")
-
-
-def _check_not_prices(frame: pd.DataFrame) -> None:
-    names = frame.columns[looks_like_prices(frame)]
-    if len(names) == 0:
-        return
-    subject = (
-        f"Column {listed(names)} looks" if len(names) == 1 else f"Columns {listed(names)} look"
-    )
-    raise CovzooError(
-        f"{subject} like prices, not returns: never negative, and close to the day before. "
-        "Use np.log(prices).diff(), or read the file with kind='prices' (--kind prices). "
-        "For gross returns such as 1.01, take the logarithm."
-    )
 
 
 def _check_distinct(frame: pd.DataFrame) -> None:

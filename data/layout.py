@@ -1,0 +1,166 @@
+"""Where a text file's table is: its delimiter, its header and its first row."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+from covzoo.data.cells import DATE_WORDS, bare_number, is_date, is_missing, key, unescaped
+from covzoo.data.errors import CovzooError
+
+Row = list[str]
+
+# The comma comes late because it is also a decimal mark, and the space last.
+_DELIMITERS = "\t;|, "
+
+
+@dataclass(frozen=True)
+class Layout:
+    """`start` lines come before the rows. `dated` is the column that holds dates, if one does."""
+
+    delimiter: str
+    start: int
+    header: Row | None
+    width: int
+    dated: int | None
+
+
+def split(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
+    """A CSV reader. It counts the lines that it has read in ``line_num``."""
+    if delimiter == " ":
+        lines = (line.strip() for line in lines)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
+def is_comment(text: str) -> bool:
+    """Whether a line or first cell starts a comment, which a spreadsheet's #N/A does not."""
+    return re.match(r"\s*(?:#(?!N/?[AV]\b|[A-Z/0]+!)|//)", text) is not None
+
+
+def find_layout(lines: list[str], name: str) -> Layout:
+    """Work out the layout from a file's first lines."""
+    delimiter = _delimiter(lines)
+    rows = [_cells(line, delimiter) for line in lines]
+    body = {i: row for i, row in enumerate(rows) if any(row) and not is_comment(lines[i])}
+    body = {i: row for i, row in body.items() if not lines[i].lower().startswith("sep=")}
+    if not body:
+        raise CovzooError(f"{name} is empty.")
+    dated = _date_column(list(body.values()))
+    if dated is None:
+        data = [i for i, row in body.items() if _is_numeric(row)]
+    else:
+        data = [i for i, row in body.items() if dated < len(row) and is_date(row[dated])]
+    if not data:
+        raise CovzooError(f"{name} has no rows of numbers. It should be a table, in CSV form.")
+    width = Counter(_filled(body[i]) for i in data).most_common(1)[0][0]
+    # A title can hold a date or a number too, but a header then follows it.
+    first = next(i for i in data if len(body[i]) >= width and not _is_title(i, body, data))
+    above = [i for i in body if i < first and _is_header(body[i], width)]
+    if dated is None and not above and _counts_columns(body[first]):
+        above = [first]
+    header: Row | None
+    if above:
+        # Of several rows of names (units, descriptions), prefer one that can name the columns.
+        at = max(above, key=lambda i: (_names_columns(body[i], width, dated), i))
+        header, start = body[at], at + 1
+    else:
+        header = _commented_header(rows[:first], width)
+        # A row of numbers with a bad date is data, and must be reported, not passed over.
+        start = min([data[0], *(i for i in body if len(body[i]) >= width and _is_numeric(body[i]))])
+    widest = max(_filled(body[i]) for i in data)
+    if header is None:
+        return Layout(delimiter, start, None, widest, dated)
+    header = [unescaped(" ".join(cell.split())) for cell in header]
+    if len(header) == width - 1 and _has_row_names(header, [body[i] for i in data], dated):
+        header = ["", *header]
+    width = max(_filled(header), min(len(header), widest))
+    return Layout(delimiter, start, header[:width], width, dated)
+
+
+def _cells(line: str, delimiter: str) -> Row:
+    return [cell.strip() for cell in next(split([line], delimiter), [])]
+
+
+def _filled(row: Row) -> int:
+    """The length of a row without its trailing empty cells."""
+    return next((j + 1 for j in reversed(range(len(row))) if row[j]), 0)
+
+
+def _delimiter(lines: list[str]) -> str:
+    declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE) if lines else None
+    if declared and declared[1] in _DELIMITERS:
+        return declared[1]
+    sample = [line for line in lines if re.search(r"\d", line) and not is_comment(line)][-50:]
+
+    def score(delimiter: str) -> int:
+        rows = (_cells(line, delimiter) for line in sample)
+        return sum(len(row) > 1 and any(map(_is_value, row)) for row in rows)
+
+    scores = {delimiter: score(delimiter) for delimiter in _DELIMITERS}
+    best = max(scores.values())
+    return next((d for d, count in scores.items() if count > best / 2), ",")
+
+
+def _is_value(cell: str) -> bool:
+    return bare_number(cell) is not None or is_date(cell)
+
+
+def _date_column(rows: list[Row]) -> int | None:
+    values = [row for row in rows if any(map(_is_value, row))][-20:]
+    counts = Counter(j for row in values for j, cell in enumerate(row) if is_date(cell))
+    return min((j for j, count in counts.items() if count >= len(values) / 2), default=None)
+
+
+def _is_numeric(row: Row) -> bool:
+    return any(bare_number(cell) for cell in row) and key(row[0]) not in DATE_WORDS
+
+
+def _is_header(row: Row, width: int) -> bool:
+    names = [cell for cell in row if cell]
+    # Whole numbers and tickers such as 0700.HK can be names; fractions seldom are.
+    fractions = any(bare_number(cell) and re.search(r"[.,]", cell) for cell in names)
+    wide = len(names) >= width - 1 or (len(row) >= width and len(names) > 1)
+    labelled = key(row[0]) in DATE_WORDS
+    return wide and (labelled or not fractions) and not any(map(is_date, names))
+
+
+def _is_title(at: int, body: dict[int, Row], data: list[int]) -> bool:
+    """Whether an early line with a value lies above a row of names that has the table below it."""
+    later = [i for i in body if at < i < data[-1] and i not in data][:3]
+    width = len(body[data[-1]])
+    earlier = any(i < at and key(body[i][0]) in DATE_WORDS for i in body if i not in data)
+    return not earlier and any(
+        key(body[i][0]) in DATE_WORDS
+        and _is_header(body[i], width)
+        and sum(j < i for j in data) <= 3
+        for i in later
+    )
+
+
+def _counts_columns(row: Row) -> bool:
+    """Whether a row is 0, 1, 2, ..., as pandas writes for columns with no names."""
+    names = row[1:] if row[0] == "" else row
+    return names == [str(j) for j in range(len(names))]
+
+
+def _names_columns(row: Row, width: int, dated: int | None) -> tuple[bool, bool, bool]:
+    names = [cell for cell in row if cell]
+    distinct = len(set(names)) == len(names) and not all(map(is_missing, names))
+    labelled = dated is not None and dated < len(row) and key(row[dated]) in DATE_WORDS
+    return len(names) >= width - 1, labelled, distinct
+
+
+def _commented_header(rows: list[Row], width: int) -> Row | None:
+    """NumPy writes the header as a comment."""
+    last = next((row for row in reversed(rows) if any(row)), None)
+    if last is None or not last[0].startswith("#"):
+        return None
+    names = [cell for cell in (last[0].lstrip("# "), *last[1:]) if cell]
+    return names if len(names) == width and width > 1 else None
+
+
+def _has_row_names(header: Row, rows: list[Row], dated: int | None) -> bool:
+    """R writes no name above its row names, which are dates or count the rows."""
+    counted = [row[0] for row in rows] == [str(i + 1) for i in range(len(rows))]
+    return counted or (dated == 0 and key(header[0]) not in DATE_WORDS)
