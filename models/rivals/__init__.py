@@ -1,1 +1,1 @@
-"""The models that the five papers compete with."""
+"""The models that the papers compete with."""
