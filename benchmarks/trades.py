@@ -52,7 +52,7 @@ def simulate(day: int, trades: int, assets: int) -> pd.DataFrame:
     clock = np.sort(rng.integers(34_200_000, 57_600_000, trades)).astype("m8[ms]")
     return pd.DataFrame(
         {
-            "time": np.datetime64("2020-01-01") + day + clock,
+            "time": np.datetime64("2020-01-01") + np.timedelta64(day, "D") + clock,
             "asset": pd.Categorical.from_codes(asset, [f"A{i:03}" for i in range(assets)]),
             "price": np.round(100 * np.exp(market + own + rng.normal(0, 1e-4, trades)), 2),
         }

@@ -38,7 +38,10 @@ class Encoder:
         records["time"], records["price"] = time, price
         records["asset"] = pd.Index(self.names, dtype=object).get_indexer(names)[codes]
         if "correction" in trades:
-            flags = pd.to_numeric(trades["correction"], errors="coerce")
+            try:
+                flags = pd.to_numeric(trades["correction"])
+            except (TypeError, ValueError):
+                raise CovzooError("The column 'correction' holds text. Use 0 for none.") from None
             records["corrected"] = flags.fillna(0).to_numpy() != 0
         if "condition" in trades:
             codes, labels = pd.factorize(trades["condition"])

@@ -67,7 +67,8 @@ def time_index(index: pd.Index) -> tuple[pd.Index, Array]:
             "The index has several levels. Give one row a day and one column a series, "
             "for example with .unstack()."
         )
-    if pd.api.types.is_numeric_dtype(index):
+    # Whole numbers such as 20200131 are dates.
+    if pd.api.types.is_numeric_dtype(index) and not _are_packed_dates(index):
         # Numbers that do not rise are left over from sorting or joining: the rows' order stands.
         usable = pd.api.types.is_integer_dtype(index) and not index.hasnans
         if usable and index.is_monotonic_increasing and index.is_unique:
@@ -86,12 +87,20 @@ def time_index(index: pd.Index) -> tuple[pd.Index, Array]:
     return dates[order].rename("time"), order
 
 
+def _are_packed_dates(index: pd.Index) -> bool:
+    if not pd.api.types.is_integer_dtype(index) or index.empty or index.hasnans:
+        return False
+    return bool(index.min() >= 18_000_101 and index.max() <= 21_991_231)
+
+
 def _as_dates(index: pd.Index) -> pd.DatetimeIndex:
     if isinstance(index, pd.PeriodIndex):
         return index.to_timestamp()
     if isinstance(index, pd.DatetimeIndex):
         return index.tz_localize(None)
-    dates = pd.to_datetime(index.astype(str), format="ISO8601", errors="coerce")
+    # The clock as written is kept, so that a change to summer time does no harm.
+    text = index.astype(str).str.replace(r"(?<=:\d\d)(\.\d+)?(Z|[+-][\d:]+)$", r"\1", regex=True)
+    dates = pd.to_datetime(text, format="ISO8601", errors="coerce")
     wrong = dates.isna() & index.notna()
     if wrong.any():
         raise CovzooError(

@@ -153,7 +153,7 @@ def _check_definite(values: Floats, index: pd.Index, names: list[str]) -> None:
         return
     day = values[wrong[:1]]
     last = next(k for k in range(len(names)) if not positive_definite(day[:, : k + 1, : k + 1])[0])
-    others = f" (nor are {len(wrong) - 1} later ones)" if len(wrong) > 1 else ""
+    others = f" (the first of {len(wrong)})" if len(wrong) > 1 else ""
     raise CovzooError(
         f"The matrix {at_day(index[wrong[0]])} is not positive definite{others}: "
         f"{names[last]!r} has no variance left given {listed(names[:last])}. Drop that day or "

@@ -18,6 +18,7 @@ from covzoo.kernels.compiled import Array, Floats
 
 _ASK = "Give kind='prices' or kind='returns' (--kind)."
 _PICK = "To leave a column out, name the others with columns= (--columns)."
+_PIVOT = "If it names the series, reshape the table to one row a day and one column a series."
 _NOT_SERIES = {"volume", "adjvolume", "openinterest"}
 
 
@@ -70,7 +71,8 @@ def read_returns(
     if dated is not None and table.counts_rows(dated):
         dated = None
     chosen, names = _series(table, dated, columns)
-    values = read_numbers(table, chosen, cure=_PICK)
+    long = dated is not None and len(set(table.columns[dated])) <= len(table.lines) / 2
+    values = read_numbers(table, chosen, cure=_PIVOT if long else _PICK)
     if dated is None:
         rows, index = np.arange(len(values)), pd.RangeIndex(len(values))
     else:
@@ -78,16 +80,16 @@ def read_returns(
         rows = single_rows(table, days, repeated)
         index = days[rows]
     frame = pd.DataFrame(values[rows], index=index.rename("time"), columns=names)
-    percent = any("%" in cell for j in chosen for cell in table.columns[j])
+    percent = [any("%" in cell for cell in table.columns[j]) for j in chosen]
     if kind == "auto":
-        kind = "returns" if percent else _guess_kind(frame, table.source)
+        kind = "returns" if all(percent) else _guess_kind(frame, table.source)
     if kind == "prices":
         _check_prices(table, chosen, rows, frame.to_numpy())
         _warn_of_absent_rows(frame.index, table.source)
         frame = np.log(frame).diff().iloc[1:]
     else:
         check_not_prices(frame)
-    frame.attrs["read_as"] = _describe(frame, table.source, kind, percent)
+    frame.attrs["read_as"] = _describe(frame, table.source, kind, any(percent))
     return frame
 
 

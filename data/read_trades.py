@@ -23,7 +23,7 @@ from covzoo.kernels.compiled import Array
 _NAMES = {
     "time": "datetime dt timestamp timem time tradetime ts utc localtime",
     "date": "date tradedate day",
-    "asset": "asset symbol symroot ticker sym instrument ric stock security code name",
+    "asset": "asset symbol symroot ticker sym instrument ric stock security permno code name",
     "price": "price tradeprice px lastprice last",
     "condition": "condition cond trscond salecondition conditions",
     "correction": "correction corr trcorr correctionindicator",
@@ -170,12 +170,20 @@ def _check_one_asset(table: Table, found: dict[str, int]) -> None:
                 f"columns={{'asset': {table.name(j)!r}}} (--column asset=NAME). If not, add a "
                 "column 'asset'."
             )
+    # Numbered assets show in the prices, which leap from one to another.
+    prices = read_numbers(table, [found["price"]])[:, 0]
+    leaps = np.abs(np.diff(np.log(prices[prices > 0]))) > 0.2
+    if leaps.sum() > max(2, 0.1 * len(leaps)):
+        raise CovzooError(
+            f"{table.source} has no known column of assets, but its prices look like those of "
+            "several. Name the column with columns={'asset': NAME} (--column asset=NAME)."
+        )
 
 
 def _parse(table: Table, at: dict[str, int], stem: str, timezone: str | None) -> pd.DataFrame:
     rows = len(table.lines)
     clock_only = re.match(r"\s*\d\d?:\d\d", table.columns[at["time"]][0])
-    if "date" in at and (clock_only or table.columns[at["time"]][0].strip().isdecimal()):
+    if "date" in at and clock_only:
         stamps = read_stamps(table, at["date"], at["time"])
     elif clock_only:
         raise table.error(0, at["time"], "a time without a date. Add a column 'date'.")

@@ -144,10 +144,9 @@ def _dated(frame: pd.DataFrame) -> pd.DataFrame:
     for name in frame.columns:
         column = frame[name]
         named = str(name).strip().lower() in ("date", "time", "day", "datetime", "timestamp")
-        if pd.api.types.is_datetime64_any_dtype(column):
+        # DAY is also a ticker.
+        if column.dtype.kind == "M" or (named and column.dtype.kind != "f"):
             return frame.set_index(name)
-        if named:
-            return frame.drop(columns=[name]).set_axis(pd.Index(column.astype(str)))
     return frame
 
 

@@ -3,11 +3,12 @@
 import csv
 import itertools
 import re
+import statistics
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from covzoo.data.cells import DATE_WORDS, bare_number, is_date, is_missing, key
+from covzoo.data.cells import DATE_WORDS, bare_number, is_date, is_missing, key, unescaped
 from covzoo.data.errors import CovzooError
 from covzoo.data.layout import Layout, Row, find_layout, is_comment, split
 from covzoo.data.text import FilePath, Progress, as_path, read_lines
@@ -55,7 +56,16 @@ class Table:
         """The column that holds dates, or else the first that is named as if it did."""
         if self.layout.dated is not None:
             return self.layout.dated
-        return next((j for j in range(len(self.columns)) if key(self.name(j)) in DATE_WORDS), None)
+        named = (j for j in range(len(self.columns)) if key(self.name(j)) in DATE_WORDS)
+        return next(named, 0 if self._counts_days() else None)
+
+    def _counts_days(self) -> bool:
+        """Whether the first column runs like a spreadsheet's day counts, or months like 202001."""
+        cells = [cell.strip() for cell in self.columns[0]]
+        if len(cells) < 10 or not all(re.fullmatch(r"[2-6]\d{4}|(19|20)\d{4}", x) for x in cells):
+            return False
+        steps = [int(b) - int(a) for a, b in itertools.pairwise(cells)]
+        return min(steps) * max(steps) > 0 and abs(statistics.median(steps)) <= 31
 
     def counts_rows(self, column: int) -> bool:
         """Whether a column only numbers the rows, as pandas and R write."""
@@ -120,6 +130,11 @@ def _records(lines: Iterator[str], layout: Layout, name: str) -> Iterator[list[A
         # Nearly every row passes this one test, which keeps large files fast.
         if len(row) != width or not row[lead][:1].isdigit() or row[0][:1] == "#":
             row = [cell.strip() for cell in row]
+            if _is_other_header(row, layout):
+                raise CovzooError(
+                    f"{name}, line {first}: a second header, with other columns. Put each table "
+                    "in a file of its own."
+                )
             if _is_aside(row, layout):
                 continue
             if len(row) < width or any(row[width:]):
@@ -134,6 +149,16 @@ def _records(lines: Iterator[str], layout: Layout, name: str) -> Iterator[list[A
             del row[width:]
         row.append(first)
         yield row
+
+
+def _is_other_header(row: Row, layout: Layout) -> bool:
+    """Whether a row starts another table, whose columns would land under the wrong names."""
+    lead, header = layout.dated or 0, layout.header or []
+    names = [unescaped(" ".join(cell.split())) for cell in row if cell]
+    known = [name for name in header if name]
+    if len(names) < max(2, len(known)) or names == known or any(map(is_date, names)):
+        return False
+    return sorted(names) == sorted(known) or (lead < len(row) and key(row[lead]) in DATE_WORDS)
 
 
 def _is_aside(row: Row, layout: Layout) -> bool:

@@ -43,6 +43,13 @@ def test_files_without_dates(write, returns, index, header):
     assert "without dates" in result.attrs["read_as"]
 
 
+def test_day_counts_under_any_name_are_dates_and_not_a_series(write, returns):
+    counts = (returns.index - pd.Timestamp("1899-12-30")).days.rename("Päivä")
+    result = read_returns(write(np.exp(returns.cumsum()).set_axis(counts).to_csv()))
+    assert list(result.columns) == ["a", "b"]
+    assert list(result.index) == list(returns.index[1:])
+
+
 def test_a_missing_price_leaves_two_returns_missing(write, returns):
     prices = np.exp(returns.cumsum())
     prices.iloc[10, 0] = np.nan

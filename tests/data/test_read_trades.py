@@ -67,6 +67,7 @@ def test_what_one_chunk_shows_holds_for_the_next(write, monkeypatch):
         ("date,time,price\n2020-01-13,25:30:00,1\n", "'25:30:00', which is no time"),
         ("date,price\n2020-01-13,1\n2020-01-14,2\n", "without a time of day"),
         ("time,asset,price\n2020-01-13 10:00,,1\n", "line 2.*needs an asset"),
+        ("time,id,price\n" + "2020-01-13 10:00,7,1\n2020-01-13 10:00,8,9\n" * 2, "of several"),
         ("2020-01-13 10:00,a,1\n", "no header"),
         ("time,Titel,price\n" + "2020-01-13 10:00,SAP,1\n2020-01-13 10:00,BMW,1\n" * 2, "'Titel'"),
     ],

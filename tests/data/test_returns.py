@@ -24,6 +24,8 @@ FORMS = {
     "time zone": lambda f: f.tz_localize("Asia/Tokyo"),
     "periods": lambda f: f.to_period("D"),
     "text dates": lambda f: f.set_axis(f.index.astype(str)),
+    "text with zones": lambda f: f.set_axis(f.index.tz_localize("Europe/Rome").astype(str)),
+    "packed dates": lambda f: f.set_axis(f.index.strftime("%Y%m%d").astype(int))[::-1],
     "date objects": lambda f: f.set_axis(f.index.date),
     "date column": lambda f: f.reset_index(),
     "text date column": lambda f: f.set_axis(f.index.astype(str)).reset_index(names="Date"),

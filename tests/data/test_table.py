@@ -148,6 +148,8 @@ def test_a_mark_that_may_be_for_thousands_is_asked(write):
         ("d,a\n13/01/2020,1\n01/14/2020,2\n", "line 3.*no date with the day first"),
         (PLAIN.replace("Café", "B"), "'B' is used 2 times"),
         (PLAIN.replace("Café", ""), "column 2 has no name"),
+        (PLAIN + "Date,B,Café\n2020-01-14,21,1200\n", "line 5: a second header"),
+        ("date,name,close\n2020-01-09,A,1\n2020-01-09,B,2\n", "'A'.*reshape the table"),
         (HEADER, "no rows"),
         ("", "is empty"),
         (gzip.compress(PLAIN.encode())[:-12], "cut off or damaged"),

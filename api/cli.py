@@ -1,0 +1,61 @@
+"""The ``covzoo`` command: it finds its commands in ``covzoo.commands``."""
+
+import argparse
+import importlib
+import os
+import pkgutil
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib.metadata import version
+from typing import Any
+
+import covzoo.commands
+from covzoo.data.errors import CovzooError, CovzooWarning
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command. Mistakes that the user can mend are one line, not a traceback."""
+    arguments = list(sys.argv[1:] if argv is None else argv)
+    try:
+        args = _parser(arguments[:1]).parse_args(arguments or ["--help"])
+        with warnings.catch_warnings(action="always", category=CovzooWarning):
+            warnings.showwarning = _show_warning
+            args.run(args)
+    except BrokenPipeError:  # Piped into `head`.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (CovzooError, OSError) as error:
+        print(f"covzoo: error: {error}", file=sys.stderr)
+        return 1
+    except MemoryError:
+        print("covzoo: error: out of memory. Use fewer series, days or draws.", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt as interrupt:
+        print(f"covzoo: {str(interrupt) or 'Interrupted.'}", file=sys.stderr)
+        return 130
+    return 0
+
+
+def _parser(chosen: list[str]) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="covzoo",
+        description="Bayesian models for covariance matrices that change over time.",
+        epilog="Start with `covzoo demo`. `covzoo COMMAND --help` lists a command's options.",
+    )
+    parser.add_argument("--version", action="version", version=f"covzoo {version('covzoo')}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for found in pkgutil.iter_modules(covzoo.commands.__path__):
+        if found.name.startswith("_"):
+            continue
+        module = importlib.import_module(f"covzoo.commands.{found.name}")
+        command = commands.add_parser(
+            found.name, help=module.HELP, description=module.HELP, allow_abbrev=False
+        )
+        command.set_defaults(run=module.run)
+        if [found.name] == chosen:  # Listing a model's options imports PyMC.
+            module.add_arguments(command)
+    return parser
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)

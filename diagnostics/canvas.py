@@ -1,0 +1,63 @@
+"""What all plots share: panels, colours, and labels that stay plain text."""
+
+import math
+from typing import Any
+
+import numpy as np
+from matplotlib import dates
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+INK, BAND, GREY = "#1f4e79", "#9dc3e6", "#8c8c8c"
+WIDTH = 11.0
+
+
+def text(label: Any, longest: int = 40) -> str:
+    """A user's label, safe from matplotlib's reading of dollars as mathematics."""
+    label = str(label)
+    return (label if len(label) <= longest else label[: longest - 1] + "…").replace("$", r"\$")
+
+
+def sized(figure: Figure | None, height: float) -> Figure:
+    """The given figure, or a new one that ``plt.show()`` and notebooks display."""
+    if figure is None:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure()
+    figure.set_size_inches(WIDTH, height)
+    figure.set_layout_engine("constrained")
+    return figure
+
+
+def panels(
+    figure: Figure | None,
+    count: int,
+    *,
+    columns: int | None = None,
+    height: float | None = None,
+    **sharing: Any,
+) -> tuple[Figure, list[Axes]]:
+    """A grid of ``count`` axes, in more columns the more there are."""
+    columns = columns or (1 if count <= 3 else 2 if count <= 12 else 4)
+    rows = math.ceil(count / columns)
+    figure = sized(figure, 0.5 + rows * (height or (1.9 if columns < 4 else 1.3)))
+    axes = list(figure.subplots(rows, columns, squeeze=False, **sharing).ravel())
+    for unused in axes[count:]:
+        unused.remove()
+    for axis in axes[:count]:
+        axis.spines[["top", "right"]].set_visible(False)
+        axis.tick_params(labelsize=8)
+    return figure, axes[:count]
+
+
+def title(axis: Axes, label: Any) -> None:
+    axis.set_title(text(label, 60), loc="left", fontsize=10)
+
+
+def time_axis(axis: Axes, values: np.ndarray) -> None:
+    """Few, short tick labels, if the values are dates."""
+    axis.margins(x=0)
+    if values.dtype.kind == "M":
+        locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+        axis.xaxis.set_major_locator(locator)
+        axis.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, show_offset=False))

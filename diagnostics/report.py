@@ -1,0 +1,147 @@
+"""The HTML report of one fit."""
+
+import json
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import fields
+from os import PathLike
+from pathlib import Path
+
+import pandas as pd
+
+from covzoo.data.errors import CovzooError, CovzooWarning
+from covzoo.data.labels import day_name
+from covzoo.diagnostics import plots
+from covzoo.diagnostics.page import Section, picture, write_page
+from covzoo.diagnostics.summary import summary
+from covzoo.models.core.convergence import Verdict, judge
+from covzoo.models.core.fit import Fit
+from covzoo.models.core.forecast import Forecast
+from covzoo.models.core.saving import describe
+
+_HORIZON = 20
+_METHODS = {"map": "posterior mode", "ml": "maximum likelihood", "fixed": "all parameters fixed"}
+
+
+def report(fit: Fit, path: str | PathLike[str] = "report.html") -> Path:
+    """Write one self-contained HTML page on a fit, opening with a verdict on its convergence."""
+    verdict = judge(fit.idata)
+    sections: list[Section] = []
+    for title, build in _parts(fit, verdict):
+        try:
+            sections += build(title)
+        except CovzooError as refusal:  # Such as a forecast from an edited model.
+            sections.append(Section(title, f"Not shown. {refusal}"))
+    title = f"{type(fit.spec).__name__} on {len(fit.assets)} series"
+    return write_page(path, title, verdict, _facts(fit), fit.notes, sections)
+
+
+def risk_table(forecast: Forecast, weights: object = None, level: float = 0.01) -> pd.DataFrame:
+    """A portfolio's value at risk and expected shortfall at each step, alone and cumulative."""
+    return pd.DataFrame(
+        {
+            f"{prefix}{measure.__name__}": measure(
+                weights, level, cumulative=bool(prefix)
+            ).to_series()
+            for prefix in ("", "cumulative_")
+            for measure in (forecast.value_at_risk, forecast.expected_shortfall)
+        }
+    )
+
+
+def _parts(fit: Fit, verdict: Verdict) -> Iterator[tuple[str, Callable[[str], list[Section]]]]:
+    def plot(caption: str, draw: Callable) -> Callable[[str], list[Section]]:
+        return lambda title: [Section(title, caption, picture(draw, fit))]
+
+    sampled = fit.idata["posterior"].sizes.get("draw", 1) > 1
+    band = "Posterior means with 90 % bands." if sampled else "At the estimate."
+    more = f" The first {plots.MOST_PANELS} series." * (len(fit.assets) > plots.MOST_PANELS)
+    yield "Volatility", plot(band + more, plots.plot_volatility)
+    if len(fit.assets) > 1:
+        pairs = " The paths are of pairs spread from the most correlated to the least."
+        yield "Correlation", plot(band + pairs, plots.plot_correlation)
+    if plots.loadings_of(fit) is not None:
+        caption = "Posterior means with 90 % intervals. Hollow points are fixed."
+        yield "Loadings", plot(caption, plots.plot_loadings)
+    yield "Forecast", lambda title: [_forecast(fit, title)]
+    yield "Checks", lambda title: _checks(fit)
+    if sampled:
+        caption = (
+            "The slowest parameters. The chains should overlap like one band of noise; one that "
+            "drifts or stays apart has not converged."
+        )
+        yield "Traces", plot(caption, plots.plot_trace)
+        yield "Sampler", lambda title: _sampler(fit, title)
+    caption = (
+        "r_hat should be at most 1.01 and ess_bulk at least 400; rows that miss are shaded. mcse is "
+        "the Monte Carlo error, and inefficiency the number of draws worth one independent draw."
+        if sampled
+        else "Point estimates, with standard errors where the model has them."
+    )
+    yield (
+        "Parameters",
+        lambda title: [Section(title, caption, None, summary(fit), verdict.doubtful)],
+    )
+
+
+def _forecast(fit: Fit, title: str) -> Section:
+    with warnings.catch_warnings(record=True, action="always", category=CovzooWarning) as caught:
+        forecast = fit.forecast(_HORIZON)
+    caption = (
+        "A portfolio of equal weights. The table gives its losses at the 1 % level, in the units "
+        "of the returns: on that step alone, and summed up to it. "
+    )
+    caption += " ".join(str(w.message) for w in caught if issubclass(w.category, CovzooWarning))
+    table = risk_table(forecast).loc[[1, 5, 10, _HORIZON]]
+    table = table.rename(columns=lambda name: name.replace("_", " "))
+    return Section(title, caption, picture(plots.plot_forecast, forecast), table)
+
+
+def _checks(fit: Fit) -> list[Section]:
+    return [
+        Section(check.title, check.caption, table=check.data)
+        if isinstance(check.data, pd.DataFrame)
+        else Section(check.title, check.caption, picture(plots.plot_check, check))
+        for check in fit.checks().values()
+    ]
+
+
+def _sampler(fit: Fit, title: str) -> list[Section]:
+    stats = fit.idata["sample_stats"].to_dataset() if "sample_stats" in fit.idata.children else {}
+    rates = {
+        str(name): stats[name].mean("draw").to_series()
+        for name in stats
+        if "accept" in str(name) and stats[name].ndim == 2 and stats[name].notnull().any()
+    }
+    table = pd.DataFrame(rates).T.add_prefix("chain ")
+    caption = "The share of proposals that each step accepted. A chain near zero is stuck."
+    return [Section(title, caption, table=table)] if rates else []
+
+
+def _facts(fit: Fit) -> dict[str, str]:
+    posterior, time = fit.idata["posterior"], fit.idata["observed_data"]["time"].to_numpy()
+    described = json.loads(fit._stand_in) if fit._stand_in else describe(fit.spec)
+    defaults = json.loads(json.dumps({f.name: f.default for f in fields(fit.spec)}, default=repr))
+    options = [
+        f"{name}={value!r}"[:200]
+        for name, value in described["options"].items()
+        if value != defaults.get(name) and value != {}
+    ]
+    custom = ", ".join(described["python_objects"])
+    facts = {
+        "Model": f"{described['model']}({', '.join(options)})" + f", with {custom}" * bool(custom),
+        "Series": ", ".join(fit.assets),
+        "Days": f"{len(time):,}, from {day_name(time[0])} to {day_name(time[-1])}",
+    }
+    if "sampling_time" in posterior.attrs:
+        facts["Sampling"] = (
+            f"{posterior.sizes['chain']} chains of {posterior.sizes['draw']:,} draws after "
+            f"{posterior.attrs['tuning_steps']:,} of tuning, in "
+            f"{posterior.attrs['sampling_time']:.0f} s; seed {fit.idata.attrs['random_seed']}"
+            + "; interrupted"
+            * bool(fit.idata.attrs.get("interrupted"))
+        )
+    else:
+        method = fit.idata.attrs["method"]
+        facts["Method"] = _METHODS.get(method, method)
+    return facts
