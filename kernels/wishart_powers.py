@@ -1,0 +1,149 @@
+"""Powers of many small positive definite matrices.
+
+The matrices lie side by side in *lanes*, (block, row, column, lane), so that every inner loop runs
+across matrices and vectorises. LAPACK takes them one at a time, which is several times slower at
+the sizes of a portfolio.
+"""
+
+import numpy as np
+
+from covzoo.kernels.compiled import Floats, kernel
+
+LANES = 96
+_MOST_SWEEPS = 30
+
+
+def to_lanes(stack: Floats, padding: Floats | float = 0.0) -> Floats:
+    """From (n, k, k) to (block, k, k, lane). Spare lanes hold ``padding``."""
+    count = len(stack)
+    width = min(count, LANES)
+    padded = np.empty((-(-count // width) * width, *stack.shape[1:]))
+    padded[:count], padded[count:] = stack, padding
+    return np.ascontiguousarray(np.moveaxis(padded.reshape(-1, width, *stack.shape[1:]), 1, -1))
+
+
+def from_lanes(lanes: Floats, count: int) -> Floats:
+    """From (block, ..., lane) to (count, ...)."""
+    return np.moveaxis(lanes, -1, 1).reshape(-1, *lanes.shape[1:-1])[:count]
+
+
+@kernel
+def _rotate(first: Floats, second: Floats, cos: Floats, sin: Floats) -> None:
+    for row in range(first.shape[0]):
+        for lane in range(len(cos)):
+            a, b = first[row, lane], second[row, lane]
+            first[row, lane] = cos[lane] * a - sin[lane] * b
+            second[row, lane] = sin[lane] * a + cos[lane] * b
+
+
+@kernel
+def diagonalise(matrix: Floats, vectors: Floats) -> None:
+    """Jacobi's method on one block (k, k, lane), in place; O(k^3) a matrix.
+
+    The eigenvalues end on the diagonal of ``matrix``, and the eigenvectors in the rows of
+    ``vectors``. Small eigenvalues keep their relative accuracy.
+    """
+    size, _, width = matrix.shape
+    cos, sin, low, high = np.empty(width), np.empty(width), np.empty(width), np.empty(width)
+    for p in range(size):
+        for q in range(size):
+            for lane in range(width):
+                vectors[p, q, lane] = p == q
+    for _ in range(_MOST_SWEEPS):
+        settled = True
+        for p in range(size):
+            for q in range(p):
+                unsettled = 0
+                for lane in range(width):
+                    a, b, off = matrix[p, p, lane], matrix[q, q, lane], matrix[p, q, lane]
+                    unsettled += off * off > 1e-30 * abs(a * b)
+                if unsettled == 0:
+                    continue
+                settled = False
+                for lane in range(width):
+                    a, b, off = matrix[p, p, lane], matrix[q, q, lane], matrix[p, q, lane]
+                    half = 0.5 * (b - a)
+                    reach = abs(half) + np.sqrt(half * half + off * off) + 1e-300
+                    tan = (off if half >= 0 else -off) / reach
+                    cos[lane] = 1 / np.sqrt(1 + tan * tan)
+                    sin[lane] = tan * cos[lane]
+                    low[lane], high[lane] = a - tan * off, b + tan * off
+                _rotate(matrix[p], matrix[q], cos, sin)
+                _rotate(vectors[p], vectors[q], cos, sin)
+                for lane in range(width):
+                    matrix[p, p, lane], matrix[q, q, lane] = low[lane], high[lane]
+                    matrix[p, q, lane] = matrix[q, p, lane] = 0.0
+                for row in range(size):
+                    if row != p and row != q:
+                        for lane in range(width):
+                            matrix[row, p, lane] = matrix[p, row, lane]
+                        for lane in range(width):
+                            matrix[row, q, lane] = matrix[q, row, lane]
+        if settled:
+            break
+
+
+@kernel
+def multiply(left: Floats, right: Floats, out: Floats, transposed: bool) -> None:
+    """``out = left @ right`` on one block (k, k, lane), or with ``left`` transposed."""
+    size, _, width = out.shape
+    for i in range(size):
+        for j in range(size):
+            total = out[i, j]
+            for lane in range(width):
+                total[lane] = 0.0
+            for r in range(0, size - 1, 2):
+                a = left[r, i] if transposed else left[i, r]
+                b = left[r + 1, i] if transposed else left[i, r + 1]
+                c, d = right[r, j], right[r + 1, j]
+                for lane in range(width):
+                    total[lane] += a[lane] * c[lane] + b[lane] * d[lane]
+            if size % 2:
+                a = left[size - 1, i] if transposed else left[i, size - 1]
+                c = right[size - 1, j]
+                for lane in range(width):
+                    total[lane] += a[lane] * c[lane]
+
+
+@kernel
+def apply_power(vectors: Floats, powers: Floats, target: Floats, work: Floats) -> None:
+    """``target = V' diag(powers) V target`` on one block, in place; 2 k^3 a matrix."""
+    size, _, width = target.shape
+    multiply(vectors, target, work, np.bool_(False))
+    for i in range(size):
+        for j in range(size):
+            for lane in range(width):
+                work[i, j, lane] *= powers[i, lane]
+    multiply(vectors, work, target, np.bool_(True))
+
+
+@kernel
+def diagonalise_all(matrices: Floats, vectors: Floats) -> None:
+    """:func:`diagonalise` for every block."""
+    for block in range(len(matrices)):
+        diagonalise(matrices[block], vectors[block])
+
+
+@kernel
+def apply_power_all(vectors: Floats, powers: Floats, target: Floats) -> None:
+    """:func:`apply_power` for every block."""
+    work = np.empty(target.shape[1:])
+    for block in range(len(target)):
+        apply_power(vectors[block], powers[block], target[block], work)
+
+
+@kernel
+def sum_of_squares(factors: Floats) -> Floats:
+    """The sum of ``F F'`` over all blocks and lanes: (k, k)."""
+    blocks, size, _, _ = factors.shape
+    total = np.zeros((size, size))
+    for block in range(blocks):
+        rows = factors[block].reshape(size, -1)
+        for i in range(size):
+            for j in range(i + 1):
+                inner = 0.0
+                for n in range(rows.shape[1]):
+                    inner += rows[i, n] * rows[j, n]
+                total[i, j] += inner
+                total[j, i] = total[i, j]
+    return total

@@ -1,0 +1,96 @@
+"""The data of Wishart-RCOV: matrices, the returns that go with them, and the days that follow."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from covzoo.data.errors import CovzooError
+from covzoo.data.labels import at_day, day_name, default_names, listed
+from covzoo.data.rcov import as_rcov, labelled
+from covzoo.data.returns import as_returns
+from covzoo.kernels.compiled import Floats
+
+_FEWEST_MODELLED = 10
+
+
+def rcov_dataset(data: Any, returns: Any, max_window: int) -> xr.Dataset:
+    """Checked matrices as ``rcov``, and the returns of the same days as ``y``."""
+    rcov = as_rcov(data, min_days=1)
+    if len(rcov) < max_window + _FEWEST_MODELLED:
+        shorter = f"max_window={len(rcov) // 4}" if len(rcov) >= 16 else "max_window"
+        raise CovzooError(
+            f"Too few days: there are {len(rcov)} matrices, the last {at_day(rcov.time.values[-1])}. "
+            f"The first max_window={max_window} only start the windows, and at least "
+            f"{_FEWEST_MODELLED} must follow. Give a longer history, or a smaller {shorter}."
+        )
+    return _with_returns(rcov, returns, fresh=False)
+
+
+def typical_variance(matrices: Floats) -> float:
+    """The geometric mean of the variances."""
+    return float(np.exp(np.log(np.diagonal(matrices, axis1=1, axis2=2)).mean()))
+
+
+def following_days(fitted: xr.Dataset, new: Any, returns: Any) -> xr.Dataset:
+    """Check days that continue a fit, and put their assets in its order."""
+    assets, last = fitted["asset"].to_numpy().tolist(), fitted["time"].to_numpy()[-1]
+    rcov = as_rcov(new, fresh=True)
+    order = _positions(rcov["asset"].to_numpy().tolist(), assets, "new matrices")
+    rcov = labelled(rcov.to_numpy()[:, order][:, :, order], rcov.get_index("time"), assets)
+    days = _with_returns(rcov, returns, fresh=True)
+    time = days["time"].to_numpy()
+    dated = isinstance(last, np.datetime64)
+    if not dated and not (isinstance(new, xr.DataArray) and "time" in new.indexes):
+        time = last + 1 + np.arange(len(time))
+    if dated != (time.dtype.kind == "M"):
+        raise CovzooError(
+            f"The fitted matrices have {'dates' if dated else 'no dates'}, unlike the new ones. "
+            "Give both as DataArrays with the same kind of time coordinate."
+        )
+    if time[0] <= last:
+        raise CovzooError(
+            f"The new matrices start {at_day(time[0])}, but the fit runs to {day_name(last)}. "
+            "Give only the days that follow it."
+        )
+    return days.assign_coords(time=time)
+
+
+def _with_returns(rcov: xr.DataArray, returns: Any, fresh: bool) -> xr.Dataset:
+    data = rcov.to_dataset(name="rcov")
+    if returns is None:
+        return data
+    if fresh and len(rcov) == 1 and np.ndim(returns) == 1 and len(returns) == len(rcov.asset):
+        one_day = isinstance(returns, pd.Series) and len(returns) > 1
+        returns = pd.DataFrame([returns.to_dict()]) if one_day else np.asarray(returns)[None]
+    frame = as_returns(returns, min_days=1, fresh=fresh)
+    time, assets = rcov.get_index("time"), rcov["asset"].to_numpy().tolist()
+    frame = frame.iloc[:, _positions(list(frame.columns), assets, "returns")]
+    if isinstance(time, pd.DatetimeIndex) and isinstance(frame.index, pd.DatetimeIndex):
+        frame = frame.reindex(time)
+    elif len(frame) != len(time):
+        raise CovzooError(
+            f"There are {len(time)} matrices but {len(frame)} days of returns. Give one row of "
+            "returns for each matrix, or dates to both."
+        )
+    if frame.isna().to_numpy().any():
+        day, asset = np.argwhere(frame.isna())[0]
+        raise CovzooError(
+            f"{assets[asset]!r} has a matrix but no return {at_day(time[day])}. Give that return, "
+            "drop the day from both, or leave returns= out: the parameters do not need them."
+        )
+    return data.assign(y=(("time", "asset"), frame.to_numpy(dtype=float, copy=True)))
+
+
+def _positions(names: list[str], wanted: list[str], what: str) -> list[int]:
+    """Where the wanted assets are: by name, or in order if either side has none."""
+    named = wanted != default_names(len(wanted))
+    if set(wanted) <= set(names) and (named or len(names) == len(wanted)):
+        return [names.index(name) for name in wanted]
+    if len(names) == len(wanted) and default_names(len(names)) in (names, wanted):
+        return list(range(len(names)))
+    raise CovzooError(
+        f"The {what} are of {listed(names)}, but the assets are {listed(wanted)}. "
+        "Give the same assets."
+    )

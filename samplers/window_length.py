@@ -1,0 +1,124 @@
+"""Metropolis steps for the lengths of the windows."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from covzoo.kernels.compiled import Array, Floats
+from covzoo.kernels.wishart_history import are_windows
+from covzoo.samplers.graph import Values
+from covzoo.samplers.step import Changes
+from covzoo.samplers.window_atlas import Atlas, Chart, survey
+from covzoo.samplers.wishart_target import Conditional, Position, WishartStep, WishartTarget
+
+_POISSON_MEAN = 2.0
+# The share of jumps that go to any windows at all. It gives every jump a way back, without which
+# a chain could not leave an unlikely start.
+_ANYWHERE = 0.05
+
+
+def poisson_walk(rng: np.random.Generator, window: Array, component: int) -> Array:
+    """Jin and Maheu's proposal: one length moves by a Poisson number of days, either way."""
+    moved = window.copy()
+    moved[component] += rng.poisson(_POISSON_MEAN) * (2 * rng.integers(2) - 1)
+    return moved
+
+
+class WindowWalk(WishartStep):
+    """The paper's step: the Poisson walk for each length in turn, with all else held."""
+
+    name = "window_walk"
+    stats = ("window_accept",)
+
+    def __init__(self, target: WishartTarget) -> None:
+        super().__init__(target, ["window"])
+
+    def update(self, values: Values) -> tuple[Changes, Mapping[str, float]]:
+        density, A = Conditional(self.target, values, None, self.rng), values["A"]
+        state = density.joint(density.x, density.window, A)
+        moved = []
+        for component in range(1, len(state.window)):
+            before, window = state, poisson_walk(self.rng, state.window, component)
+            if window[component] != state.window[component]:
+                state = self.choose(state, density.joint(state.x, window, A))
+            moved.append(state is not before)
+        return {"window": state.window}, {"window_accept": float(np.mean(moved))}
+
+
+class WindowJumps(WishartStep):
+    """Move the windows with A integrated out, taking d and nu along.
+
+    Each sweep has the paper's Poisson walk, a blind move of one window to any length, and two
+    jumps to the windows that a search found likely. Each chain makes its own search, from its own
+    start, so R-hat still tells whether they have all found the same modes.
+    """
+
+    name = "window_jumps"
+    stats = ("window_accept", "window_jump_accept")
+
+    def __init__(self, target: WishartTarget) -> None:
+        super().__init__(target, target.moves if "window" in target.moves else [])
+
+    def update(self, values: Values) -> tuple[Changes, Mapping[str, float]]:
+        density, rng = self.conditional(values), self.rng
+        if self.iteration == 0:
+            self.memory |= {"atlas": Atlas(density.window, Chart.around(density.x)), "jumps": {}}
+        if self._is_time_to_survey():
+            start = self.memory["atlas"].nearest(density.window)._replace(centre=density.x)
+            atlas = survey(density.profile, density.window, start, self.target.given)
+            self.memory |= {"atlas": atlas, "jumps": atlas.jumps()}
+
+        first = density.current()
+        component = rng.integers(1, len(first.window))
+        state = self._carry(density, first, poisson_walk(rng, first.window, component), 0.0)
+        walked = state is not first
+        if rng.random() < 0.5:
+            state = self._blind(density, state, component)
+        jumped = []
+        for _ in range(2):
+            before, state = state, self._jump(density, state)
+            jumped.append(state is not before)
+        stats = {"window_accept": float(walked), "window_jump_accept": float(np.mean(jumped))}
+        return density.finish(state), stats
+
+    def _is_time_to_survey(self) -> bool:
+        # Not at once: the other steps first bring d, nu and A near their posterior.
+        if self.iteration == min(2, self.tuning_length):
+            return True
+        again = self.target.drifts or not self.memory["jumps"]
+        return self.tune and again and self.iteration == self.tuning_length // 2
+
+    def _carry(
+        self, density: Conditional, state: Position, window: Array, log_ratio: float
+    ) -> Position:
+        if not are_windows(window, self.target.given) or (window == state.window).all():
+            return state
+        atlas = self.memory["atlas"]
+        x, jacobian = atlas.nearest(state.window).carry(state.x, atlas.nearest(window))
+        return self.choose(state, density.propose(x, window), log_ratio + jacobian)
+
+    def _blind(self, density: Conditional, state: Position, component: int) -> Position:
+        """Replace one length by any, with a probability inverse to the length."""
+        lengths = np.arange(2, self.target.given + 1)
+        window = state.window.copy()
+        window[component] = self.rng.choice(lengths, p=1 / lengths / np.sum(1 / lengths))
+        log_ratio = math.log(window[component] / state.window[component])
+        return self._carry(density, state, np.sort(window), log_ratio)
+
+    def _jump(self, density: Conditional, state: Position) -> Position:
+        """An independence proposal of the windows, d and nu together."""
+        atlas, jumps = self.memory["atlas"], self.memory["jumps"]
+        if jumps and self.rng.random() > _ANYWHERE:
+            window = np.array(list(jumps)[self.rng.choice(len(jumps), p=list(jumps.values()))])
+        else:
+            free = self.rng.choice(self.target.given - 1, len(state.window) - 1, replace=False)
+            window = np.r_[1, np.sort(free) + 2]
+        x = atlas.nearest(window).draw(self.rng)
+        log_ratio = self._log_jump(state.x, state.window) - self._log_jump(x, window)
+        return self.choose(state, density.propose(x, window), log_ratio)
+
+    def _log_jump(self, x: Floats, window: Array) -> float:
+        anywhere = _ANYWHERE / math.comb(self.target.given - 1, len(window) - 1)
+        chosen = (1 - _ANYWHERE) * self.memory["jumps"].get(tuple(window.tolist()), 0.0)
+        return math.log(anywhere + chosen) + self.memory["atlas"].nearest(window).log_proposal(x)
