@@ -143,6 +143,11 @@ def _roles(table: Table, dated: int | None, rest: list[int]) -> tuple[list[int],
                     "of covariances. Name that column 'value'."
                 )
             return list(pair), entries
+    if text:
+        raise CovzooError(
+            f"{table.source} has several rows a day, so it needs the columns date, asset, asset "
+            "and value, or date, asset and a column for each asset."
+        )
     return [], rest
 
 

@@ -73,8 +73,8 @@ def _parts(fit: Fit, verdict: Verdict) -> Iterator[tuple[str, Callable[[str], li
         yield "Traces", plot(caption, plots.plot_trace)
         yield "Sampler", lambda title: _sampler(fit, title)
     caption = (
-        "r_hat should be at most 1.01 and ess_bulk at least 400; rows that miss are shaded. mcse is "
-        "the Monte Carlo error, and inefficiency the number of draws worth one independent draw."
+        "r_hat should be at most 1.01 and ess_bulk at least 400; rows that miss are shaded. mcse "
+        "is the Monte Carlo error, and inefficiency the draws worth one independent draw."
         if sampled
         else "Point estimates, with standard errors where the model has them."
     )

@@ -106,6 +106,11 @@ def test_columns_that_fit_no_matrix(write):
         read_rcov(write(wide(matrices(3), "lower-by-rows").iloc[:, :5].to_csv()))
 
 
+def test_a_long_table_needs_both_assets(write):
+    with pytest.raises(CovzooError, match="needs the columns date, asset, asset and value"):
+        read_rcov(write(long("full").drop(columns="first").to_csv(index=False)))
+
+
 def test_the_bank_file(shared):
     result = read_rcov(shared / "rcov-spy-banks.csv")
     entries = np.loadtxt(shared / "rcov-spy-banks.csv", delimiter=",", skiprows=1)
