@@ -1,4 +1,4 @@
-"""Cell-by-cell work on the residuals of a factor model. Arrays are (asset, time); cost is linear."""
+"""Cell-by-cell work on a factor model's residuals. Arrays are (asset, time); cost is linear."""
 
 import numpy as np
 

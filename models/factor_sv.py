@@ -107,6 +107,8 @@ class FactorSV(FactorSVResults):
         self._require_choice("loadings", "marginal", "row", "column")
         for flag in ("jumps", "marginal_nu", "marginal_delta"):
             self._require_choice(flag, True, False)
+        if self.factors == 1 and isinstance(self.leaders, str | int) and self.leaders != "auto":
+            object.__setattr__(self, "leaders", [self.leaders])
         super().__post_init__()
         if self.leaders != "auto" and (
             not isinstance(self.leaders, tuple) or len(set(self.leaders)) != self.factors

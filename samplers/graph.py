@@ -71,7 +71,8 @@ class Graph:
                 backward = transform.backward(stored, *rv.owner.inputs)
                 self._forward[rv.name] = NumpyFunction(self.expression(forward))
                 self._backward[rv.name] = NumpyFunction(self.expression(backward))
-        self._functions: dict[tuple[str, str], NumpyFunction] = {}
+        self._functions: dict[Variable, NumpyFunction] = {}
+        self._named: dict[str, NumpyFunction] = {}
         self._remembered: dict[str, tuple[list[bytes], Array]] = {}
         self.default_point: Point = model.initial_point(random_seed=0)
 
@@ -95,9 +96,13 @@ class Graph:
 
     def term(self, name: str, values: Values) -> Array:
         """One term's log density, element by element."""
-        if ("term", name) not in self._functions:
-            self._functions["term", name] = NumpyFunction(self.terms[name])
-        return self._functions["term", name](values)
+        return self.function(self.terms[name])(values)
+
+    def function(self, expression: Variable) -> NumpyFunction:
+        """An expression in the natural values, ready to call. Built once."""
+        if expression not in self._functions:
+            self._functions[expression] = NumpyFunction(expression)
+        return self._functions[expression]
 
     def value_vars(self, names: Iterable[str]) -> list[Variable]:
         """PyMC's value variables for these free variables."""
@@ -145,6 +150,6 @@ class Graph:
             if name not in self._remembered or self._remembered[name][0] != fingerprint:
                 self._remembered[name] = (fingerprint, self._backward[name](values))
             return self._remembered[name][1]
-        if ("value", name) not in self._functions:
-            self._functions["value", name] = NumpyFunction(self.expression(self.model[name]))
-        return self._functions["value", name](values)
+        if name not in self._named:
+            self._named[name] = NumpyFunction(self.expression(self.model[name]))
+        return self._named[name](values)

@@ -1,15 +1,15 @@
 """The prior of a block of parameters: all that the graph says of them and the kernels do not."""
 
 from collections.abc import Collection, Mapping, Sequence
-from functools import reduce
-from operator import add
 
 import numpy as np
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.basic import Alloc
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Sum
+from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
 
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.samplers.graph import Graph, Values
@@ -27,27 +27,21 @@ class BlockPrior:
 
     def __init__(self, graph: Graph, names: Sequence[str], modelled: Collection[str]) -> None:
         self.names = list(names)
-        separable, coupled = [], []
+        self._separable: list[NumpyFunction] = []
+        self._coupled: list[NumpyFunction] = []
         for name in graph.terms_of(names):
             if name not in modelled:
                 term = _without_sum(graph.terms[name])
-                if _is_elementwise(term, {graph.free[name] for name in names}):
-                    separable.append(term)
-                else:
-                    coupled.append(term.sum())
-        every = [term.sum() for term in separable] + coupled
-        self._separable, self._coupled, self._total = (
-            NumpyFunction(reduce(add, terms)) if terms else None
-            for terms in (separable, coupled, every)
-        )
+                separable = _is_elementwise(term, {graph.free[name] for name in names})
+                (self._separable if separable else self._coupled).append(graph.function(term))
 
     def total(self, values: Values, block: Block) -> float:
         """The log prior at ``block``, with the other variables at ``values``."""
-        return float(_evaluate(self._total, values, block))
+        return _sum(self._separable + self._coupled, values, block)
 
     def separable(self, values: Values, block: Block) -> Floats:
         """The separable part, element by element. The block's variables share one shape."""
-        return _evaluate(self._separable, values, block)
+        return sum((_evaluate(term, values, block) for term in self._separable), np.zeros(()))
 
     def accept(
         self,
@@ -64,14 +58,14 @@ class BlockPrior:
         the elements of a group move together.
         """
         threshold = -rng.standard_exponential(len(log_ratio)) - log_ratio
-        if self._coupled is None:
+        if not self._coupled:
             return (threshold < 0)[groups]
         accepted = np.zeros(len(log_ratio), dtype=bool)
-        current = _evaluate(self._coupled, values, {})
+        current = _sum(self._coupled, values, {})
         for element in range(len(accepted)):
             accepted[element] = True
             trial = {n: np.where(accepted[groups], proposed[n], values[n]) for n in self.names}
-            density = _evaluate(self._coupled, values, trial)
+            density = _sum(self._coupled, values, trial)
             # A chain that starts outside a constraint must be free to find its way in.
             if density - current > threshold[element] or current == -np.inf:
                 current = density
@@ -95,10 +89,12 @@ class BlockPrior:
         return np.where(usable, mean, centre), np.where(usable, precision, 0.0)
 
 
-def _evaluate(function: NumpyFunction | None, values: Values, block: Block) -> Floats:
-    if function is None:
-        return np.zeros(())
-    return function({n: block[n] if n in block else values[n] for n in function.names})
+def _evaluate(term: NumpyFunction, values: Values, block: Block) -> Floats:
+    return term({n: block[n] if n in block else values[n] for n in term.names})
+
+
+def _sum(terms: list[NumpyFunction], values: Values, block: Block) -> float:
+    return float(sum(_evaluate(term, values, block).sum() for term in terms))
 
 
 def _without_sum(term: Variable) -> Variable:
@@ -108,9 +104,12 @@ def _without_sum(term: Variable) -> Variable:
 
 
 def _is_elementwise(term: Variable, block: set[Variable]) -> bool:
-    for variable in ancestors([term]):
-        node = variable.owner
-        mixes_elements = node is not None and not isinstance(node.op, Elemwise | CheckAndRaise)
-        if mixes_elements and not block.isdisjoint(ancestors([variable])):
+    moving = set(block)
+    for node in toposort([term]):
+        if moving.isdisjoint(node.inputs) or isinstance(node.op, Shape | Shape_i):
+            continue
+        keeps_shape = isinstance(node.op, Alloc) and node.outputs[0].ndim == node.inputs[0].ndim
+        if not (keeps_shape or isinstance(node.op, Elemwise | CheckAndRaise | SpecifyShape)):
             return False
+        moving.update(node.outputs)
     return True

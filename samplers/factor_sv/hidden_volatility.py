@@ -18,7 +18,7 @@ from covzoo.samplers.step import Changes
 
 # A process is hidden if, with the factors unknown, its days hold less than this share of the
 # information that they would hold with the factors known.
-_HIDDEN = 0.2
+_HIDDEN = 0.4
 _STEPS = 24
 _TARGET_ACCEPTANCE = 0.75
 _LARGEST_STEP = 0.5

@@ -25,13 +25,13 @@ def z_scores(sweep, prior, redraw_data, statistics, *, chains, length, tune=100,
 
     def run(sweeps):
         point = graph.write(graph.read(graph.default_point), prior(rng))
-        rows = []
-        for _ in range(sweeps + 1):
-            values = graph.read(point)
-            redraw_data(rng, values)
-            rows.append(statistics(values))
-            if len(rows) <= sweeps:
-                point, _ = step.step(point)
+        redraw_data(rng, graph.read(point))
+        rows = [statistics(graph.read(point))]
+        for _ in range(sweeps):
+            point, _ = step.step(point)
+            # Before the redraw, so that a statistic can tell how well the sweep fitted the data.
+            rows.append(statistics(graph.read(point)))
+            redraw_data(rng, graph.read(point))
         return list(rows[0]), np.array([list(row.values()) for row in rows], dtype=float)
 
     names, _ = run(tune)

@@ -1,0 +1,133 @@
+"""The cross-section kernels against dense NumPy versions."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from scipy import optimize, special, stats
+
+from covzoo.kernels import curvature, factor_paths, factors, residuals, static_factors
+
+ASSETS, FACTORS, DAYS = 5, 3, 11
+
+
+@pytest.fixture
+def case():
+    rng = np.random.default_rng(0)
+    scales = rng.gamma(4, 0.25, (ASSETS, DAYS)) * (rng.random((ASSETS, DAYS)) > 0.2)
+    scales[:, 4] = 0
+    h, y = rng.normal(0, 1, (ASSETS + FACTORS, DAYS)), rng.normal(0, 2, (ASSETS, DAYS))
+    data = (*residuals.weigh(y, scales, h[:ASSETS]), np.exp(-h[ASSETS:]))
+    B = rng.normal(size=(ASSETS, FACTORS))
+    return SimpleNamespace(B=B, y=y, scales=scales, h=h, data=data, rng=rng)
+
+
+def covariances(case, B, h):
+    for t, seen in enumerate(case.scales.T > 0):
+        if seen.any():
+            own = np.diag(np.exp(h[:ASSETS][seen, t]) / case.scales[seen, t])
+            yield case.y[seen, t], B[seen] * np.exp(h[ASSETS:, t]) @ B[seen].T + own
+
+
+def dense_likelihood(case, B, h):
+    return sum(stats.multivariate_normal.logpdf(y, cov=c) for y, c in covariances(case, B, h))
+
+
+def test_marginal_likelihood_and_gradient(case):
+    def dense(flat):
+        return dense_likelihood(case, flat.reshape(case.B.shape), case.h)
+
+    here, gradient = factors.marginal_likelihood(case.B, *case.data)
+    there, _ = factors.marginal_likelihood(2 * case.B, *case.data)
+    assert there - here == pytest.approx(dense(2 * case.B) - dense(case.B))
+    numeric = optimize.approx_fprime(case.B.ravel(), dense, 1e-7)
+    np.testing.assert_allclose(gradient.ravel(), numeric, atol=1e-4)
+
+
+def test_observed_and_expected_information(case):
+    def gradient(flat):
+        return factors.marginal_likelihood(flat.reshape(case.B.shape), *case.data)[1].ravel()
+
+    def divergence(flat):
+        pairs = (covariances(case, B, case.h) for B in (case.B, flat.reshape(case.B.shape)))
+        ratios = [np.linalg.solve(new, old) for (_, old), (_, new) in zip(*pairs, strict=True)]
+        return sum(np.trace(r) - len(r) - np.linalg.slogdet(r)[1] for r in ratios) / 2
+
+    observed = curvature.information(case.B, *case.data, expected=False)
+    np.testing.assert_allclose(
+        observed, -optimize.approx_fprime(case.B.ravel(), gradient, 1e-7), atol=1e-3
+    )
+    expected = curvature.information(case.B, *case.data, expected=True)
+    for step in case.rng.normal(0, 1e-4, (5, case.B.size)):
+        assert step @ expected @ step / 2 == pytest.approx(divergence(case.B.ravel() + step), 2e-3)
+
+
+def test_factors_have_the_dense_conditional_law(case):
+    normals = case.rng.standard_normal((FACTORS, DAYS))
+    drawn = factors.draw_factors(case.B, *case.data, normals)
+    weighted, weights, factor_weights = case.data
+    for t in range(DAYS):
+        precision = case.B.T * weights[:, t] @ case.B + np.diag(factor_weights[:, t])
+        mean = np.linalg.solve(precision, case.B.T @ weighted[:, t])
+        noise = np.linalg.solve(np.linalg.cholesky(precision).T, normals[:, t])
+        np.testing.assert_allclose(drawn[:, t], mean + noise)
+
+
+@pytest.mark.parametrize("process", range(ASSETS + FACTORS))
+def test_variance_evidence(case, process):
+    tau, square = factors.variance_evidence(process, case.B, case.y, case.scales, np.exp(-case.h))
+    moved = case.h.copy()
+    moved[process] += case.rng.standard_normal(DAYS)
+    spreads = [1 + tau * np.exp(h[process]) for h in (case.h, moved)]
+    before, after = (-0.5 * (square / spread + np.log(spread)).sum() for spread in spreads)
+    expected = dense_likelihood(case, case.B, moved) - dense_likelihood(case, case.B, case.h)
+    assert after - before == pytest.approx(expected, abs=1e-7)
+
+
+def test_running_sums_of_paths(case):
+    variances, rows, columns = np.exp(case.h), *np.tril_indices(ASSETS)
+    sums = np.ones((len(rows), DAYS)), np.ones((len(rows), DAYS)), np.ones((ASSETS, DAYS))
+    factor_paths.add_paths(case.B, variances[:ASSETS], variances[ASSETS:], *sums)
+    for t in range(DAYS):
+        dense = case.B * variances[ASSETS:, t] @ case.B.T + np.diag(variances[:ASSETS, t])
+        sd = np.sqrt(np.diag(dense))
+        expected = dense[rows, columns], (dense / np.outer(sd, sd))[rows, columns], sd
+        for total, value in zip(sums, expected, strict=True):
+            np.testing.assert_allclose(total[:, t], 1 + value)
+
+
+def test_residual_kernels(case):
+    rng, y, weights = case.rng, case.y, case.data[1]
+    q, zeta, scale = rng.integers(0, 2, y.shape), rng.normal(0, 0.5, y.shape), rng.random(ASSETS)
+    jumps, f = scale[:, None] * np.expm1(zeta), case.h[ASSETS:]
+    np.testing.assert_allclose(weights, case.scales * np.exp(-case.h[:ASSETS]))
+    np.testing.assert_allclose(residuals.remove_jumps(y, q, zeta, scale), y - q * jumps)
+    np.testing.assert_allclose(
+        residuals.squared_shocks(y, jumps, case.scales, f),
+        np.vstack([case.scales * (y - jumps) ** 2, f**2]),
+    )
+    np.testing.assert_allclose(
+        residuals.sum_log_linear(weights, scale, 2 * scale),
+        np.log(scale[:, None] * (1 + 2 * weights)).sum(axis=1),
+    )
+    nu = np.array([3, 5, np.inf, 30, np.inf])
+    odds = [stats.t.logpdf((y - j) * np.sqrt(weights), nu[:, None]) for j in (jumps, 0)]
+    evidence = residuals.jump_evidence(y, zeta, scale, weights, nu)
+    np.testing.assert_allclose(evidence, special.expit(odds[0] - odds[1]))
+    levels = rng.random(y.shape)
+    chance = special.expit(odds[0] - odds[1] + special.logit(scale)[:, None])
+    np.testing.assert_array_equal(residuals.draw_jumps(evidence, scale, levels), levels < chance)
+
+
+def test_static_fit_recovers_a_constant_model_in_any_column_order():
+    rng = np.random.default_rng(1)
+    B = np.array([[1, 0], [0.5, 1], [0.8, -0.6], [1.2, 0.3], [0.3, 0.9], [-0.7, 0.5]])
+    own = np.array([0.1, 0.1, 0.5, 0.6, 0.7, 0.8])
+    y = rng.normal(size=(20_000, 2)) * [2, 1] @ B.T + rng.normal(size=(20_000, 6)) * np.sqrt(own)
+    fitted, variances, _ = static_factors.triangular_fit(y, np.array([0, 1]))
+    np.testing.assert_allclose(fitted, B, atol=0.05)
+    np.testing.assert_allclose(variances, np.r_[own, 4, 1], atol=0.1)
+    order = rng.permutation(6)
+    np.testing.assert_array_equal(
+        order[static_factors.choose_leaders(y[:, order], 2)], static_factors.choose_leaders(y, 2)
+    )

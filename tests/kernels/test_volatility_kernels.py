@@ -1,0 +1,103 @@
+"""The mixture, Kalman and Hamiltonian kernels against dense NumPy versions."""
+
+import numpy as np
+import pytest
+from scipy import optimize, special, stats
+
+from covzoo.kernels import kalman, mixture, noncentred
+
+
+def ar_covariance(phi, sigma, days):
+    lags = np.abs(np.subtract.outer(np.arange(days), np.arange(days)))
+    return sigma**2 / (1 - phi**2) * phi**lags
+
+
+@pytest.mark.parametrize("name", mixture.TABLES)
+def test_tables_have_the_moments_of_log_chi_square(name):
+    weights, means, variances = mixture.TABLES[name]
+    assert weights.sum() == pytest.approx(1)
+    assert weights @ means == pytest.approx(-1.27036, abs=2e-4)
+    assert weights @ (variances + means**2) - (weights @ means) ** 2 == pytest.approx(4.9348, 1e-3)
+
+
+@pytest.mark.parametrize("name", mixture.TABLES)
+def test_indicators_and_error_match_numpy(name):
+    rng, table = np.random.default_rng(0), mixture.TABLES[name]
+    h = rng.normal(-9, 1, (3, 1100))
+    squares = np.exp(h) * rng.chisquare(1, h.shape)
+    squares[0, :2] = np.exp(h[0, :2]) * [1e-14, 400]
+    seen, levels = (rng.random(h.shape) > 0.1) * 1.0, rng.random(h.shape)
+    z = np.log(squares + 1e-16)
+    joint = np.log(table[0]) + stats.norm.logpdf((z - h)[..., None], table[1], np.sqrt(table[2]))
+    true = stats.norm.logpdf(np.sqrt(squares), 0, np.exp(h / 2)) + z / 2
+    component = (special.softmax(joint, axis=2).cumsum(axis=2) < levels[..., None]).sum(axis=2)
+
+    observation, precision, error = mixture.draw_indicators(squares, z, seen, h, table, levels)
+
+    np.testing.assert_allclose(observation.T, z - table[1][component])
+    np.testing.assert_allclose(precision.T, seen / table[2][component])
+    expected = (seen * (true - special.logsumexp(joint, axis=2))).sum(axis=1)
+    np.testing.assert_allclose(error, expected, atol=2e-3)
+    np.testing.assert_allclose(mixture.mixture_error(squares, z, seen, h, table), error)
+
+
+@pytest.fixture
+def linear_model():
+    rng, days, count = np.random.default_rng(1), 70, 35
+    precision = rng.uniform(0.1, 8, (days, count)) * (rng.random((days, count)) > 0.2)
+    parameters = (
+        rng.normal(-9, 1, count),
+        rng.uniform(-0.5, 0.99, count),
+        rng.uniform(0.1, 1, count),
+    )
+    return rng.normal(-9, 2, (days, count)), precision, *parameters
+
+
+def test_kalman_likelihood_is_the_dense_normal_density(linear_model):
+    y, precision, mu, phi, sigma = linear_model
+    constant, slope, curvature = kalman.level_likelihood(y, precision, phi, sigma)
+    for j, seen in enumerate(precision.T > 0):
+        noise = np.diag(1 / precision[seen, j])
+        covariance = ar_covariance(phi[j], sigma[j], len(y))[np.ix_(seen, seen)] + noise
+        dense = stats.multivariate_normal.logpdf(y[seen, j] - mu[j], cov=covariance)
+        left_out = np.log(precision[seen, j] / (2 * np.pi)).sum() / 2
+        ours = constant[j] + mu[j] * (slope[j] - curvature[j] * mu[j] / 2)
+        assert ours + left_out == pytest.approx(dense, abs=1e-7)
+
+
+def test_paths_have_the_dense_conditional_law(linear_model):
+    y, precision, mu, phi, sigma = linear_model
+    normals = np.random.default_rng(2).standard_normal(y.shape)
+    paths = kalman.draw_paths(*linear_model, normals.copy())
+    for j, path in enumerate(paths):
+        dense = np.linalg.inv(ar_covariance(phi[j], sigma[j], len(y))) + np.diag(precision[:, j])
+        mean = mu[j] + np.linalg.solve(dense, precision[:, j] * (y[:, j] - mu[j]))
+        expected = mean + np.linalg.solve(np.linalg.cholesky(dense).T, normals[:, j])
+        np.testing.assert_allclose(path, expected, atol=1e-8)
+
+
+def path_of(x):
+    mu, phi, sigma, shocks = x[0], np.tanh(x[1]), np.exp(x[2]), x[3:]
+    return mu + np.linalg.cholesky(ar_covariance(phi, sigma, len(shocks))) @ shocks
+
+
+@pytest.mark.parametrize("days", [22, 23])
+def test_noncentred_gradient_and_information_match_finite_differences(days):
+    rng = np.random.default_rng(3)
+    x = np.r_[-1.0, 1.2, -0.7, rng.standard_normal(days)]
+    tau, square = rng.uniform(0, 5, days), rng.chisquare(1, days) * 3
+
+    def likelihood(x):
+        spread = 1 + tau * np.exp(path_of(x))
+        return -0.5 * (square / spread + np.log(spread)).sum()
+
+    work = np.empty((3, days))
+    by_position = noncentred.gradient(x[:3], x[3:], tau, square, work)
+    assert noncentred.log_likelihood(path_of(x), tau, square) == pytest.approx(likelihood(x))
+    ours = np.r_[by_position, work[1, ::-1] * np.exp(x[2])]
+    np.testing.assert_allclose(ours, optimize.approx_fprime(x, likelihood, 1e-7), atol=1e-5)
+
+    slopes = optimize.approx_fprime(x, path_of, 1e-7)[:, :3]
+    weights = 0.5 * (1 - 1 / (1 + tau * np.exp(path_of(x)))) ** 2
+    expected = slopes.T * weights @ slopes
+    np.testing.assert_allclose(noncentred.information(x[:3], path_of(x), tau), expected, rtol=1e-5)

@@ -1,0 +1,198 @@
+"""Joint-distribution tests of the factor SV sampler, and proof that they notice planted errors."""
+
+import numpy as np
+import pymc as pm
+import pytest
+
+import covzoo as cz
+from covzoo.kernels import mixture, noise, residuals
+from covzoo.samplers.factor_sv import hidden_volatility, jump_sizes
+from support.geweke import failures, z_scores
+
+VARIANTS = {
+    "MSV": {},
+    "MSVt": {"errors": "t"},
+    "MSVJ": {"jumps": True},
+    "MSVJt": {"errors": "t", "jumps": True},
+}
+FULL = VARIANTS["MSVJt"]
+OTHER_SAMPLERS = {
+    "paper": FULL | {"scheme": "paper", "exact": True},
+    "foils": FULL | {"loadings": "row", "marginal_nu": False, "marginal_delta": False},
+    "column": {"loadings": "column", "mixture": "ksc7", "factors": 2},
+    "two factors": {"factors": 2},
+}
+
+
+def spec_for(factors=1, priors=(), **options):
+    """Priors and leaders that do not depend on the data, with large and frequent jumps."""
+    chosen = {"mu": pm.Normal.dist(-4, 1)}
+    chosen |= {"B": pm.Normal.dist(0.5, 1)} if factors else {}
+    if options.get("jumps"):
+        chosen |= {"kappa": pm.Beta.dist(2, 6), "delta": pm.LogNormal.dist(-1, 0.4)}
+    leaders = [f"y{i + 1}" for i in range(factors)]
+    return cz.FactorSV(factors, leaders=leaders, priors=chosen | dict(priors), **options)
+
+
+def run(spec, *, days=20, chains=250, length=8, plant=None, noise_law=None):
+    assets = 5 if spec.factors == 2 else 3
+    placeholder = np.random.default_rng(0).choice([-0.01, 0.01], (days, assets))
+    placeholder[:4, 1] = placeholder[7] = np.nan
+    model = spec.build(placeholder)
+    sweep = spec.steps(model)
+    assert not sweep.edited
+    del sweep[0]  # The move to a static fit: these chains start from the prior.
+    panel = sweep[0].panel
+    if plant is not None:
+        plant({step.name: step for step in sweep})
+    draws = pm.draw(model.free_RVs, chains + 1, random_seed=2, mode="FAST_COMPILE")
+    starts = iter(zip(*draws, strict=True))
+
+    def law(values):
+        mean = values["B"] @ values["f"] if spec.factors else 0.0
+        if spec.jumps:
+            mean = mean + values["q"] * np.expm1(values["zeta"])
+        variance = np.exp(values["h"][:assets]) / (values["lam"] if spec.errors == "t" else 1)
+        return mean, np.sqrt(variance)
+
+    def redraw_data(rng, values):
+        mean, sd = law(values)
+        shocks = (noise_law or np.random.Generator.standard_normal)(rng, sd.shape)
+        panel.returns[...] = panel.seen * (mean + sd * shocks)
+
+    def statistics(values):
+        mean, sd = law(values)
+        mu, phi, sigma = (values[name][:, None] for name in ("mu", "phi", "sigma"))
+        gap = values["h"] - mu
+        rows = {
+            "misfit": np.abs(panel.seen * (panel.returns - mean) / sd),
+            "innovation": np.abs(gap[:, 1:] - phi * gap[:, :-1]) / sigma,
+            "first day": np.abs(gap[:, :1]) * np.sqrt(1 - phi**2) / sigma,
+            "mu": mu[:assets] + 4,
+            "phi": np.arctanh(phi) - 1.4,
+            "sigma": np.log(sigma) + 1.7,
+        }
+        if spec.factors:
+            rows["B"], rows["factor mu"] = values["B_free"] - 0.5, mu[assets:] + 4
+            rows["f"] = np.abs(values["f"]) * np.exp(-values["h"][assets:] / 2)
+        if spec.errors == "t":
+            rows["nu"] = np.log(values["nu"]) - 2.5
+            rows["lam"] = np.log(values["lam"]) * np.sqrt(values["nu"])[:, None]
+        if spec.jumps:
+            delta = values["delta"][:, None]
+            rows["kappa"], rows["delta"] = values["kappa"] - 0.25, np.log(delta) + 1
+            rows["q"] = values["q"] - values["kappa"][:, None]
+            rows["zeta"] = values["q"] * (values["zeta"] / delta + delta / 2)
+        means = {name: x.mean() for name, x in rows.items()}
+        return means | {f"{name}^2": np.square(x).mean() for name, x in rows.items()}
+
+    def prior(rng):
+        return dict(zip(sweep.graph.free, next(starts), strict=True))
+
+    return failures(z_scores(sweep, prior, redraw_data, statistics, chains=chains, length=length))
+
+
+@pytest.fixture(autouse=True)
+def every_process_is_hidden(monkeypatch):
+    monkeypatch.setattr(hidden_volatility, "_HIDDEN", 2.0)
+
+
+def mixture_noise(table):
+    weights, means, variances = mixture.TABLES[table]
+
+    def draw(rng, shape):
+        component = rng.choice(len(weights), shape, p=weights / weights.sum())
+        return np.exp(rng.normal(means[component], np.sqrt(variances[component])) / 2)
+
+    return draw
+
+
+def coupled(name, dims):
+    covariance = 0.5 + 0.5 * np.eye(4)
+    return pm.MvNormal(name, np.full(4, -4.0), covariance, dims=dims)
+
+
+EDITED_PRIORS = {
+    "B": pm.Laplace.dist(0.5, 0.7),
+    "mu": coupled,
+    "phi": pm.Uniform.dist(0.5, 0.99),
+    "sigma": pm.HalfNormal.dist(0.5),
+    "nu": pm.Gamma.dist(6, 0.5),
+    "kappa": pm.Uniform.dist(0.1, 0.4),
+}
+SIZES = [
+    pytest.param({}, id="short"),
+    pytest.param({"chains": 4000, "length": 10}, id="many", marks=pytest.mark.calibration),
+    pytest.param(
+        {"days": 600, "chains": 300, "length": 40}, id="long", marks=pytest.mark.calibration
+    ),
+]
+
+
+@pytest.mark.parametrize("size", SIZES)
+@pytest.mark.parametrize("name", [*VARIANTS, *OTHER_SAMPLERS])
+def test_the_sweep_keeps_the_joint_distribution(name, size):
+    assert run(spec_for(**(VARIANTS | OTHER_SAMPLERS)[name]), **size) == {}
+
+
+@pytest.mark.parametrize("size", SIZES)
+@pytest.mark.parametrize("table", ["ksc7", "omori10"])
+def test_the_uncorrected_sweep_is_exact_for_mixture_data(table, size):
+    spec = spec_for(factors=0, mixture=table, exact=False)
+    assert run(spec, noise_law=mixture_noise(table), **size) == {}
+
+
+@pytest.mark.parametrize("size", SIZES[:2])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"priors": EDITED_PRIORS},
+        {"priors": EDITED_PRIORS | {"nu": pm.DiscreteUniform.dist(4, 30)}, "loadings": "row"}
+        | {"scheme": "paper", "exact": True},
+    ],
+    ids=["fast", "conjugate"],
+)
+def test_edited_priors_are_obeyed(options, size):
+    assert run(spec_for(**FULL, **options), **size) == {}
+
+
+def test_the_correction_repairs_a_crude_table():
+    def shift_table(steps):
+        steps["volatility"].table = mixture.TABLES["ksc7"] + np.array([[0.0], [0.3], [0.0]])
+
+    assert run(spec_for(factors=0), plant=shift_table) == {}
+    assert run(spec_for(factors=0, exact=False), plant=shift_table) != {}
+
+
+def test_a_missing_jacobian_in_the_loadings_is_caught():
+    def plant(steps):
+        steps["loadings"].powers = 0 * steps["loadings"].powers
+
+    assert run(spec_for(), plant=plant) != {}
+
+
+def test_a_missing_jacobian_in_the_hidden_volatilities_is_caught(monkeypatch):
+    monkeypatch.setattr(hidden_volatility, "_log_jacobian", np.zeros_like)
+    assert run(spec_for(), chains=60) != {}
+
+
+def test_a_wrong_shape_of_lambda_is_caught(monkeypatch):
+    gammas = noise.gammas
+    monkeypatch.setattr(noise, "gammas", lambda rng, shape: gammas(rng, shape - 0.5))
+    assert run(spec_for(errors="t"), chains=60) != {}
+
+
+def test_the_papers_misprint_in_zeta_is_caught(monkeypatch):
+    build = jump_sizes._JumpDays.__init__
+
+    def without_the_factors(self, panel, values):
+        build(self, panel, values.replace({"f": 0 * values["f"]}))
+
+    monkeypatch.setattr(jump_sizes._JumpDays, "__init__", without_the_factors)
+    assert run(spec_for(jumps=True), chains=60) != {}
+
+
+def test_wrong_odds_of_a_jump_are_caught(monkeypatch):
+    draw = residuals.draw_jumps
+    monkeypatch.setattr(residuals, "draw_jumps", lambda even, kappa, u: draw(even, kappa * 0.8, u))
+    assert run(spec_for(**FULL), chains=100) != {}
