@@ -70,12 +70,15 @@ def climb(density: Density, window: Array, start: Chart, *, rough: bool = False)
         if not np.isfinite(slope.sum() + curvature.sum()):
             break  # At the edge of a constraint. The random walks take over.
         strengths, axes = np.linalg.eigh(curvature)
-        # Symmetric, so that the charts of neighbouring windows point the same way.
-        stretch = axes / np.sqrt(np.maximum(np.abs(strengths), 0.1)) @ axes.T
-        root, slope = root @ stretch, stretch @ slope
+        stretch = axes / np.sqrt(np.maximum(np.abs(strengths), 0.1))
+        root, slope = root @ stretch, slope @ stretch
         promised, gained = slope @ slope / 2, 0.0
         # In the flat tails of a logit, a full step would never come back.
-        step = root @ slope / max(np.abs(root @ slope).max(), 1.0)
+        reach = np.maximum(np.abs(x) / 2, 1.0)
+        step = root @ slope / max(np.abs(root @ slope / reach).max(), 1.0)
+        # The symmetric root, so that the charts of neighbouring windows point the same way.
+        axes, widths, _ = np.linalg.svd(root)
+        root = axes * np.clip(widths, 1e-9, 3 * reach.max()) @ axes.T
         for share in (1.0, 0.3, 0.1):
             if (trial := density(x + share * step, window)) > height:
                 x, height, gained = x + share * step, trial, trial - height
@@ -86,7 +89,7 @@ def climb(density: Density, window: Array, start: Chart, *, rough: bool = False)
             rough = False
         elif gained < 0.5 and strengths[0] > 0.1:
             break
-    return Chart(x, np.linalg.cholesky(root @ root.T), height)
+    return Chart(x, root, height)
 
 
 class Atlas:

@@ -15,6 +15,7 @@ from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
+from pytensor.tensor.basic import infer_static_shape
 from pytensor.tensor.random.utils import normalize_size_param
 
 from covzoo.kernels.compiled import Array, Floats
@@ -101,8 +102,15 @@ class _Path(_PythonOp):
     __props__ = ()
 
     def make_node(self, *inputs: Variable) -> Apply:
-        shape = (None, *inputs[1].type.shape[1:])
+        initial, steps = inputs[1], inputs[-1]
+        _, shape = infer_static_shape(
+            [initial.shape[0] + steps, initial.shape[1], initial.shape[2]]
+        )
         return Apply(self, list(inputs), [pt.tensor(dtype="float64", shape=shape)])
+
+    def infer_shape(self, node: Apply, shapes: Sequence[Any]) -> list[Any]:
+        given, size, _ = shapes[1]
+        return [(given + node.inputs[-1], size, size)]
 
     def compute(self, *inputs: Any) -> Sequence[Any]:
         seed, initial, *numbers, steps = inputs

@@ -234,6 +234,7 @@ class WishartResults(LikelihoodSpec):
                 "This fit holds returns. Pass those of the new days too, as returns=."
             )
         idata = fit.idata.copy()
+        idata.attrs = {"fitted_days": fit._data.sizes["time"]} | idata.attrs
         joined = xr.concat([fit._data, days[list(fit._data.data_vars)]], "time")
         idata["observed_data"] = xr.DataTree(joined)
         return idata

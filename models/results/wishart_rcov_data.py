@@ -42,7 +42,7 @@ def following_days(fitted: xr.Dataset, new: Any, returns: Any) -> xr.Dataset:
     days = _with_returns(rcov, returns, fresh=True)
     time = days["time"].to_numpy()
     dated = isinstance(last, np.datetime64)
-    if not dated and not (isinstance(new, xr.DataArray) and "time" in new.indexes):
+    if not dated and time.dtype.kind != "M" and time[0] == 0:
         time = last + 1 + np.arange(len(time))
     if dated != (time.dtype.kind == "M"):
         raise CovzooError(
