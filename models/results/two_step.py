@@ -1,0 +1,214 @@
+"""Engle's (2002) two-step maximum likelihood for CCC and DCC, with robust standard errors.
+
+Each estimate's error is written as a sum of daily influences. Those of the second step include
+what it inherits from the first, and their sum of squares is the sandwich variance.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+
+import numpy as np
+import xarray as xr
+from scipy.special import expit, logit
+
+from covzoo.kernels.compiled import Array, Floats
+from covzoo.kernels.garch import garch_logp, garch_variances
+from covzoo.models.core.optimise import Optimum, covariance_root, flat_coordinates, maximise
+from covzoo.models.core.point_estimate import _AT_BOUND, _problem
+from covzoo.models.distributions.garch_laws import backcast
+from covzoo.models.distributions.recursive_law import RecursiveLaw
+from covzoo.models.results.rival_data import MATRIX, correlation, residuals
+
+_MARGIN = ("omega", "alpha", "beta", "mu")
+# Where each gradient is in the result of a recursion's ``gradient``.
+_SLOT = {"nu": 2, "omega": 3, "alpha": 4, "beta": 5, "a": 6, "b": 7}
+# (alpha, beta) from which the best starts each series' search.
+_GRID = np.array([(0.03, 0.96), (0.06, 0.92), (0.1, 0.85), (0.2, 0.7), (0.05, 0.6), (0.2, 0.3)])
+_STEP = 1e-5
+
+
+def first_step(data: xr.Dataset, mean: bool) -> xr.Dataset:
+    """Add each series' own normal GARCH fit, and the second moment of its standardised returns."""
+    y, variance = residuals(data), data["variance"].to_numpy()
+    data = data.assign(before=("asset", backcast(y)))
+    z, before = _unit_series(data)
+    names, vectors = _MARGIN[: 3 + mean], []
+    for i in range(len(variance)):
+        objective = partial(_margin_objective, z[i], before[i])
+        starts = [[np.log(1 - a - b), logit(a), logit(b / (1 - a)), 0.0] for a, b in _GRID]
+        start = max(np.array(starts)[:, : len(names)], key=lambda vector: objective(vector)[0])
+        vectors.append(maximise(objective, start).vector)
+    data = data.assign(first_step=(("asset", "first_step_coordinate"), np.array(vectors)))
+    z = _standardised(data)
+    return data.assign(residual_moment=(MATRIX, z.T @ z / len(z)))
+
+
+def margins(data: xr.Dataset) -> dict[str, Floats]:
+    """The first step's estimates by name, in the returns' units."""
+    values = np.array([_natural(_MARGIN, vector)[0] for vector in data["first_step"].to_numpy()])
+    values *= _units(data)
+    if values.shape[1] == 4:
+        values[:, 3] += data["centre"].to_numpy()
+    return {name: column.copy() for name, column in zip(_MARGIN, values.T, strict=False)}
+
+
+def two_step_estimate(
+    data: xr.Dataset,
+    names: Sequence[str],
+    recursion: Callable[[Mapping[str, Array], xr.Dataset], RecursiveLaw],
+) -> tuple[dict[str, Floats], dict[str, Floats], str | None]:
+    """Estimates, standard errors and any problem. ``names`` are the second step's parameters."""
+    values, (z, before), units = margins(data), _unit_series(data), _units(data)
+    first, influences, problems = list(values), [], []
+    for i, vector in enumerate(data["first_step"].to_numpy()):
+        optimum = maximise(partial(_margin_objective, z[i], before[i]), vector)
+        scores = _differences(partial(_margin_densities, z[i], before[i]), optimum.vector)
+        influence, problem = _influence(first, optimum, scores, True)
+        influences.append(influence * units[i])
+        problems += [f"Variance of {data.indexes['asset'][i]}: {problem}"] if problem else []
+    inherited = np.array(influences).transpose(2, 0, 1)  # (parameter, asset, time)
+    errors = dict(zip(first, np.linalg.norm(inherited, axis=2), strict=True))
+    problems[3:] = [f"So did {len(problems) - 3} more variances."] if len(problems) > 3 else []
+
+    if "a" not in names:
+        values["R"], errors["R"] = _correlation(_standardised(data))
+    if names:
+        y = np.subtract(data["y"].to_numpy(), values.get("mu", 0.0), order="C")
+        second = _SecondStep(y, names, first, lambda own: recursion(values | own, data))
+        start = {"a": logit(0.02), "b": logit(0.95 / 0.98), "nu": np.log(6.0)}
+        begin = np.array([start[name] for name in names])
+        optimum = maximise(second.objective, begin)
+        scores = _differences(second.densities, optimum.vector)
+        cross = _differences(second.margin_gradient, optimum.vector)
+        scores += np.nan_to_num(inherited).reshape(len(cross), -1).T @ cross
+        influence, problem = _influence(names, optimum, scores, (optimum.vector != begin).any())
+        values = values | dict(zip(names, _natural(names, optimum.vector)[0], strict=True))
+        errors |= dict(zip(names, np.linalg.norm(influence, axis=0), strict=True))
+        problems += [problem] if problem else []
+    return values, errors, " ".join(problems) or None
+
+
+class _SecondStep:
+    """The likelihood in the second step's coordinates. Each point's gradient is computed once."""
+
+    def __init__(
+        self,
+        y: Floats,
+        names: Sequence[str],
+        first: Sequence[str],
+        recursion: Callable[[dict[str, Floats]], RecursiveLaw],
+    ) -> None:
+        self.y, self.names, self.first, self.recursion = y, names, first, recursion
+        self.seen: dict[bytes, tuple[float, Floats, Floats]] = {}
+
+    def _at(self, vector: Floats) -> RecursiveLaw:
+        return self.recursion(dict(zip(self.names, _natural(self.names, vector)[0], strict=True)))
+
+    def _gradients(self, vector: Floats) -> tuple[float, Floats, Floats]:
+        if (key := vector.tobytes()) not in self.seen:
+            found = self._at(vector).gradient(self.y)
+            own = np.array([found[_SLOT[name]] for name in self.names])
+            rest = [-found[1].sum(axis=0) if n == "mu" else found[_SLOT[n]] for n in self.first]
+            self.seen[key] = found[0], own @ _natural(self.names, vector)[1], np.concatenate(rest)
+        return self.seen[key]
+
+    def objective(self, vector: Floats) -> tuple[float, Floats]:
+        if np.abs(vector).max() < 30 and np.isfinite((found := self._gradients(vector))[0]):
+            return found[:2]
+        return -np.inf, np.zeros(len(vector))
+
+    def margin_gradient(self, vector: Floats) -> Floats:
+        return self._gradients(vector)[2]
+
+    def densities(self, vector: Floats) -> Floats:
+        recursion = self._at(vector)
+        return recursion.filter(recursion.start(), self.y)[0]
+
+
+def _natural(names: Sequence[str], vector: Floats) -> tuple[Floats, Floats]:
+    """Parameters from unbounded coordinates, and the Jacobian."""
+    values, jacobian = vector.copy(), np.eye(len(vector))
+    for k, name in enumerate(names[: len(vector)]):
+        if name in ("omega", "nu"):
+            jacobian[k, k] = np.exp(min(vector[k], 700))
+            values[k] = jacobian[k, k] + 2 * (name == "nu")
+        elif name != "mu":
+            share, room = expit(vector[k]), 1 - values[k - 1] if name in ("beta", "b") else 1.0
+            values[k], jacobian[k, k] = room * share, room * share * (1 - share)
+            if name in ("beta", "b"):
+                jacobian[k, k - 1] = -share * jacobian[k - 1, k - 1]
+    return values, jacobian
+
+
+def _unit_series(data: xr.Dataset) -> tuple[Floats, Floats]:
+    """Each centred series (asset, time, 1) and its backcast (asset, 1), at unit variance."""
+    variance = data["variance"].to_numpy()
+    z = np.ascontiguousarray((residuals(data) / np.sqrt(variance)).T)
+    return z[..., None], (data["before"].to_numpy() / variance)[:, None]
+
+
+def _units(data: xr.Dataset) -> Floats:
+    return (
+        data["variance"].to_numpy()[:, None]
+        ** np.array([1, 0, 0, 0.5])[: data["first_step"].shape[1]]
+    )
+
+
+def _margin_inputs(z: Floats, before: Floats, values: Floats) -> tuple[Floats, ...]:
+    omega, alpha, beta = values[:3, None]
+    e = z - values[3] if len(values) == 4 else z
+    return e, omega, alpha, beta, omega + (alpha + beta) * before
+
+
+def _margin_objective(z: Floats, before: Floats, vector: Floats) -> tuple[float, Floats]:
+    values, jacobian = _natural(_MARGIN, vector)
+    logp, d_e, d_omega, d_alpha, d_beta, d_first = garch_logp(*_margin_inputs(z, before, values))
+    if not np.isfinite(logp):
+        return -np.inf, np.zeros(len(vector))
+    start = d_first[0] * before[0]
+    gradient = [d_omega[0] + d_first[0], d_alpha[0] + start, d_beta[0] + start, -d_e.sum()]
+    return logp, gradient[: len(vector)] @ jacobian
+
+
+def _margin_densities(z: Floats, before: Floats, vector: Floats) -> Floats:
+    inputs = _margin_inputs(z, before, _natural(_MARGIN, vector)[0])
+    h = garch_variances(*inputs)[:-1, 0]
+    return -0.5 * (np.log(h) + inputs[0][:, 0] ** 2 / h)
+
+
+def _standardised(data: xr.Dataset) -> Floats:
+    values = margins(data)
+    e = np.subtract(data["y"].to_numpy(), values.get("mu", 0.0), order="C")
+    omega, alpha, beta = (values[name] for name in _MARGIN[:3])
+    first = omega + (alpha + beta) * data["before"].to_numpy()
+    return e / np.sqrt(garch_variances(e, omega, alpha, beta, first)[:-1])
+
+
+def _differences(function: Callable[[Floats], Floats], vector: Floats) -> Floats:
+    """A function's derivatives (output, coordinate), at steps that ``maximise`` has just taken."""
+    here, steps = function(vector), _STEP * np.maximum(np.abs(vector), 1.0)
+    return np.array([function(vector + step) - here for step in np.diag(steps)]).T / steps
+
+
+def _influence(
+    names: Sequence[str], optimum: Optimum, scores: Floats, moved: bool
+) -> tuple[Floats, str | None]:
+    """Each day's influence (time, parameter): NaN on a boundary. And any problem, in words."""
+    owners, bend = np.array(names), optimum.curvature
+    bound = (np.abs(np.diag(bend)) < _AT_BOUND**-2) & (owners != "mu")
+    flat = np.zeros_like(bound)
+    flat[~bound] = flat_coordinates(bend[~bound][:, ~bound])
+    regular, problem = ~(bound | flat), _problem(optimum, moved, owners[bound], owners[flat])
+    root = covariance_root(bend[regular][:, regular])
+    jacobian = _natural(names, optimum.vector)[1]
+    influence = scores[:, regular] @ root @ (jacobian[:, regular] @ root).T
+    return np.where(regular, influence, np.nan), problem
+
+
+def _correlation(z: Floats) -> tuple[Floats, Floats]:
+    """The residuals' correlation and its errors. To first order it inherits none."""
+    R, z = correlation(z.T @ z), z / np.sqrt(np.mean(z**2, axis=0))
+    # A day's influence is (z_i z_j - R_ij (z_i^2 + z_j^2) / 2) / days.
+    squares, cubes, fourth = (z**2).T @ z**2, (z**3).T @ z, (z**4).sum(axis=0)
+    total = squares - R * (cubes + cubes.T) + R**2 * (fourth + fourth[:, None] + 2 * squares) / 4
+    return R, np.sqrt(np.maximum(total, 0) * (1 - np.eye(len(R)))) / len(z)

@@ -1,0 +1,145 @@
+"""Averages of past returns' products: weighted, over a window, and over the whole sample."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from covzoo.data.errors import CovzooError
+from covzoo.models.core.priors import parameter
+from covzoo.models.core.sampling import whole_number
+from covzoo.models.distributions.covariance_laws import Constant, Vech, Window
+from covzoo.models.distributions.recursive_law import RecursiveLaw
+from covzoo.models.rivals.base import Parameters, Rival
+
+
+@dataclass(frozen=True)
+class EWMA(Rival):
+    """The exponentially weighted moving average of RiskMetrics.
+
+    ::
+
+        H[t + 1] = decay * H[t] + (1 - decay) * y[t] y[t]'
+
+    ``H[0]`` is the sample's second moment.
+
+    Parameters
+    ----------
+    decay : float, optional
+        Between 0 and 1; RiskMetrics uses 0.94. Left out, it is inferred.
+    errors : {"normal", "t"}
+    mean : bool
+        Whether the returns have a constant mean ``mu``.
+    priors : dict, optional
+        For any of ``decay``, ``nu`` and ``mu``.
+
+    Examples
+    --------
+    >>> cz.EWMA(0.94).fit(returns).forecast(1).covariance  # doctest: +SKIP
+    """
+
+    decay: float | None = None
+
+    _command_name: ClassVar[str] = "ewma"
+    _own_priors: ClassVar[tuple[str, ...]] = ("decay",)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        prior = self.priors.get("decay") if isinstance(self.priors, Mapping) else None
+        if self.decay is not None and prior is not None:
+            raise CovzooError("decay is both fixed and in priors=. Give one of the two.")
+        decay = prior if isinstance(prior, Real) else self.decay
+        if decay is not None and not (isinstance(decay, int | float) and 0 < decay < 1):
+            raise CovzooError(f"decay must be between 0 and 1, such as 0.94; not {decay!r}.")
+
+    def _law(self) -> type[RecursiveLaw]:
+        return Vech
+
+    def _parameters(self, data: xr.Dataset) -> None:
+        priors = self.priors if self.decay is None else {"decay": self.decay}
+        parameter("decay", (), priors, lambda: pm.Uniform("decay", 0, 1))
+
+    def _arguments(self, parameters: Parameters, data: xr.Dataset) -> tuple[Any, ...]:
+        S = data["moment"].to_numpy()
+        B = parameters["decay"] * np.ones(S.shape)
+        return np.zeros(S.shape), 1 - B, B, S
+
+    def _initial(self, data: xr.Dataset) -> dict[str, Any]:
+        return {"decay": 1 - 1 / (15 + 5 * data.sizes["asset"])}
+
+
+@dataclass(frozen=True)
+class RollingWindow(Rival):
+    """The mean of ``y[t] y[t]'`` over the last ``window`` days.
+
+    Days before the data count as the sample's second moment. A forecast holds the next day's
+    covariance for all steps.
+
+    Parameters
+    ----------
+    window : int
+        More than the number of assets. The default is that of Chib, Nardari and Shephard (2006).
+    errors : {"normal", "t"}
+    mean : bool
+        Whether the returns have a constant mean ``mu``.
+    priors : dict, optional
+        For ``nu`` and ``mu``.
+
+    Examples
+    --------
+    >>> cz.RollingWindow(250).fit(returns).correlation()  # doctest: +SKIP
+    """
+
+    window: int = 104
+
+    _command_name: ClassVar[str] = "rolling-window"
+
+    def __post_init__(self) -> None:
+        whole_number("window", self.window, 2)
+        super().__post_init__()
+
+    def _law(self) -> type[RecursiveLaw]:
+        return Window
+
+    def _prepare(self, data: Any, **more_data: Any) -> xr.Dataset:
+        dataset = super()._prepare(data, **more_data)
+        days, assets = dataset["y"].shape
+        if not assets < self.window <= days:
+            raise CovzooError(
+                f"window must be more than the {assets} assets, or the covariance is singular, "
+                f"and at most the {days} days; not {self.window}."
+            )
+        return dataset
+
+    def _arguments(self, parameters: Parameters, data: xr.Dataset) -> tuple[Any, ...]:
+        return data["moment"].to_numpy(), self.window
+
+
+@dataclass(frozen=True)
+class ConstantCovariance(Rival):
+    """The mean of ``y[t] y[t]'`` over the fitted days, on every day. Updates leave it as it is.
+
+    Parameters
+    ----------
+    errors : {"normal", "t"}
+    mean : bool
+        Whether the returns have a constant mean ``mu``. The moment is then about the sample mean.
+    priors : dict, optional
+        For ``nu`` and ``mu``.
+
+    Examples
+    --------
+    >>> cz.ConstantCovariance().fit(earlier).log_predictive(later).sum()  # doctest: +SKIP
+    """
+
+    _command_name: ClassVar[str] = "constant-covariance"
+
+    def _law(self) -> type[RecursiveLaw]:
+        return Constant
+
+    def _arguments(self, parameters: Parameters, data: xr.Dataset) -> tuple[Any, ...]:
+        return (data["moment"].to_numpy(),)
