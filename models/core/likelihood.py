@@ -15,7 +15,7 @@ from pytensor.gradient import NullTypeGradError
 from threadpoolctl import threadpool_limits
 
 from covzoo.data.errors import CovzooError
-from covzoo.kernels.compiled import Floats
+from covzoo.kernels.compiled import Array, Floats
 from covzoo.models.core.edits import edited_terms
 from covzoo.models.core.optimise import Optimum, covariance_root, maximise
 from covzoo.models.core.point_estimate import one_draw, point_estimate
@@ -46,6 +46,10 @@ class LikelihoodSpec(Spec):
         """Natural values of free variables from which to seek the mode. Other names are ignored."""
         return {}
 
+    def _blocks(self, graph: Graph) -> Mapping[str, Array] | None:
+        """Where the density is a sum of many terms: each free element's term, or -1 for all."""
+        return None
+
     def _sweep(self, graph: Graph) -> Sweep:
         discrete = [rv.name for rv in graph.model.free_RVs if not rv.dtype.startswith("float")]
         if len(discrete) == len(graph.free):
@@ -73,8 +77,9 @@ class LikelihoodSpec(Spec):
                 raise CovzooError(f'method="{method}" takes one dict as initvals, not a list.')
             graph = Graph(model)
             start = self._starting_point(graph, initvals)
+            names, blocks = self._reported(model), self._blocks(graph)
             with threadpool_limits(1):
-                idata = point_estimate(graph, method, start, self._reported(model))
+                idata = point_estimate(graph, method, start, names, blocks)
         edited = idata.attrs.get("edited", "").split() + self._edited_terms(model, data)
         idata.attrs["edited"] = " ".join(dict.fromkeys(edited))
         return idata

@@ -6,6 +6,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 from pytensor.gradient import NullTypeGradError
+from scipy import sparse
 
 from covzoo.data.errors import CovzooError
 from covzoo.kernels.compiled import Array, Floats
@@ -19,12 +20,19 @@ from covzoo.samplers.graph import Graph, Point
 _AT_BOUND = 30.0
 
 
-def point_estimate(graph: Graph, method: str, start: Point, names: Sequence[str]) -> xr.DataTree:
+def point_estimate(
+    graph: Graph,
+    method: str,
+    start: Point,
+    names: Sequence[str],
+    blocks: Mapping[str, Array] | None = None,
+) -> xr.DataTree:
     """``posterior`` and ``standard_error`` of ``names``, for ``method`` "map" or "ml".
 
     The mode is that of the natural values, with no Jacobian. Maximum likelihood keeps the priors'
     bounds and any potentials. The errors come from the curvature, by the delta method; they are
-    NaN for what rests on a boundary or is not identified.
+    NaN for what rests on a boundary or is not identified. ``blocks`` labels each element of each
+    free variable, for :func:`~covzoo.models.core.optimise.curvature`.
     """
     model = graph.model
     if discrete := [rv.name for rv in model.free_RVs if not rv.dtype.startswith("float")]:
@@ -39,16 +47,17 @@ def point_estimate(graph: Graph, method: str, start: Point, names: Sequence[str]
         raise CovzooError(
             f'method="{method}" needs a gradient, which this model lacks. Use method="mcmc".'
         ) from error
-    optimum = maximise(density, density.vector(start))
+    labels = None if blocks is None else np.concatenate([blocks[n] for n in density.names])
+    optimum = maximise(density, density.vector(start), blocks=labels)
 
     transformed = np.array([graph.key(name) != name for name in density.owners])
     flat = flat_coordinates(optimum.curvature)
-    spread = np.linalg.norm(covariance_root(optimum.curvature), axis=1)
+    spread = np.sqrt((covariance_root(optimum.curvature) ** 2).sum(axis=1))
     # A ridge between two parameters widens both, but leaves each curved with the other held.
-    alone = np.abs(np.diag(optimum.curvature)) < _AT_BOUND**-2
+    alone = np.abs(optimum.curvature.diagonal()) < _AT_BOUND**-2
     bound = transformed & (alone | (~flat & (spread > _AT_BOUND)))
     flat = np.zeros_like(bound)
-    flat[~bound] = flat_coordinates(optimum.curvature[np.ix_(~bound, ~bound)])
+    flat[~bound] = flat_coordinates(optimum.curvature[~bound][:, ~bound])
 
     values = graph.read(density.point(optimum.vector))
     errors = _standard_errors(density, optimum, names, ~(bound | flat))
@@ -80,8 +89,8 @@ def _standard_errors(
     centre = read(optimum.vector)
     variances = [np.zeros(value.shape) for value in centre]
     step = np.zeros(len(regular))
-    for direction in covariance_root(optimum.curvature[np.ix_(regular, regular)]).T:
-        step[regular] = 1e-3 * direction
+    for direction in covariance_root(optimum.curvature[regular][:, regular]).T:
+        step[regular] = 1e-3 * (direction.toarray() if sparse.issparse(direction) else direction)
         sides = zip(read(optimum.vector + step), read(optimum.vector - step), strict=True)
         for variance, (above, below) in zip(variances, sides, strict=True):
             variance += np.square((above - below) / 2e-3)

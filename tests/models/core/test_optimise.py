@@ -3,7 +3,7 @@ import pytest
 from scipy.optimize import rosen, rosen_der, rosen_hess
 
 from covzoo.data.errors import CovzooError
-from covzoo.models.core.optimise import flat_coordinates, maximise
+from covzoo.models.core.optimise import covariance_root, curvature, flat_coordinates, maximise
 
 
 @pytest.mark.parametrize("units", [[1, 1, 1], [1e-7, 1, 1e4]])
@@ -32,3 +32,24 @@ def test_too_few_steps_are_not_convergence():
 def test_a_ridge_names_its_own_coordinates():
     bend = np.array([[1.0, 1, 0], [1, 1, 0], [0, 0, 1]])
     assert flat_coordinates(bend).tolist() == [True, True, False]
+
+
+def test_blocks_give_the_same_curvature_from_fewer_gradients():
+    rng = np.random.default_rng(0)
+    blocks = rng.permutation([0, 0, 0, 1, 1, 4, 4, 4, -1, -1])
+    root = rng.standard_normal((10, 10))
+    bend = root @ root.T * ((blocks[:, None] == blocks) | (blocks < 0) | (blocks[:, None] < 0))
+    bend += 10 * np.eye(10)
+    calls = []
+
+    def objective(x):
+        calls.append(x)
+        return x.sum() - x @ bend @ x / 2, 1 - bend @ x
+
+    found = curvature(objective, np.zeros(10), blocks=blocks)
+    assert len(calls) == 1 + 2 * (3 + 2)
+    np.testing.assert_allclose(found.toarray(), bend * (blocks[:, None] == blocks), atol=1e-8)
+    inverse = covariance_root(found) @ covariance_root(found).T
+    np.testing.assert_allclose((inverse @ found).toarray(), np.eye(10), atol=1e-8)
+    optimum = maximise(objective, np.zeros(10), blocks=blocks)
+    np.testing.assert_allclose(optimum.vector, np.linalg.solve(bend, np.ones(10)), atol=1e-5)
