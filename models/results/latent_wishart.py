@@ -1,0 +1,111 @@
+"""What a latent Wishart fit keeps of its paths, and the results that follow from that."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import xarray as xr
+
+from covzoo.data.errors import CovzooError
+from covzoo.kernels.compiled import Array, Floats
+from covzoo.models.core.fit import Fit
+from covzoo.models.core.forecast import Forecast
+from covzoo.models.core.likelihood import LikelihoodSpec
+from covzoo.models.core.sampling import evenly_spaced
+from covzoo.models.distributions.covariance_laws import position, triangle
+from covzoo.models.distributions.latent_wishart import PrecisionPath, bartlett
+from covzoo.models.results.rival_data import MATRIX
+from covzoo.samplers.assemble import Sweep
+from covzoo.samplers.graph import Values
+
+# The forecast covariance is a mean over at least this many paths, however few are asked for.
+_FEWEST_PATHS = 2000
+
+
+def with_precisions(data: xr.Dataset, standardise: bool) -> xr.Dataset:
+    """Add each series' ``scale``, and two matrices of the returns over that scale.
+
+    ``log_precision`` is the sample's. ``first`` is the precision before the data: that of the
+    earliest days, with weights that fall by 6 % a day and a tenth for the whole sample.
+    """
+    scale = np.sqrt(data["variance"].to_numpy()) if standardise else np.ones(data.sizes["asset"])
+    z, moment = data["y"].to_numpy() / scale, data["moment"].to_numpy() / np.outer(scale, scale)
+    weights = 0.94 ** np.arange(len(z))
+    early = 0.9 * (z.T * weights) @ z / weights.sum() + 0.1 * moment
+    values, vectors = np.linalg.eigh(moment)
+    return data.assign(
+        scale=("asset", scale),
+        first=(MATRIX, np.linalg.inv(early)),
+        log_precision=(MATRIX, -vectors * np.log(values) @ vectors.T),
+    )
+
+
+class PathRecorder:
+    """Every draw's last precision of the standardised returns, and a thinned set of paths."""
+
+    def __init__(self, data: xr.Dataset, outside: bool, draws: int, paths: int) -> None:
+        self.data, self.outside, self.kept = data, outside, evenly_spaced(draws, paths)
+        self.last: list[Floats] = []
+        self.paths: list[Array] = []
+
+    def record(self, draw: int, values: Values) -> None:
+        chi, noise, A, d, nu = (values[name] for name in ("chi", "noise", "A", "d", "nu"))
+        path = PrecisionPath(chi, noise, A, d, nu, self.data["first"].to_numpy(), self.outside)
+        self.last.append(path.F[-1] @ path.F[-1].T)
+        if draw in self.kept:
+            roots = path.covariance_roots() * self.data["scale"].to_numpy()[:, None]
+            self.paths.append((roots @ roots.mT)[:, *triangle(len(A))].astype(np.float32))
+
+    def groups(self, chains: Sequence[Self], draws: int) -> dict[str, xr.Dataset]:
+        kept, chain = [draw for draw in self.kept if draw < draws], np.arange(len(chains))
+        last = np.array([own.last[:draws] for own in chains])
+        paths = np.array([own.paths[: len(kept)] for own in chains])
+        labels = {dim: self.data.indexes[dim] for dim in MATRIX}
+        return {
+            "state": xr.Dataset(
+                {"precision": (("chain", "draw", *MATRIX), last)},
+                {"chain": chain, "draw": np.arange(draws)} | labels,
+            ),
+            "paths": xr.Dataset(
+                {"covariance": (("chain", "draw", "time", "entry"), paths)},
+                {"chain": chain, "draw": kept, "time": self.data.indexes["time"]},
+            ),
+        }
+
+
+@dataclass(frozen=True)
+class LatentWishartResults(LikelihoodSpec):
+    """Covariance paths and forecasts of a latent Wishart model."""
+
+    @property
+    def _outside(self) -> bool:
+        raise NotImplementedError
+
+    def _recorder(
+        self, sweep: Sweep, data: xr.Dataset, draws: int, paths: int
+    ) -> PathRecorder | None:
+        edited = self._edited_terms(sweep.graph.model, data)
+        return None if edited else PathRecorder(data, self._outside, draws, paths)
+
+    def _covariance_draws(self, fit: Fit, rows: Array, columns: Array) -> Floats:
+        fit._require_structure("covariance paths", ["y"])
+        return fit._draws("covariance", "paths")[..., position(rows, columns)].astype(float)
+
+    def _forecast(self, fit: Fit, steps: int, draws: int, rng: np.random.Generator) -> Forecast:
+        A, d, nu = (fit._draws(name) for name in ("A", "d", "nu"))
+        last, size = fit._draws("precision", "state"), len(fit.assets)
+        if nu.min() <= size + 1:
+            raise CovzooError(
+                f"Some draws of nu are at most {size + 1}, where the forecast has no finite "
+                "covariance. Give nu a prior above that."
+            )
+        count, scale = max(draws, _FEWEST_PATHS), fit._data["scale"].to_numpy()
+        covariance, paths = np.zeros((steps, size, size)), rng.standard_normal((count, steps, size))
+        for z, k in zip(paths, rng.permutation(np.arange(count) * len(d) // count), strict=True):
+            shocks = bartlett(rng, nu[k], steps, size)
+            path = PrecisionPath(*shocks, A[k], d[k], nu[k], last[k], self._outside)
+            roots = path.covariance_roots() * scale[:, None]
+            covariance += roots @ roots.mT / count
+            z[:] = np.einsum("tij,tj->ti", roots, z)
+        return Forecast._from_arrays(covariance, paths[:draws], fit.assets)
