@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import xarray as xr
 
@@ -138,9 +139,12 @@ class FilteredSpec(LikelihoodSpec):
         covariance = (covariance + covariance.transpose(0, 2, 1)) / 2
         return Forecast._from_arrays(covariance, paths[:draws], fit.assets)
 
+    def _new_days(self, fit: Fit, new: Any) -> pd.DataFrame:
+        return new_days(fit, new)
+
     def _log_predictive(self, fit: Fit, new: Any, **options: Any) -> xr.DataArray:
         self._refuse_more_data(options)
-        days = fit._data["y"].to_pandas() if new is None else new_days(fit, new)
+        days = fit._data["y"].to_pandas() if new is None else self._new_days(fit, new)
         y, total = days.to_numpy(), np.full(len(days), -np.inf)
         for recursion, mean, state in self._kept(fit):
             before = recursion.start() if new is None else state
@@ -150,7 +154,7 @@ class FilteredSpec(LikelihoodSpec):
 
     def _update(self, fit: Fit, new: Any, **more_data: Any) -> xr.DataTree:
         self._refuse_more_data(more_data)
-        days = new_days(fit, new)
+        days = self._new_days(fit, new)
         y = days.to_numpy()
         states = [r.advance(state, _less(y, mean)) for r, mean, state in self._kept(fit)]
         tree = with_new_days(fit, days)

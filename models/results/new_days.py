@@ -10,7 +10,7 @@ from covzoo.data.errors import CovzooError
 from covzoo.data.labels import day_name, default_names, listed
 from covzoo.data.returns import as_returns
 from covzoo.models.core.fit import Fit
-from covzoo.models.core.spec import returns_dataset
+from covzoo.models.results.growing import appended
 
 
 def new_days(fit: Fit, new: Any, *, missing: bool = False) -> pd.DataFrame:
@@ -53,8 +53,10 @@ def new_days(fit: Fit, new: Any, *, missing: bool = False) -> pd.DataFrame:
 def with_new_days(fit: Fit, frame: pd.DataFrame) -> xr.DataTree:
     """The fit's tree with ``y`` extended. Data that do not run over time stay as fitted."""
     data = fit._data
-    y = xr.concat([data["y"], returns_dataset(frame)["y"]], "time")
+    y = appended(data["y"].to_numpy(), frame.to_numpy())
+    days = appended(data.indexes["time"].to_numpy(), frame.index.to_numpy())
+    kept = data.drop_dims("time").assign_coords(time=pd.Index(days, copy=False, name="time"))
     tree = fit.idata.copy()
-    tree["observed_data"] = xr.DataTree(data.drop_dims("time").assign(y=y))
+    tree["observed_data"] = xr.DataTree(kept.assign(y=(("time", "asset"), y)))
     tree.attrs = {"fitted_days": data.sizes["time"]} | tree.attrs
     return tree

@@ -1,0 +1,73 @@
+"""Uhlig's (1994) singular multivariate beta distribution, and the Wishart process it drives."""
+
+import numpy as np
+
+from covzoo.data.errors import CovzooError
+from covzoo.kernels.compiled import Floats
+from covzoo.models.distributions.sequential_filter import NO_STATIONARY_LAW
+
+# Beyond this condition number of the correlations, a matrix keeps under two digits.
+_SINGULAR = 1e14
+
+
+def bartlett(rng: np.random.Generator, dof: Floats, p: int) -> Floats:
+    """For each of ``dof``, a lower triangular T such that T T' is Wishart(dof, I)."""
+    factor, diagonal = np.tril(rng.standard_normal((len(dof), p, p)), -1), np.arange(p)
+    factor[:, diagonal, diagonal] = np.sqrt(rng.chisquare(dof[:, None] - diagonal))
+    return factor
+
+
+def singular_beta(rng: np.random.Generator, a: float, p: int, size: int) -> Floats:
+    """Draws (size, p, p) of B(a / 2, 1 / 2), for a > p - 1.
+
+    B = U'^-1 X U^-1, where X is Wishart(a, I), Y is Wishart(1, I) and U'U = X + Y.
+    """
+    x, y = bartlett(rng, np.full(size, a), p), rng.standard_normal((size, p, 1))
+    half = np.linalg.solve(np.linalg.cholesky(x @ x.mT + y @ y.mT), x)
+    return half @ half.mT
+
+
+def evolve(before: Floats, A: Floats, k: float, shock: Floats) -> Floats:
+    """k U' B U for the beta ``shock`` B, with U'U = sum_j A_j before_j A_j'.
+
+    ``before`` is (..., lag, p, p). At one lag this has the law of the paper's equation 2.
+    """
+    root = np.linalg.cholesky((A @ before @ A.mT).sum(axis=-3))
+    return k * root @ shock @ root.mT
+
+
+def wishart_path(
+    rng: np.random.Generator,
+    first: Floats,
+    A: Floats,
+    Lambda: Floats,
+    delta: float,
+    k: float,
+    days: int,
+) -> Floats:
+    """The process (day, p, p) of equation 3, with ``first`` at every lag before it."""
+    lags, p = len(A), len(first)
+    path = np.empty((lags + days, p, p))
+    path[:lags] = first
+    for t in range(days):
+        shock = singular_beta(rng, delta / (1 - delta) + p - 1, p, 1)[0]
+        try:
+            with np.errstate(all="raise"):
+                now = path[lags + t] = evolve(path[t : t + lags][::-1], A, k, shock) + Lambda
+                sd = np.sqrt(np.diag(now))
+                values = np.linalg.eigvalsh(now / sd / sd[:, None])
+            usable = values[0] * _SINGULAR > values[-1] and 1e-140 < sd.min() <= sd.max() < 1e140
+        except (FloatingPointError, np.linalg.LinAlgError):
+            usable = False
+        if not usable:
+            raise CovzooError(
+                f"The simulated path degenerated on day {t + 1}: its matrix became singular to "
+                f"machine precision, or left its range. {NO_STATIONARY_LAW}"
+            )
+    return (path[lags:] + path[lags:].mT) / 2
+
+
+def normal_returns(rng: np.random.Generator, covariance: Floats) -> Floats:
+    """One draw (day, p) from each day's normal law about zero."""
+    noise = rng.standard_normal((*covariance.shape[:2], 1))
+    return (np.linalg.cholesky(covariance) @ noise)[:, :, 0]

@@ -1,0 +1,119 @@
+"""The data of UWAR and the matrix DLM, and their options that go by asset."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from covzoo.data.errors import CovzooError
+from covzoo.data.labels import at_day, default_names, listed
+from covzoo.kernels.compiled import Floats
+from covzoo.models.core.spec import returns_dataset
+
+# The default initial covariance looks at this many days, and at no later one.
+_OPENING = 20
+
+
+def with_names(value: Any) -> Any:
+    """A labelled vector or matrix as a dict, which keeps its labels in a spec and in JSON."""
+    if isinstance(value, xr.DataArray):
+        value = value.to_pandas() if value.ndim else value.item()
+    if isinstance(value, pd.Series | pd.DataFrame) and isinstance(value.index, pd.RangeIndex):
+        return value.to_numpy()
+    if isinstance(value, pd.DataFrame) and set(value.index) == set(value.columns):
+        value = value[value.index]
+    if isinstance(value, pd.Series | pd.DataFrame):
+        return dict(zip(map(str, value.index), value.to_numpy().tolist(), strict=True))
+    return value
+
+
+def numbers(name: str, value: Any) -> Floats:
+    """An option as a finite array."""
+    try:
+        array = np.array(list(value.values()) if isinstance(value, Mapping) else value)
+    except ValueError:
+        array = np.array(None)
+    if array.dtype.kind not in "iuf" or not array.size or not np.isfinite(array).all():
+        raise CovzooError(
+            f"{name} must be finite numbers, in rows of one length; not {value!r:.80}."
+        )
+    return array.astype(float)
+
+
+def by_label(name: str, value: Any, labels: Sequence[str], ndim: int) -> Floats:
+    """A vector (``ndim`` 1) or matrix (2) over ``labels``. A number or vector gives a diagonal."""
+    array, size = numbers(name, value), len(labels)
+    if isinstance(value, Mapping) and (set(labels) <= set(value) or labels != default_names(size)):
+        if absent := [label for label in labels if label not in value]:
+            raise CovzooError(f"{name} has no entry for {listed(absent)}. Give one for each.")
+        order = [list(value).index(label) for label in labels]
+        if array.shape == (len(value),) * array.ndim:
+            array = array[np.ix_(*[order] * array.ndim)]
+    if array.ndim > ndim or array.shape != (size,) * array.ndim:
+        matrix = f", or a {size} by {size} matrix" * (ndim == 2)
+        raise CovzooError(
+            f"{name} has shape {array.shape}. Give a number, or one for each of "
+            f"{listed(labels)}{matrix}."
+        )
+    if array.ndim == 2:
+        return array
+    return np.full(size, array) if ndim == 1 else np.diag(np.full(size, array))
+
+
+def covariance_option(name: str, value: Any, labels: Sequence[str], *, singular: bool) -> Floats:
+    """A symmetric, positive definite matrix; or semidefinite, with ``singular``."""
+    matrix = by_label(name, value, labels, 2)
+    sd = np.sqrt(np.abs(np.diag(matrix)))
+    unit = matrix / np.outer(*[np.where(sd > 0, sd, 1.0)] * 2)
+    least = np.linalg.eigvalsh(unit)[0]
+    if not np.allclose(unit, unit.T, atol=1e-8) or least < (-1e-10 if singular else 1e-14):
+        raise CovzooError(
+            f"{name} must be symmetric and positive {'semi' * singular}definite, as a covariance "
+            "matrix is. Check its entries, or give its diagonal alone."
+        )
+    return (matrix + matrix.T) / 2
+
+
+def whole_days(returns: pd.DataFrame) -> pd.DataFrame:
+    """Refuse a day on which some series are missing and others are not."""
+    gaps = np.isnan(returns.to_numpy())
+    partly = gaps.any(axis=1) & ~gaps.all(axis=1)
+    if partly.any():
+        first = int(np.argmax(partly))
+        raise CovzooError(
+            f"This model takes a day whole or not at all, and {partly.sum()} day(s) are partly "
+            f"missing: the first lacks {listed(returns.columns[gaps[first]])} "
+            f"{at_day(returns.index[first])}. Mark such days as missing with "
+            "returns.mask(returns.isna().any(axis=1), axis=0), drop them (.dropna()), drop those "
+            "columns, or use FactorSV, which handles single gaps."
+        )
+    return returns
+
+
+def sequential_dataset(returns: pd.DataFrame, initial_covariance: Any, mean: Any) -> xr.Dataset:
+    """``y`` and ``initial_covariance``. By default that is taken from the opening days."""
+    data, assets = returns_dataset(whole_days(returns)), list(returns.columns)
+    if initial_covariance is None:
+        matrix, days = _opening_covariance(returns.dropna().to_numpy() - mean)
+        data.attrs["opening_days"] = days
+    else:
+        matrix = covariance_option("initial_covariance", initial_covariance, assets, singular=False)
+    data = data.assign_coords(asset2=data["asset"].to_numpy())
+    return data.assign(initial_covariance=(("asset", "asset2"), matrix))
+
+
+def upper_root(data: xr.Dataset) -> Floats:
+    """U, with U'U the initial covariance."""
+    return np.linalg.cholesky(data.variables["initial_covariance"].to_numpy()).T.copy()
+
+
+def _opening_covariance(errors: Floats) -> tuple[Floats, int]:
+    """The mean square of the first days, shrunk to its diagonal by one day for each asset."""
+    moved = np.cumsum(errors != 0, axis=0)
+    awake = (moved >= np.minimum(moved[-1], 5)).all(axis=1)  # A series may open pegged.
+    opening = errors[: max(_OPENING, np.argmax(awake) + 1)]
+    days, assets = opening.shape
+    square = opening.T @ opening / days
+    return (days * square + assets * np.diag(np.diag(square))) / (days + assets), days
