@@ -26,3 +26,10 @@ def fx10():
     """Ten currencies over the 2,000 days to the end of 2014, less their means, and two leaders."""
     returns = cz.datasets.fx(end="2014").tail(2000)
     return returns - returns.mean(), ["EUR", "AUD"]
+
+
+def fx16():
+    """Six more currencies over the same days, and three leaders."""
+    names = [*fx10()[0].columns, "CZK", "HUF", "PLN", "KRW", "TRY", "ZAR"]
+    returns = cz.datasets.fx(names, end="2014").tail(2000)
+    return returns - returns.mean(), ["EUR", "AUD", "PLN"]

@@ -168,12 +168,14 @@ def plot_check(check: Check, *, figure: Figure | None = None) -> Figure:
         for number, line in enumerate(panel.to_numpy()):
             if check.style == "bars":
                 handles.append(axis.bar(x, line, alpha=0.9 if len(panel) == 1 else 0.6))
+            elif check.style == "points":
+                handles += axis.plot(x, line, ".", markersize=5, alpha=0.8)
             else:
                 many = len(x) > 300
                 handles += axis.plot(x, line, linewidth=0.6 if many else 1.4, zorder=2 + number)
         if check.style == "log-lines":
             axis.set_yscale("log")
-        if check.style != "bars":
+        if check.style.endswith("lines"):
             time_axis(axis, x)
         if by_panel not in added:
             title(axis, panel[by_panel].item())

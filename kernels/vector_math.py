@@ -6,6 +6,7 @@ The C library's versions are calls, which keep a loop scalar and five times slow
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
@@ -29,6 +30,20 @@ def _bitcast(target: Any) -> Any:
 
 _as_int64, as_float64 = _bitcast(types.int64), _bitcast(types.float64)
 _as_float32 = _bitcast(types.float32)
+
+
+@intrinsic
+def fused(typing_context: Any, a: Any, b: Any, c: Any) -> Any:
+    """``a * b + c`` as one operation, which the compiler may not regroup."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        double = arguments[0].type
+        kind = ir.FunctionType(double, [double] * 3)
+        return builder.call(
+            builder.module.declare_intrinsic("llvm.fmuladd", [double], kind), arguments
+        )
+
+    return types.float64(types.float64, types.float64, types.float64), generate
 
 
 @inline

@@ -12,7 +12,7 @@ from pytensor.tensor import TensorVariable
 
 from covzoo.data.errors import CovzooError
 from covzoo.data.returns import as_returns
-from covzoo.models.core.priors import parameter
+from covzoo.models.core.priors import check_fixed, parameter
 from covzoo.models.core.sampling import whole_number
 from covzoo.models.distributions.signed_beta import signed_beta
 from covzoo.models.distributions.with_gaps import with_gaps
@@ -22,10 +22,10 @@ from covzoo.samplers.assemble import Audit, Sweep, assemble
 from covzoo.samplers.factor_sv.conditional_loadings import ConditionalLoadings
 from covzoo.samplers.factor_sv.densities import densities
 from covzoo.samplers.factor_sv.factors import Factors
-from covzoo.samplers.factor_sv.hidden_volatility import HiddenVolatility
 from covzoo.samplers.factor_sv.jump_sizes import JumpSizes
 from covzoo.samplers.factor_sv.jumps import Jumps
 from covzoo.samplers.factor_sv.loadings import MarginalLoadings
+from covzoo.samplers.factor_sv.marginal_volatility import MarginalVolatility
 from covzoo.samplers.factor_sv.newton_loadings import NewtonLoadings
 from covzoo.samplers.factor_sv.panel import Panel
 from covzoo.samplers.factor_sv.start import StaticStart
@@ -95,7 +95,7 @@ class FactorSV(FactorSVResults):
     marginal_delta: bool = True
 
     _command_name: ClassVar[str] = "factor-sv"
-    _default_draws: ClassVar[int] = 5000
+    _default_draws: ClassVar[int] = 4000
     _default_tune: ClassVar[int] = 1000
 
     def __post_init__(self) -> None:
@@ -110,6 +110,8 @@ class FactorSV(FactorSVResults):
         if self.factors == 1 and isinstance(self.leaders, str | int) and self.leaders != "auto":
             object.__setattr__(self, "leaders", [self.leaders])
         super().__post_init__()
+        check_fixed(self.priors, phi=(-1, 1), sigma=(0, np.inf), nu=(2, np.inf))
+        check_fixed(self.priors, kappa=(0, 1), delta=(0, np.inf))
         if self.leaders != "auto" and (
             not isinstance(self.leaders, tuple) or len(set(self.leaders)) != self.factors
         ):
@@ -203,14 +205,19 @@ class FactorSV(FactorSVResults):
             elif self.loadings != "marginal":
                 steps += [ConditionalLoadings(panel, self.loadings == "row"), Factors(panel)]
             elif fast:
+                steps += [ConditionalLoadings(panel, by_row=True).occasionally(7)]
                 rescaling = MarginalLoadings(panel, rescale=True)
                 usable = audit.objection(rescaling) is None
                 steps += [rescaling if usable else MarginalLoadings(panel, rescale=False)]
             else:
                 steps += [NewtonLoadings(panel)]
-            steps += [HiddenVolatility(panel)] if fast else []
         table = self.mixture or ("omori10" if fast else "ksc7")
-        steps += [MixtureVolatility(panel, table, fast if self.exact is None else self.exact)]
+        exact = fast if self.exact is None else self.exact
+        marginal = MarginalVolatility(panel)
+        if fast and exact and audit.objection(marginal) is None:
+            steps += [marginal, MixtureVolatility(panel, table, exact).occasionally(7)]
+        else:
+            steps += [MixtureVolatility(panel, table, exact)]
         if panel.has_tails:
             steps += [Tails(panel, self.marginal_nu)]
         if panel.has_jumps:

@@ -207,8 +207,10 @@ def _local_gradient(graph: Graph, variables: list) -> ValueGradFunction:
     every = model.basic_RVs + model.potentials
     terms = [t for t in model.logp(every, sum=False) if set(graph_inputs([t])) & set(variables)]
     cost = sum(term.sum() for term in terms)
-    used = set(graph_inputs([cost])) - set(variables)
-    given = {v: graph.default_point[v.name] for v in model.value_vars if v in used}
+    used = set(graph_inputs([cost]))
+    others = [v for v in model.value_vars if v not in variables]
+    # With no other variable named at all, PyMC's step would take the whole point for its own.
+    given = {v: graph.default_point[v.name] for v in [v for v in others if v in used] or others[:1]}
     function = ValueGradFunction(
         [cost], variables, given, model=model, initial_point=graph.default_point, ravel_inputs=True
     )

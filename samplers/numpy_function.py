@@ -6,6 +6,7 @@ seconds to compile each new graph, and its Python backend is ten times slower a 
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial, reduce
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -74,10 +75,12 @@ class NumpyFunction:
                 self._registers.append(variable.data if isinstance(variable, Constant) else None)
             return slots[variable]
 
-        self._program = [
-            (_implementation(node), [slot(v) for v in node.inputs], [slot(v) for v in node.outputs])
-            for node in graph.toposort()
-        ]
+        self._program: list[tuple[Callable[..., Any], Any, bool, Any]] = []
+        for node in graph.toposort():
+            reads, writes = [slot(v) for v in node.inputs], [slot(v) for v in node.outputs]
+            fetch = itemgetter(*reads) if reads else itemgetter(slice(0))
+            outputs = writes[0] if len(writes) == 1 else writes
+            self._program.append((_implementation(node), fetch, len(reads) == 1, outputs))
         self._output = slot(graph.outputs[0])
 
     def __call__(self, values: Mapping[str, Any]) -> Any:
@@ -86,10 +89,10 @@ class NumpyFunction:
         given += [v.get_value(borrow=True) for v in self._shared]
         registers[: len(given)] = given
         with np.errstate(all="ignore"):
-            for function, inputs, outputs in self._program:
-                result = function(*[registers[i] for i in inputs])
-                if len(outputs) == 1:
-                    registers[outputs[0]] = result
+            for function, fetch, unary, outputs in self._program:
+                result = function(fetch(registers)) if unary else function(*fetch(registers))
+                if type(outputs) is int:
+                    registers[outputs] = result
                 else:
                     for index, value in zip(outputs, result, strict=True):
                         registers[index] = value
@@ -99,6 +102,9 @@ class NumpyFunction:
 def _implementation(node: Apply) -> Callable[..., Any]:
     if isinstance(node.op, Elemwise) and type(node.op.scalar_op) in _UFUNCS:
         ufunc = _UFUNCS[type(node.op.scalar_op)]
+        exponent = node.inputs[-1]
+        if ufunc is np.power and node.inputs[0].dtype == "float64" and _is_two(exponent):
+            return _square
         operands = node.inputs[1:] if ufunc is np.where else node.inputs
         # Elsewhere NumPy and PyTensor promote types differently.
         if node.outputs[0].dtype == "bool" and ufunc not in (np.add, np.multiply):
@@ -117,6 +123,14 @@ def _implementation(node: Apply) -> Callable[..., Any]:
             on_unused_input="ignore",
         )
     return partial(_perform, node)
+
+
+def _is_two(variable: Variable) -> bool:
+    return isinstance(variable, Constant) and variable.data.size == 1 and variable.data.item() == 2
+
+
+def _square(base: Any, _: Any) -> Any:
+    return base * base
 
 
 def _fold(ufunc: np.ufunc, *operands: Any) -> Any:

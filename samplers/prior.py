@@ -1,14 +1,17 @@
 """The prior of a block of parameters: all that the graph says of them and the kernels do not."""
 
 from collections.abc import Collection, Mapping, Sequence
+from functools import lru_cache, reduce
 
 import numpy as np
+import pytensor.tensor as pt
+from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor.basic import Alloc
+from pytensor.tensor.basic import Alloc, MakeVector, ScalarFromTensor
 from pytensor.tensor.elemwise import Elemwise
-from pytensor.tensor.math import Sum
+from pytensor.tensor.math import All, Sum
 from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
 
 from covzoo.kernels.compiled import Array, Floats
@@ -31,9 +34,13 @@ class BlockPrior:
         self._coupled: list[NumpyFunction] = []
         for name in graph.terms_of(names):
             if name not in modelled:
-                term = _without_sum(graph.terms[name])
+                term = _by_element(graph.terms[name])
                 separable = _is_elementwise(term, {graph.free[name] for name in names})
                 (self._separable if separable else self._coupled).append(graph.function(term))
+
+    @property
+    def is_coupled(self) -> bool:
+        return bool(self._coupled)
 
     def total(self, values: Values, block: Block) -> float:
         """The log prior at ``block``, with the other variables at ``values``."""
@@ -94,13 +101,28 @@ def _evaluate(term: NumpyFunction, values: Values, block: Block) -> Floats:
 
 
 def _sum(terms: list[NumpyFunction], values: Values, block: Block) -> float:
-    return float(sum(_evaluate(term, values, block).sum() for term in terms))
+    return float(sum([np.add.reduce(_evaluate(term, values, block), None) for term in terms]))
 
 
-def _without_sum(term: Variable) -> Variable:
-    if term.owner and isinstance(term.owner.op, Sum):
-        return term.owner.inputs[0]
+@lru_cache(maxsize=32)  # The same result for the same term lets steps share its function.
+def _by_element(term: Variable) -> Variable:
+    """A term without a final sum, and without PyMC's check of all its parameters at once."""
+    node = term.owner
+    if node and isinstance(node.op, Sum):
+        return node.inputs[0]
+    if node and isinstance(node.op, Alloc):
+        return pt.alloc(_by_element(node.inputs[0]), *node.inputs[1:])
+    if node and isinstance(node.op, CheckParameterValue):
+        parts = [each for check in node.inputs[1:] for each in _conditions(check)]
+        if all(part.ndim <= term.ndim for part in parts):
+            return pt.switch(reduce(pt.and_, parts), node.inputs[0], -np.inf)
     return term
+
+
+def _conditions(check: Variable) -> list[Variable]:
+    if check.owner and isinstance(check.owner.op, ScalarFromTensor | All | MakeVector):
+        return [each for part in check.owner.inputs for each in _conditions(part)]
+    return [check]
 
 
 def _is_elementwise(term: Variable, block: set[Variable]) -> bool:

@@ -40,6 +40,7 @@ class GraphStep(BlockedStep):
 
     name: ClassVar[str]
     stats: ClassVar[tuple[str, ...]] = ()
+    every = 1
     _state_class = GraphStepState
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
@@ -73,6 +74,9 @@ class GraphStep(BlockedStep):
         """
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, float]]]:
+        if self.iteration % self.every and not self.settling:
+            self.iteration += 1
+            return point, [dict.fromkeys(self.stats, np.nan)]
         values = self.graph.read(point)
         with np.errstate(all="ignore"):  # Wild proposals give NaN, and are rejected.
             changes, stats = self.update(values)
@@ -86,6 +90,16 @@ class GraphStep(BlockedStep):
         self.iteration = 0
         self.memory: dict[str, Any] = {}
         self.graph.forget()
+
+    def occasionally(self, every: int) -> Self:
+        """Run at only one sweep in ``every``, once the chain has settled."""
+        self.every = every
+        return self
+
+    @property
+    def settling(self) -> bool:
+        """Whether tuning has only begun, so that the chain may be far from the posterior."""
+        return self.tune and self.iteration < min(self.tuning_length // 4, 50)
 
     @property
     def learning_rate(self) -> float:

@@ -19,10 +19,10 @@ class Check:
         A DataFrame is a table. A DataArray is a plot: its last dimension runs along the x axis,
         the one before it (if any) gives the lines, and the one before that the panels. Its name
         labels the y axis.
-    style : {"lines", "log-lines", "bars"}
+    style : {"lines", "log-lines", "bars", "points"}
     """
 
     title: str
     caption: str
     data: xr.DataArray | pd.DataFrame
-    style: Literal["lines", "log-lines", "bars"] = "lines"
+    style: Literal["lines", "log-lines", "bars", "points"] = "lines"

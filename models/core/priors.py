@@ -39,6 +39,17 @@ def check_priors(priors: Priors, names: Collection[str]) -> None:
             )
 
 
+def check_fixed(priors: Priors, **ranges: tuple[float, float]) -> None:
+    """Refuse a parameter that is fixed at a number outside its open range."""
+    for name, (low, high) in ranges.items():
+        value = priors.get(name) if isinstance(priors, Mapping) else None
+        if (
+            isinstance(value, int | float | tuple)
+            and not low < np.min(value) <= np.max(value) < high
+        ):
+            raise CovzooError(f"{name} must lie between {low} and {high}, unlike {value!r}.")
+
+
 def parameter(
     name: str,
     dims: tuple[str, ...],

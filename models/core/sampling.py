@@ -41,6 +41,7 @@ class Run:
     seed: int
     progressbar: bool
     initvals: InitialValues
+    own_model: bool = False
 
     def __post_init__(self) -> None:
         for name, least in (("draws", 1), ("tune", 0), ("chains", 1), ("thin", 1)):
@@ -58,7 +59,7 @@ def sample(sweep: Sweep, names: list[str], recorder: Recorder | None, run: Run) 
     job = Job(sweep, starts, names, recorder, run.draws, run.tune, run.thin)
     seeds = np.random.SeedSequence(run.seed).spawn(run.chains)
     began = time.perf_counter()
-    chains = run_chains(job, seeds, min(run.cores or _free_cores(), run.chains), run.progressbar)
+    chains = run_chains(job, seeds, min(run.cores or free_cores(), run.chains), run.progressbar)
     seconds = time.perf_counter() - began
 
     interrupted = any(chain.length < run.draws for chain in chains)
@@ -109,7 +110,7 @@ def evenly_spaced(total: int, wanted: int) -> range:
     return range(0, total, math.ceil(total / wanted))
 
 
-def _free_cores() -> int:
+def free_cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1

@@ -141,9 +141,9 @@ class Spec:
             secrets.randbits(31) if random_seed is None else random_seed,
             progressbar,
             initvals,
+            own_model=model is not None,
         )
         observed = self._prepare(data, **more_data)
-        own_model = model is not None
         if model is None:
             model = self._graph(observed)
         else:
@@ -152,7 +152,7 @@ class Spec:
         idata = self._estimate(model, observed, method, run, kept_paths)
         idata["observed_data"] = xr.DataTree(observed)
         idata.attrs = {"method": method, "edited": ""} | idata.attrs
-        idata.attrs |= {"random_seed": str(run.seed), "own_model": int(own_model)}
+        idata.attrs |= {"random_seed": str(run.seed), "own_model": int(run.own_model)}
         fit = Fit(self, idata, model)
         verdict = judge(idata)
         if not verdict.converged:
@@ -216,6 +216,15 @@ class Spec:
 
     def _update(self, fit: Fit, new: Any, **more_data: Any) -> xr.DataTree:
         raise self._lacks("update")
+
+    def _marginal_likelihood(
+        self, fit: Fit, rng: np.random.Generator, **options: Any
+    ) -> tuple[float, float, str] | None:
+        """The log marginal likelihood, its standard error and the method's name.
+
+        None leaves it to bridge sampling on the graph, which suits models without latent paths.
+        """
+        return None
 
     def _notes(self, fit: Fit) -> list[str]:
         """Sentences on how the data were treated, for the report and the command line."""

@@ -1,4 +1,8 @@
-"""The loadings given the factors, by row or by column: the foils of the paper's table 2."""
+"""The loadings given the factors, by row or by column.
+
+Alone they are the foils of the paper's table 2. Now and then beside the marginal step, they cope
+with priors that are bounded or far from the data, as each row accepts or rejects for itself.
+"""
 
 from collections.abc import Mapping
 
@@ -14,8 +18,8 @@ from covzoo.samplers.step import Changes, GraphStep
 class ConditionalLoadings(GraphStep):
     """The conjugate normal draw, as a proposal that the graph's prior corrects."""
 
-    name = "loadings"
-    stats = ("accept_loadings",)
+    name = "conditional loadings"
+    stats = ("accept_conditional_loadings",)
 
     def __init__(self, panel: Panel, by_row: bool) -> None:
         super().__init__(panel.graph, ["B_free"], ["y"])
@@ -52,7 +56,7 @@ class ConditionalLoadings(GraphStep):
             accepted = self.prior.accept(self.rng, values, {"B_free": proposed}, log_ratio, rows)
             values = values.replace({"B_free": np.where(accepted, proposed, current)})
             rates.append(accepted.mean())
-        return {"B_free": values["B_free"]}, {"accept_loadings": float(np.mean(rates))}
+        return {"B_free": values["B_free"]}, {"accept_conditional_loadings": float(np.mean(rates))}
 
     def _draw(self, B: Floats, block: Array, squares: Floats, cross: Floats) -> Floats:
         """Redraw the entries in ``block``; identity rows keep the others out of each solve."""

@@ -51,10 +51,9 @@ class MixtureVolatility(GraphStep):
         proposed, walk_rate = self._walk(values, linear)
         path = kalman.draw_paths(*linear, *proposed.values(), noise.normals(rng, h.shape[::-1]))
 
-        # From a poor start the correction would reject for a long time, so tuning begins without.
-        settling = self.tune and self.iteration < min(self.tuning_length // 4, 50)
         log_ratio = np.zeros(panel.processes)
-        if self.exact and not settling:
+        # From a poor start the correction would reject for a long time, so tuning begins without.
+        if self.exact and not self.settling:
             log_ratio = mixture.mixture_error(*data, path, self.table) - error
         accepted = self.prior.accept(rng, values, proposed, log_ratio)
         path[~accepted] = h[~accepted]

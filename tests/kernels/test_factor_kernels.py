@@ -7,6 +7,7 @@ import pytest
 from scipy import optimize, special, stats
 
 from covzoo.kernels import curvature, factor_paths, factors, residuals, static_factors
+from covzoo.samplers.factor_sv.marginal_volatility import _CrossSection
 
 ASSETS, FACTORS, DAYS = 5, 3, 11
 
@@ -73,15 +74,21 @@ def test_factors_have_the_dense_conditional_law(case):
         np.testing.assert_allclose(drawn[:, t], mean + noise)
 
 
-@pytest.mark.parametrize("process", range(ASSETS + FACTORS))
-def test_variance_evidence(case, process):
-    tau, square = factors.variance_evidence(process, case.B, case.y, case.scales, np.exp(-case.h))
-    moved = case.h.copy()
-    moved[process] += case.rng.standard_normal(DAYS)
-    spreads = [1 + tau * np.exp(h[process]) for h in (case.h, moved)]
-    before, after = (-0.5 * (square / spread + np.log(spread)).sum() for spread in spreads)
-    expected = dense_likelihood(case, case.B, moved) - dense_likelihood(case, case.B, case.h)
-    assert after - before == pytest.approx(expected, abs=1e-7)
+@pytest.mark.parametrize("pinned", [False, True])
+def test_evidence_on_each_process_in_turn_as_the_paths_change(case, pinned):
+    case.h[0] -= 25 * pinned
+    panel = SimpleNamespace(assets=ASSETS, factors=FACTORS, days=DAYS, loadings=lambda _: case.B)
+    panel.without_jumps, panel.scales = lambda _: case.y, lambda _: case.scales
+    section = _CrossSection(panel, {"h": case.h})
+    for process in range(ASSETS + FACTORS):
+        tau, square = section.evidence(process)
+        moved = section.h.copy()
+        moved[process] = case.rng.standard_normal(DAYS)
+        spreads = [1 + tau * np.exp(h[process]) for h in (section.h, moved)]
+        before, after = (-0.5 * (square / spread + np.log(spread)).sum() for spread in spreads)
+        expected = dense_likelihood(case, case.B, moved) - dense_likelihood(case, case.B, section.h)
+        assert after - before == pytest.approx(expected, abs=1e-7)
+        section.revise(process, moved[process])
 
 
 def test_running_sums_of_paths(case):

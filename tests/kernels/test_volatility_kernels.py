@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import optimize, special, stats
 
-from covzoo.kernels import kalman, mixture, noncentred
+from covzoo.kernels import kalman, mixture, whitened
 
 
 def ar_covariance(phi, sigma, days):
@@ -76,28 +76,32 @@ def test_paths_have_the_dense_conditional_law(linear_model):
         np.testing.assert_allclose(path, expected, atol=1e-8)
 
 
-def path_of(x):
-    mu, phi, sigma, shocks = x[0], np.tanh(x[1]), np.exp(x[2]), x[3:]
-    return mu + np.linalg.cholesky(ar_covariance(phi, sigma, len(shocks))) @ shocks
-
-
-@pytest.mark.parametrize("days", [22, 23])
-def test_noncentred_gradient_and_information_match_finite_differences(days):
+@pytest.mark.parametrize("days", [20, 23])
+def test_whitened_density_and_gradient_match_the_dense_model(days):
     rng = np.random.default_rng(3)
-    x = np.r_[-1.0, 1.2, -0.7, rng.standard_normal(days)]
     tau, square = rng.uniform(0, 5, days), rng.chisquare(1, days) * 3
+    position, h, reference = np.array([-1.0, 1.2, -0.7]), *rng.normal(-1, 0.5, (2, days))
+    work, pull = np.empty((whitened.WORK_ROWS, days)), np.empty(3)
+    w = whitened.whiten(position, h, reference, tau, square, work)
+    start = np.r_[position, work[whitened._SHOCKS]]
 
-    def likelihood(x):
-        spread = 1 + tau * np.exp(path_of(x))
-        return -0.5 * (square / spread + np.log(spread)).sum()
+    def evaluate(x):
+        work[whitened._SHOCKS] = x[3:]
+        density = whitened.gradient(x[:3], w, tau, square, work, pull)
+        path = x[0] + work[whitened._X]
+        return path, density + whitened.log_likelihood(path, tau, square)
 
-    work = np.empty((3, days))
-    by_position = noncentred.gradient(x[:3], x[3:], tau, square, work)
-    assert noncentred.log_likelihood(path_of(x), tau, square) == pytest.approx(likelihood(x))
-    ours = np.r_[by_position, work[1, ::-1] * np.exp(x[2])]
-    np.testing.assert_allclose(ours, optimize.approx_fprime(x, likelihood, 1e-7), atol=1e-5)
+    def dense(x):
+        path, shift = evaluate(x)[0], np.c_[np.zeros((days, 3)), np.eye(days)]
+        slopes = np.array([evaluate(x + row)[0] - path for row in shift])
+        covariance = ar_covariance(np.tanh(x[1]), np.exp(x[2]), days)
+        prior = stats.multivariate_normal.logpdf(path - x[0], cov=covariance)
+        spread = 1 + tau * np.exp(path)
+        return prior + np.linalg.slogdet(slopes)[1] - 0.5 * (square / spread + np.log(spread)).sum()
 
-    slopes = optimize.approx_fprime(x, path_of, 1e-7)[:, :3]
-    weights = 0.5 * (1 - 1 / (1 + tau * np.exp(path_of(x)))) ** 2
-    expected = slopes.T * weights @ slopes
-    np.testing.assert_allclose(noncentred.information(x[:3], path_of(x), tau), expected, rtol=1e-5)
+    np.testing.assert_allclose(evaluate(start)[0], h)
+    ours = np.r_[pull, work[whitened._FORCE]]
+    numeric = optimize.approx_fprime(start, lambda x: evaluate(x)[1], 1e-7)
+    np.testing.assert_allclose(ours, numeric, atol=1e-4)
+    for x in (start, start + rng.normal(0, 0.3, len(start))):
+        assert evaluate(x)[1] - days / 2 * np.log(2 * np.pi) == pytest.approx(dense(x))

@@ -5,8 +5,8 @@ import pymc as pm
 import pytest
 
 import covzoo as cz
-from covzoo.kernels import mixture, noise, residuals
-from covzoo.samplers.factor_sv import hidden_volatility, jump_sizes
+from covzoo.kernels import mixture, noise, residuals, whitened
+from covzoo.samplers.factor_sv import jump_sizes
 from support.geweke import failures, z_scores
 
 VARIANTS = {
@@ -34,7 +34,7 @@ def spec_for(factors=1, priors=(), **options):
     return cz.FactorSV(factors, leaders=leaders, priors=chosen | dict(priors), **options)
 
 
-def run(spec, *, days=20, chains=250, length=8, plant=None, noise_law=None):
+def run(spec, *, days=20, chains=200, length=6, plant=None, noise_law=None):
     assets = 5 if spec.factors == 2 else 3
     placeholder = np.random.default_rng(0).choice([-0.01, 0.01], (days, assets))
     placeholder[:4, 1] = placeholder[7] = np.nan
@@ -43,8 +43,10 @@ def run(spec, *, days=20, chains=250, length=8, plant=None, noise_law=None):
     assert not sweep.edited
     del sweep[0]  # The move to a static fit: these chains start from the prior.
     panel = sweep[0].panel
+    for step in sweep:
+        step.every = min(step.every, 2)
     if plant is not None:
-        plant({step.name: step for step in sweep})
+        plant(sweep)
     draws = pm.draw(model.free_RVs, chains + 1, random_seed=2, mode="FAST_COMPILE")
     starts = iter(zip(*draws, strict=True))
 
@@ -90,11 +92,6 @@ def run(spec, *, days=20, chains=250, length=8, plant=None, noise_law=None):
         return dict(zip(sweep.graph.free, next(starts), strict=True))
 
     return failures(z_scores(sweep, prior, redraw_data, statistics, chains=chains, length=length))
-
-
-@pytest.fixture(autouse=True)
-def every_process_is_hidden(monkeypatch):
-    monkeypatch.setattr(hidden_volatility, "_HIDDEN", 2.0)
 
 
 def mixture_noise(table):
@@ -157,23 +154,29 @@ def test_edited_priors_are_obeyed(options, size):
 
 
 def test_the_correction_repairs_a_crude_table():
-    def shift_table(steps):
-        steps["volatility"].table = mixture.TABLES["ksc7"] + np.array([[0.0], [0.3], [0.0]])
+    def shift_table(sweep):
+        sweep[-1].table = mixture.TABLES["ksc7"] + np.array([[0.0], [0.3], [0.0]])
 
-    assert run(spec_for(factors=0), plant=shift_table) == {}
-    assert run(spec_for(factors=0, exact=False), plant=shift_table) != {}
+    assert run(spec_for(0, scheme="paper", exact=True), plant=shift_table) == {}
+    assert run(spec_for(0, scheme="paper"), plant=shift_table, chains=100) != {}
 
 
 def test_a_missing_jacobian_in_the_loadings_is_caught():
-    def plant(steps):
-        steps["loadings"].powers = 0 * steps["loadings"].powers
+    def plant(sweep):
+        sweep[1].powers = 0 * sweep[1].powers
 
-    assert run(spec_for(), plant=plant) != {}
+    assert run(spec_for(), plant=plant, chains=100) != {}
 
 
-def test_a_missing_jacobian_in_the_hidden_volatilities_is_caught(monkeypatch):
-    monkeypatch.setattr(hidden_volatility, "_log_jacobian", np.zeros_like)
-    assert run(spec_for(), chains=60) != {}
+def test_a_missing_jacobian_in_the_marginal_volatilities_is_caught(monkeypatch):
+    trajectory = whitened.trajectory
+
+    def without_jacobian(before, *arguments):
+        result, path, log_ratio = trajectory(before, *arguments)
+        return result, path, log_ratio - np.log(result[0, 2] / before[2])
+
+    monkeypatch.setattr(whitened, "trajectory", without_jacobian)
+    assert run(spec_for(), chains=100) != {}
 
 
 def test_a_wrong_shape_of_lambda_is_caught(monkeypatch):

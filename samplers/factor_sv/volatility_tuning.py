@@ -1,0 +1,102 @@
+"""What the marginal volatility step learns while tuning, on (mu, atanh phi, log sigma)."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from covzoo.kernels.compiled import Array, Floats
+
+_TARGET_ACCEPTANCE = 0.8
+_LENGTH = 1.6  # A quarter turn, pi / 2, takes a standard normal to a fresh draw.
+_LARGEST_STEP, _MOST_STEPS = 0.8, 16
+_GRID = np.linspace([-12.0, -2.0, -5.0], [12.0, 6.0, 2.0], 41).T
+
+
+def to_position(block: Floats) -> Floats:
+    return np.array([block[0], np.arctanh(block[1]), np.log(block[2])])
+
+
+def _to_natural(position: Floats) -> Floats:
+    return np.array([position[0], np.tanh(position[1]), np.exp(position[2])])
+
+
+def _log_jacobian(block: Floats) -> Floats:
+    return np.array([0 * block[0], np.log1p(-(block[1] ** 2)), np.log(block[2])])
+
+
+class Tuning:
+    """Keeps each process's step size, mass, reference path and prior guide in ``memory``."""
+
+    def __init__(self, memory: dict[str, Any], moving: Array) -> None:
+        self.memory, self.moving = memory, moving
+
+    def steps(self, rng: np.random.Generator) -> tuple[list[float], list[int]]:
+        """Each process's step size, jittered, and its number of steps."""
+        size = self.memory["size"]
+        steps = np.clip(np.round(self.memory["length"] / size), 2, _MOST_STEPS).astype(int)
+        return (size * rng.uniform(0.75, 1.15, len(size))).tolist(), steps.tolist()
+
+    def observe(
+        self,
+        iteration: int,
+        positions: Floats,
+        gradients: Floats,
+        h: Floats,
+        chances: Floats,
+        rate: float,
+    ) -> None:
+        memory = self.memory
+        memory["history"].append((positions, np.nan_to_num(gradients)))
+        memory["reference"] += (h - memory["reference"]) * min(4 / (iteration + 2), 1.0)
+        growth = np.exp(rate * (chances - _TARGET_ACCEPTANCE))
+        memory["size"] = np.minimum(memory["size"] * growth, _LARGEST_STEP)
+
+    def learn(
+        self, iteration: int, positions: Floats, h: Floats, prior: Callable[[Floats], Floats]
+    ) -> None:
+        memory, count = self.memory, len(positions)
+        if iteration == 0:
+            memory |= {"history": [], "reference": h.copy(), "size": np.full(count, 0.3)}
+            memory["length"] = np.full(count, _LENGTH)
+            memory["root"] = np.tile(0.1 * np.diag(self.moving), (count, 1, 1))
+        elif iteration >= 20 and self.moving.any():
+            recent = np.array(memory["history"][iteration // 3 :])[..., self.moving]
+            free = np.ix_(range(count), self.moving, self.moving)
+            memory["root"][free], width = _balanced_root(recent[:, 0], recent[:, 1])
+            memory["length"] = _LENGTH * np.maximum(width, 1)
+        # The prior rarely changes, and tabulating it is the dear part.
+        if iteration == 0 or iteration >= 20:
+            grid = np.tile(_GRID, (count, 1, 1))
+            grid[:, 0] += positions[:, :1]
+            memory["guide"] = np.stack([grid, self._slopes(grid, positions.T, prior)], axis=1)
+
+    def _slopes(self, grid: Floats, positions: Floats, prior: Callable[[Floats], Floats]) -> Floats:
+        slopes = np.zeros_like(grid)
+        for a in np.flatnonzero(self.moving):
+            heights, moved = [], positions.copy()
+            for point in grid[:, a].T:
+                moved[a] = point
+                block = _to_natural(moved)
+                heights.append(prior(block) + _log_jacobian(block)[a])
+            slopes[:, a] = np.gradient(heights, _GRID[a, 1] - _GRID[a, 0], axis=0).T
+        return np.where(np.isfinite(slopes), slopes, 0.0)
+
+
+def _balanced_root(positions: Floats, gradients: Floats) -> tuple[Floats, Floats]:
+    """A root of the geometric mean of the draws' covariance and the gradients' inverse one.
+
+    The first is too wide where the position is tied to the shocks; the second too narrow to cross
+    the posterior. Both arguments are (draw, process, dimension). Also returns the posterior's
+    greatest width in units of that root.
+    """
+
+    def covariance(draws: Floats, floor: float) -> Floats:
+        centred = draws - draws.mean(axis=0)
+        full = np.einsum("dpi,dpj->pij", centred, centred) / len(draws)
+        return full + np.eye(full.shape[-1]) * (full * 2 / len(draws) + floor)
+
+    lower = np.linalg.cholesky(covariance(positions, 1e-7))
+    sizes, axes = np.linalg.eigh(lower.transpose(0, 2, 1) @ covariance(gradients, 1e-3) @ lower)
+    widths = np.maximum(sizes, 1e-12) ** 0.25
+    return lower @ axes / widths[:, None], widths[:, -1]
