@@ -117,7 +117,7 @@ class WishartRCOV(WishartResults):
         return model
 
     def process(self, matrices: Any, d: Any, window: Any, nu: Any, A: Any) -> TensorVariable:
-        """The law of all the matrices, the conditioning days included, as an unnamed distribution."""
+        """The law of the matrices, conditioning days included, as an unnamed distribution."""
         initial = matrices[: self.max_window]
         return WishartProcess.dist(initial, d, window, nu, A, steps=len(matrices) - len(initial))
 

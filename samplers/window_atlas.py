@@ -84,7 +84,7 @@ def climb(density: Density, window: Array, start: Chart, *, rough: bool = False)
                 x, height, gained = x + share * step, trial, trial - height
                 break
         if rough:
-            if abs(gained - promised) < 0.5 + 0.3 * promised:
+            if abs(gained - promised) < 1 + 0.5 * promised:
                 break
             rough = False
         elif gained < 0.5 and strengths[0] > 0.1:
@@ -185,8 +185,8 @@ def _scan(density: Density, atlas: Atlas, line: Key, through: Key, longest: int)
                 else:
                     # One evaluation at the last mode rules most lengths out.
                     found = chart._replace(height=density(chart.centre, window))
-                    stale = abs(math.log(length / optimised)) > 0.2
-                    if stale or found.height > max(top - _CLOSE, chart.height + 1):
+                    stale = abs(math.log(length / optimised)) > 0.3
+                    if stale or found.height > top - _NEAR:
                         found, optimised = climb(density, window, chart, rough=True), length
                 if found.height > -math.inf:
                     atlas.add(window, found)

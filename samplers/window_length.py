@@ -16,6 +16,7 @@ _POISSON_MEAN = 2.0
 # The share of jumps that go to any windows at all. It gives every jump a way back, without which
 # a chain could not leave an unlikely start.
 _ANYWHERE = 0.05
+_CAP = 2.5
 
 
 def poisson_walk(rng: np.random.Generator, window: Array, component: int) -> Array:
@@ -49,8 +50,8 @@ class WindowWalk(WishartStep):
 class WindowJumps(WishartStep):
     """Move the windows with A integrated out, taking d and nu along.
 
-    Each sweep has the paper's Poisson walk, a blind move of one window to any length, and two
-    jumps to the windows that a search found likely. Each chain makes its own search, from its own
+    Each sweep has the paper's Poisson walk, a blind move of one window to any length, and a
+    jump to the windows that a search found likely. Each chain makes its own search, from its own
     start, so R-hat still tells whether they have all found the same modes.
     """
 
@@ -73,13 +74,9 @@ class WindowJumps(WishartStep):
         component = rng.integers(1, len(first.window))
         state = self._carry(density, first, poisson_walk(rng, first.window, component), 0.0)
         walked = state is not first
-        if rng.random() < 0.5:
-            state = self._blind(density, state, component)
-        jumped = []
-        for _ in range(2):
-            before, state = state, self._jump(density, state)
-            jumped.append(state is not before)
-        stats = {"window_accept": float(walked), "window_jump_accept": float(np.mean(jumped))}
+        before = self._blind(density, state, component)
+        state = self._jump(density, before)
+        stats = {"window_accept": float(walked), "window_jump_accept": float(state is not before)}
         return density.finish(state), stats
 
     def _is_time_to_survey(self) -> bool:
@@ -95,8 +92,14 @@ class WindowJumps(WishartStep):
         if not are_windows(window, self.target.given) or (window == state.window).all():
             return state
         atlas = self.memory["atlas"]
-        x, jacobian = atlas.nearest(state.window).carry(state.x, atlas.nearest(window))
-        return self.choose(state, density.propose(x, window), log_ratio + jacobian)
+        here, there = atlas.nearest(state.window), atlas.nearest(window)
+        # Delayed acceptance (Christen and Fox 2005): most moves that the charts call hopeless end
+        # here, at no cost. The cap keeps them possible, should the charts be wrong.
+        screen = float(np.clip(np.nan_to_num(there.height - here.height) / 4, -_CAP, _CAP))
+        if screen < -self.rng.standard_exponential():
+            return state
+        x, jacobian = here.carry(state.x, there)
+        return self.choose(state, density.propose(x, window), log_ratio + jacobian - screen)
 
     def _blind(self, density: Conditional, state: Position, component: int) -> Position:
         """Replace one length by any, with a probability inverse to the length."""

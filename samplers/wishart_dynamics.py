@@ -16,12 +16,12 @@ _MOST_CHARTS = 40
 class CollapsedDynamics(WishartStep):
     """Draw d and nu together with A integrated out, then A.
 
-    A Student-t around the mode gives nearly independent draws. A random walk follows, for priors
-    that make the posterior far from normal.
+    A Student-t around the mode gives nearly independent draws. A random walk follows, the more
+    often the worse the Student-t did while tuning: some priors make the posterior far from normal.
     """
 
     name = "collapsed_dynamics"
-    stats = ("dynamics_accept", "dynamics_walk_accept")
+    stats = ("dynamics_accept",)
 
     def __init__(self, target: WishartTarget) -> None:
         super().__init__(target, [*target.smooth, "A"] if target.smooth else [])
@@ -32,14 +32,18 @@ class CollapsedDynamics(WishartStep):
         first = density.current()
         x = chart.draw(self.rng)
         log_ratio = chart.log_proposal(first.x) - chart.log_proposal(x)
-        second = self.choose(first, density.propose(x, window), log_ratio)
+        state = self.choose(first, density.propose(x, window), log_ratio)
 
-        step = self.step_size("walk", 2.4 / math.sqrt(len(x))) * chart.root
-        x = second.x + step @ self.rng.standard_normal(len(x))
-        third = self.choose(second, density.propose(x, window))
-        self.adapt("walk", third is not second, 0.3)
-        accepted = (second is not first, third is not second)
-        return density.finish(third), dict(zip(self.stats, map(float, accepted), strict=True))
+        refused = self.memory.get("refused", 1.0)
+        self.memory["refused"] = refused + self.learning_rate * ((state is first) - refused)
+        stats = {"dynamics_accept": float(state is not first)}
+
+        if self.rng.random() < max(2 * refused, 0.2):
+            step = self.step_size("walk", 2.4 / math.sqrt(len(x))) * chart.root
+            x = state.x + step @ self.rng.standard_normal(len(x))
+            before, state = state, self.choose(state, density.propose(x, window))
+            self.adapt("walk", state is not before, 0.3)
+        return density.finish(state), stats
 
     def _chart(self, density: Conditional) -> Chart:
         """The chart of the present windows. While tuning, new windows get their own."""

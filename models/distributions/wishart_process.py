@@ -42,7 +42,7 @@ def _through_python(op: _PythonOp, node: Apply, **kwargs: Any) -> Callable[..., 
 
 
 class _Statistics(_PythonOp):
-    """From (matrices, given, d, window) to the sums of log |Sigma|, log |B B'| and B^-1 Sigma B'^-1."""
+    """From (matrices, given, d, window) to the kernels' ``Statistics``, less the days."""
 
     _history: History | None = None
 

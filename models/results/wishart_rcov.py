@@ -41,7 +41,7 @@ _PATH_DRAWS = 200
 
 
 class WishartResults(LikelihoodSpec):
-    """The part of :class:`~covzoo.models.wishart_rcov.WishartRCOV` that turns draws into results."""
+    """The part of :class:`~covzoo.models.wishart_rcov.WishartRCOV` that gives results."""
 
     components: int | None
     windows: Sequence[int] | None

@@ -103,8 +103,8 @@ def _persistence(fit: Fit, matrices: Floats, given: int) -> Check:
     coords = {"eigenvalue": ["largest", "smallest"], "series": list(lines), "lag": lags}
     return Check(
         "Persistence of the extreme eigenvalues",
-        f"The autocorrelations of the data, and their mean and range in {_PATHS} series of the same "
-        "length simulated from the posterior. If the data lie above the range, try more components."
+        f"The autocorrelations of the data, and their mean and range in {_PATHS} equally "
+        "long series drawn from the posterior. If the data lie above it, try more components."
         + (f" {lost} series exploded or became singular, and are left out." if lost else ""),
         xr.DataArray(np.stack(list(lines.values()), axis=1), coords, name="autocorrelation"),
     )

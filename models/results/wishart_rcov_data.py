@@ -21,7 +21,7 @@ def rcov_dataset(data: Any, returns: Any, max_window: int) -> xr.Dataset:
     if len(rcov) < max_window + _FEWEST_MODELLED:
         shorter = f"max_window={len(rcov) // 4}" if len(rcov) >= 16 else "max_window"
         raise CovzooError(
-            f"Too few days: there are {len(rcov)} matrices, the last {at_day(rcov.time.values[-1])}. "
+            f"Too few days: {len(rcov)} matrices, the last {at_day(rcov.time.values[-1])}. "
             f"The first max_window={max_window} only start the windows, and at least "
             f"{_FEWEST_MODELLED} must follow. Give a longer history, or a smaller {shorter}."
         )

@@ -64,7 +64,7 @@ def _check_windows(windows: Any, components: int | None, max_window: int) -> Non
 def window_parameter(windows: Any, priors: Priors, max_window: int) -> Variable:
     """Add ``window`` to the model in context.
 
-    A user's distribution weighs each length from 2 to ``max_window``, so that the order still holds.
+    A user's distribution weighs each length from 2 to ``max_window``, so that they still rise.
     """
     model = pm.modelcontext(None)
     free = len(model.coords["component"]) - 1

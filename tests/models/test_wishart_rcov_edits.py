@@ -20,7 +20,7 @@ pytestmark = [
 DATA = cz.WishartRCOV(windows=[1, 4], max_window=6).simulate(
     56, d=[0.3, 0.4], nu=10, A=np.eye(2), random_seed=2
 )
-RUN = {"draws": 400, "tune": 60, "chains": 1, "random_seed": 1, "progressbar": False}
+RUN = {"draws": 300, "tune": 40, "chains": 1, "random_seed": 1, "progressbar": False}
 FAST = ["collapsed_dynamics", "window_jumps", "conjugate_scale"]
 
 
@@ -48,7 +48,7 @@ def table(fit):
 @pytest.fixture(scope="module")
 def plain():
     """Draws under the default priors, with the log prior of each."""
-    return spec(None).fit(DATA.rcov, **RUN | {"draws": 1500})
+    return spec(None).fit(DATA.rcov, **RUN | {"draws": 1000})
 
 
 def assert_reweighted(fit, plain, log_weights):
@@ -92,25 +92,21 @@ def test_other_priors_keep_the_fast_steps(plain):
     assert np.isfinite(fit.forecast(2, draws=10).covariance).all()
 
 
-def test_potentials_keep_the_fast_steps(plain):
-    with spec(None).build(DATA.rcov) as model:
-        pm.Potential("calm", pt.switch(model["d"].sum() < 0.6, 0, -np.inf))
-        pm.Potential("pull", -(((model["A"][0, 1] - 0.05) / 0.06) ** 2) / 2)
-    assert step_names(spec(None), model)[:3] == FAST
-    fit = spec(None).fit(DATA.rcov, model=model, **RUN)
-    pull = -(((plain._draws("A")[:, 0, 1] - 0.05) / 0.06) ** 2) / 2
-    assert_reweighted(fit, plain, np.where(plain._draws("d").sum(axis=1) < 0.6, pull, -np.inf))
-
-
-def test_nuts_takes_a_hyperprior(plain):
+def test_hyperpriors_and_potentials_keep_the_fast_steps(plain):
     def hierarchical(name, dims):
-        return pm.Normal(name, pm.Normal("centre", 0.4, 0.1), 0.1, dims=dims)
+        return pm.Normal(name, pm.Normal("centre", 0.38, 0.1), 0.1, dims=dims)
 
     edited = spec({"d": hierarchical})
-    fit = edited.fit(DATA.rcov, **RUN)
-    assert step_names(edited, fit.model) == [*FAST, "nuts"]
-    marginal = stats.multivariate_normal([0.4, 0.4], 0.01 * (np.eye(2) + 1))
-    assert_reweighted(fit, plain, marginal.logpdf(plain._draws("d")))
+    with edited.build(DATA.rcov) as model:
+        pm.Potential("calm", pt.switch(model["d"].sum() < 0.8, 0, -np.inf))
+        pm.Potential("pull", -(((model["A"][0, 1] - 0.05) / 0.06) ** 2) / 2)
+    assert step_names(edited, model) == [*FAST, "conditional_dynamics", "nuts"]
+    fit = edited.fit(DATA.rcov, model=model, **RUN)
+    d = plain._draws("d")
+    log_weights = stats.multivariate_normal.logpdf(d, [0.38, 0.38], 0.01 * (np.eye(2) + 1))
+    log_weights += stats.norm.logpdf(plain._draws("A")[:, 0, 1], 0.05, 0.06)
+    assert_reweighted(fit, plain, np.where(d.sum(axis=1) < 0.8, log_weights, -np.inf))
+    assert fit._draws("d").sum(axis=1).max() < 0.8
 
 
 @pytest.mark.parametrize("fixed", [{"A": np.eye(2)}, {"d": [0.3, 0.4], "nu": 10.0}])

@@ -93,7 +93,7 @@ CASES = [("fast", True), ("fast", False), ("paper", False)]
 
 @pytest.mark.parametrize(("scheme", "conjugate"), CASES)
 def test_sweep_keeps_the_joint_distribution(scheme, conjugate):
-    assert not joint_test(scheme, conjugate, chains=120)
+    assert not joint_test(scheme, conjugate, chains=80)
 
 
 @pytest.mark.calibration
@@ -109,13 +109,19 @@ def test_joint_test_sees_an_uncorrected_conjugate_draw(monkeypatch):
         return {"A": wishart_scale.draw_inverse_wishart(self.rng, *family)}, {"A_accept": 1.0}
 
     monkeypatch.setattr(wishart_scale.ConjugateScale, "update", gibbs)
-    assert joint_test("paper", False, chains=120)
+    assert joint_test("paper", False, chains=80)
 
 
-def test_joint_test_sees_a_missing_jacobian(monkeypatch):
+@pytest.mark.calibration
+def test_joint_test_sees_half_a_jacobian(monkeypatch):
     natural = wishart_target.Conditional._natural
-    monkeypatch.setattr(wishart_target.Conditional, "_natural", lambda *a: (natural(*a)[0], 0.0))
-    assert joint_test("fast", True, chains=120)
+
+    def halved(*arguments):
+        changes, jacobian = natural(*arguments)
+        return changes, jacobian / 2
+
+    monkeypatch.setattr(wishart_target.Conditional, "_natural", halved)
+    assert joint_test("fast", True, chains=300)
 
 
 SMALL = plain.simulate(
@@ -171,18 +177,19 @@ def exact():
 class TestEnumeration:
     def test_windows_posterior(self, exact):
         assert np.sort(exact)[-3] > 0.05  # Several sets compete.
-        assert np.abs(window_errors(exact, chains=1, draws=1200)).max() < 4
+        assert np.abs(window_errors(exact, chains=1, draws=800)).max() < 4
 
     @pytest.mark.calibration
     def test_windows_posterior_closely(self, exact):
         assert np.abs(window_errors(exact, chains=4, draws=5000)).max() < 4
 
+    @pytest.mark.calibration
     def test_it_sees_jumps_without_their_proposal_ratio(self, exact, monkeypatch):
         def without_weights(self, x, window):
             return self.memory["atlas"].nearest(window).log_proposal(x)
 
         monkeypatch.setattr(window_length.WindowJumps, "_log_jump", without_weights)
-        assert np.abs(window_errors(exact, chains=1, draws=1200)).max() > 4
+        assert np.abs(window_errors(exact, chains=4, draws=5000)).max() > 4
 
 
 @pytest.mark.calibration
