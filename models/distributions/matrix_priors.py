@@ -1,4 +1,4 @@
-"""Positive definite parameters of the BEKK and VECH models, built from triangular roots."""
+"""Positive definite parameters, built from triangular roots."""
 
 from typing import Any
 
@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from covzoo.kernels.compiled import Floats
+from covzoo.models.distributions.signed_beta import signed_beta
 
 
 def root_product(name: str, moment: Floats) -> Variable:
@@ -30,6 +31,30 @@ def near_rank_one(name: str, diagonal: Variable) -> Variable:
     return pm.Deterministic(name, root @ root.T, dims=("asset", "asset2"))
 
 
+def uniform_correlation(name: str) -> Variable:
+    """A matrix that is uniform over all correlation matrices.
+
+    Its free variable is each pair's partial correlation, given the assets before both.
+    """
+    assets = pm.modelcontext(None).coords["asset"]
+    size = len(assets)
+    rows, columns = np.tril_indices(size, -1)
+    partial = pt.zeros((size, size))
+    if size > 1:
+        shape = (size - columns) / 2
+        free = signed_beta(f"{name}_partial", shape, shape, dims=_pairs("pair", assets))
+        partial = partial[rows, columns].set(free)
+    left = pt.log1p(-(partial**2)) @ np.tri(size, k=-1).T
+    root = (partial + np.eye(size)) * pt.exp(left / 2)
+    return pm.Deterministic(name, root @ root.T, dims=("asset", "asset2"))
+
+
+def correlation_start(name: str, correlation: Floats) -> dict[str, Floats]:
+    """The values at which :func:`uniform_correlation` is this matrix."""
+    root, below = np.linalg.cholesky(correlation), np.tri(len(correlation), k=-1, dtype=bool)
+    return {f"{name}_partial": root[below] / np.sqrt(1 - (root**2 @ below.T)[below])}
+
+
 def triangle_start(name: str, size: int, diagonal: float) -> dict[str, Floats]:
     """Values that make the free triangle of ``name`` this multiple of the identity."""
     below = np.zeros(size * (size - 1) // 2)
@@ -47,5 +72,11 @@ def _triangle(name: str, assets: Any, spread: float) -> Variable:
     )
     if size == 1:
         return triangle
-    model.add_coord(pair, [f"{assets[i]}, {assets[j]}" for i, j in zip(rows, columns, strict=True)])
-    return triangle[rows, columns].set(pm.Normal(f"{name}_root", 0, 0.3, dims=pair))
+    below = pm.Normal(f"{name}_root", 0, 0.3, dims=_pairs(pair, assets))
+    return triangle[rows, columns].set(below)
+
+
+def _pairs(dim: str, assets: Any) -> tuple[str]:
+    pairs = [f"{later}, {earlier}" for i, later in enumerate(assets) for earlier in assets[:i]]
+    pm.modelcontext(None).add_coord(dim, pairs)
+    return (dim,)

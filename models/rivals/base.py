@@ -1,6 +1,7 @@
 """What the rivals with a likelihood share: their options, their data and their graph's outline."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar
 
@@ -10,17 +11,25 @@ import pymc as pm
 import xarray as xr
 
 from covzoo.data.errors import CovzooError
+from covzoo.data.labels import at_day
 from covzoo.kernels.compiled import Array
+from covzoo.models.core.fit import Fit
+from covzoo.models.core.forecast import Forecast
 from covzoo.models.core.priors import parameter
 from covzoo.models.core.sampling import Run
 from covzoo.models.distributions.garch_priors import constant_mean
-from covzoo.models.distributions.recursive_law import RecursiveLaw
+from covzoo.models.distributions.recursive_law import RecursiveLaw, is_definite
 from covzoo.models.results.filtered import FilteredSpec
 from covzoo.models.results.rival_data import moments_dataset
 from covzoo.samplers.graph import Graph
 
 Parameters = Mapping[str, Any]
 """Values by name: a graph's variables, or the arrays of one draw."""
+
+_SINGULAR = (
+    "A series that stands still, or too short a memory for this many assets, does that: drop the "
+    "series, or use a longer window or a decay nearer 1."
+)
 
 
 @dataclass(frozen=True)
@@ -105,3 +114,17 @@ class Rival(FilteredSpec):
         if problem := recursion.problem():
             raise CovzooError(f"These parameters are outside the model: {problem}. Mend priors=.")
         return recursion
+
+    def _forecast(self, fit: Fit, steps: int, draws: int, rng: np.random.Generator) -> Forecast:
+        with suppress(np.linalg.LinAlgError):
+            forecast = super()._forecast(fit, steps, draws, rng)
+            if all(map(is_definite, forecast.covariance.to_numpy())):
+                return forecast
+        raise CovzooError(f"The forecast covariance is singular or overflows. {_SINGULAR}")
+
+    def _log_predictive(self, fit: Fit, new: Any, **options: Any) -> xr.DataArray:
+        with np.errstate(all="ignore"):
+            densities = super()._log_predictive(fit, new, **options)
+        if len(days := densities["time"].to_numpy()[~np.isfinite(densities.to_numpy())]):
+            raise CovzooError(f"The covariance is singular {at_day(days[0])}. {_SINGULAR}")
+        return densities

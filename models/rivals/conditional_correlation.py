@@ -15,6 +15,7 @@ from covzoo.models.core.priors import parameter
 from covzoo.models.core.sampling import Run
 from covzoo.models.distributions.garch_laws import ConstantCorrelation, DynamicCorrelation
 from covzoo.models.distributions.garch_priors import garch_parameters, stationary_pair
+from covzoo.models.distributions.matrix_priors import correlation_start, uniform_correlation
 from covzoo.models.distributions.recursive_law import RecursiveLaw
 from covzoo.models.results.rival_data import MATRIX, correlation
 from covzoo.models.results.two_step import first_step, margins, two_step_estimate
@@ -54,12 +55,7 @@ class ConditionalCorrelation(Rival):
     ) -> xr.DataTree:
         # Two steps do not read the graph, so they serve only where it is known to be this file's.
         plain = type(self) in (CCC, DCC) and not isinstance(self.priors, Mapping)
-        if (
-            method != "ml"
-            or not (self.two_step and plain)
-            or getattr(run, "own_model", False)
-            or run.initvals
-        ):
+        if method != "ml" or not (self.two_step and plain) or run.own_model or run.initvals:
             return super()._estimate(model, data, method, run, paths)
         second = ("a", "b") * isinstance(self, DCC) + ("nu",) * (self.errors == "t")
         values, errors, problem = two_step_estimate(data, second, self._recursion)
@@ -117,21 +113,15 @@ class CCC(ConditionalCorrelation):
         return 25, 'method="ml" in two steps, which takes no priors; or CholeskyGARCH'
 
     def _parameters(self, data: xr.Dataset) -> None:
-        def uniform() -> Any:
-            size, root = data.sizes["asset"], np.ones((1, 1))
-            if size > 1:
-                root = pm.LKJCorr("R_root", n=size, eta=1, dims=MATRIX)
-            return pm.Deterministic("R", pm.math.dot(root, root.T), dims=MATRIX)
-
         self._variances(data)
-        parameter("R", MATRIX, self.priors, uniform)
+        parameter("R", MATRIX, self.priors, lambda: uniform_correlation("R"))
 
     def _arguments(self, parameters: Parameters, data: xr.Dataset) -> tuple[Any, ...]:
         return *(parameters[name] for name in self._own_priors), data["before"].to_numpy()
 
     def _initial(self, data: xr.Dataset) -> dict[str, Any]:
-        root = np.linalg.cholesky(correlation(data["residual_moment"].to_numpy()))
-        return super()._initial(data) | {"R_root": root}
+        R = correlation(data["residual_moment"].to_numpy())
+        return super()._initial(data) | correlation_start("R", R)
 
 
 @dataclass(frozen=True)

@@ -60,7 +60,6 @@ class LatentWishart(LatentWishartResults):
 
     _command_name: ClassVar[str] = "latent-wishart"
     _prior_names: ClassVar[tuple[str, ...]] = ("A", "d", "nu")
-    _default_draws: ClassVar[int] = 500
     _default_tune: ClassVar[int] = 300
 
     def __post_init__(self) -> None:
