@@ -117,9 +117,10 @@ class Garps:
         """The GARPs (..., pair) from ``garp`` (..., size). ``xp`` is NumPy or PyTensor's tensor."""
         if self.by_row:
             return garp
-        base = xp.dot(garp, self.design.T)
+        # Halved and doubled, or PyTensor turns the product into indexing, whose gradient is slow.
+        base = xp.dot(garp / 2, 2 * self.design.T)
         if self.structure == "tensor":
-            return base * xp.dot(garp, np.eye(len(self.position))[self.pairs[1]].T)
+            return base * xp.dot(garp / 2, 2 * np.eye(len(self.position))[self.pairs[1]].T)
         if self.structure == "box-cox":
             which = self.lags - 1 if self.per_lag else np.zeros_like(self.lags)
             gap = box_cox_gap(*self.places, xp.concatenate([lam, np.ones(1)])[which], xp)

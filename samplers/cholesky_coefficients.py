@@ -56,7 +56,8 @@ class Coefficients(GraphStep):
     def update(self, values: Values) -> tuple[Changes, Mapping[str, float]]:
         name, current = self.variable, np.array(values[self.variable], dtype=float)
         with self.rows.pool() as each:
-            if self.at_checkpoint:
+            # The information costs as much as several sweeps, and changes little.
+            if self.iteration == 0 or (self.tune and self.iteration == self.tuning_length // 3):
                 self._learn(values, self.information(values, each))
             proposed, log_ratio = self.propose(values, current, each)
         prior = [self.prior.separable(values, {name: x}) for x in (proposed, current)]

@@ -144,11 +144,14 @@ class CholeskyResults(OrderedSpec):
         known = all(n in blocks and np.shape(values[n]) == blocks[n].shape for n in graph.free)
         if not (garps.by_row and known) or ("mu" in graph.free and garps.size < _DENSE):
             return None
-        for names in (["garp"], GARCH):
-            prior = BlockPrior(graph, [name for name in names if name in graph.free], ["y"])
-            if prior.is_coupled:
+        # A prior may tie a row's GARCH parameters to each other, but to nothing else.
+        for names in ({"garp"}, set(GARCH)):
+            free = [name for name in graph.free if name in names]
+            terms = [graph.terms[term] for term in graph.terms_of(free) if term != "y"]
+            alone = all(graph.parents(term) <= names for term in terms)
+            if not alone or BlockPrior(graph, free, ["y"]).is_coupled:
                 return None
-        return None if set(graph.terms_of(["garp"])) - {"garp", "y"} else blocks
+        return blocks
 
     def _recursion(self, parameters: Mapping[str, Array], data: xr.Dataset) -> Recursion:
         garps = self._garps(data["position"])

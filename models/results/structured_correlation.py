@@ -1,0 +1,293 @@
+"""The starting values, sampler and results of the structured correlation models."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache, partial
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+from covzoo.data.errors import CovzooError
+from covzoo.kernels.compiled import Array, Floats
+from covzoo.kernels.daily_correlation import DailyCorrelation
+from covzoo.kernels.garch import garch_expected, garch_simulate
+from covzoo.kernels.garch_regression import fit_row, inside
+from covzoo.kernels.standardised import standardise
+from covzoo.models.core.check import Check
+from covzoo.models.core.fit import Fit
+from covzoo.models.core.optimise import covariance_root, maximise
+from covzoo.models.core.sampling import Run, evenly_spaced
+from covzoo.models.distributions.correlation_laws import (
+    IV,
+    Correlations,
+    require_positive_definite,
+)
+from covzoo.models.results.filtered import Recursion
+from covzoo.models.results.ordered import OrderedSpec
+from covzoo.samplers.assemble import Sweep, pymc_steps
+from covzoo.samplers.cholesky_rows import GARCH
+from covzoo.samplers.flat_density import FlatDensity
+from covzoo.samplers.graph import Graph, Values
+from covzoo.samplers.latent_nuts import latent_nuts
+from covzoo.samplers.numpy_function import NumpyFunction
+
+CORRELATIONS = ("exchangeable", "ar1", "ma", "box-cox")
+
+# Time-varying GARPs cost assets^3 a day, and each driver is a latent path.
+_MOST_ASSETS, _MOST_DRIVERS = 20, 12
+
+
+@lru_cache(maxsize=8)
+def evaluator(structure: Correlations) -> Callable[[Mapping[str, Any], Floats], DailyCorrelation]:
+    """The graph's own map from parameters and drift (day, driver) to matrices, for NumPy arrays."""
+    ranks = {"rho": int(structure.rho_by_lag), "garp": 1, "lam": 1} | dict.fromkeys(IV, 0)
+    inputs = {name: pt.tensor(name, shape=(None,) * rank) for name, rank in ranks.items()}
+    form, arguments = structure.daily(inputs, pt.dmatrix("drift"))
+    functions = [NumpyFunction(pt.as_tensor(argument)) for argument in arguments]
+    return lambda values, drift: form(*(f({**values, "drift": drift}) for f in functions))
+
+
+class CorrelationRecursion(Recursion):
+    """The state is the next day's variances. ``path`` is the drift of the fitted days, if any."""
+
+    def __init__(
+        self, structure: Correlations, parameters: Mapping[str, Array], first: Floats
+    ) -> None:
+        self.matrices, self.first = partial(evaluator(structure), parameters), first
+        self.parameters, self.garch = parameters, [parameters[name] for name in GARCH]
+        self.path: Floats | None = None
+
+    def along(self, path: Floats) -> Self:
+        self.path = path
+        return self
+
+    def start(self) -> Floats:
+        return np.array(self.first)
+
+    def advance(self, state: Floats, y: Floats) -> Floats:
+        return standardise(y, *self.garch, state)[1][-1]
+
+    def filter(self, state: Floats, y: Floats) -> tuple[Floats, Floats]:
+        z, h, _ = standardise(y, *self.garch, state)
+        return self._fitted().log_density(z) - np.log(h[:-1]).sum(axis=1) / 2, h[-1]
+
+    def entries(self, y: Floats, rows: Array, columns: Array) -> Floats:
+        sd = np.sqrt(standardise(y, *self.garch, self.start())[1][:-1])
+        if np.array_equal(rows, columns):
+            return np.square(sd[:, rows])
+        return self._fitted().entries(rows, columns) * sd[:, rows] * sd[:, columns]
+
+    def beside_sample(self, y: Floats) -> tuple[Floats, Floats]:
+        """The correlations of the standardised returns, and the model's mean over the days."""
+        ones = np.ones((1 if self.path is None else len(y), y.shape[1]))
+        z = standardise(y, *self.garch, self.start())[0]
+        return np.corrcoef(z.T), self._fitted().total(ones) / len(ones)
+
+    def _fitted(self) -> Any:
+        return self.matrices(np.zeros((1, 0)) if self.path is None else self.path)
+
+    def simulate(
+        self, state: Floats, paths: int, steps: int, rng: np.random.Generator
+    ) -> tuple[Floats, Floats]:
+        size = len(state)
+        returns, covariance = np.empty((paths, steps, size)), np.empty((steps, size, size))
+        h, expected = np.tile(state, (paths, 1)), garch_expected(steps, *self.garch, state)
+        drift = np.tile(np.zeros(0) if self.path is None else self.path[-1], (paths, 1))
+        for step in range(steps):
+            if self.path is not None:
+                shocks = self.parameters["sigma"] * rng.standard_normal(drift.shape)
+                drift = self.parameters["phi"] * drift + shocks
+            if step == 0 or self.path is not None:
+                matrices = self.matrices(drift)
+            z = matrices.colour(rng.standard_normal((paths, size)))
+            # The variances have an exact mean; only the correlations rest on the paths.
+            total = matrices.total(np.sqrt(h))
+            scale = np.sqrt(expected[step] / np.diag(total))
+            covariance[step] = total * np.outer(scale, scale)
+            x, variances = garch_simulate(np.stack([z, z], axis=1), *self.garch, h)
+            returns[:, step], h = x[:, 0], variances[:, 1]
+        return returns, covariance
+
+
+class DriftRecorder:
+    """Keeps a thinned set of the latent paths, as the group ``paths``."""
+
+    def __init__(self, coords: Mapping[str, Any], draws: int, paths: int) -> None:
+        self.coords, self.wanted = dict(coords), evenly_spaced(draws, paths)
+        self.paths: list[Floats] = []
+
+    def record(self, draw: int, values: Values) -> None:
+        if draw in self.wanted:
+            self.paths.append(np.array(values["drift"]))
+
+    def groups(self, chains: Sequence[Self], draws: int) -> dict[str, xr.Dataset]:
+        kept = [draw for draw in self.wanted if draw < draws]
+        coords = {"chain": np.arange(len(chains)), "draw": kept} | self.coords
+        paths = np.array([chain.paths[: len(kept)] for chain in chains])
+        return {"paths": xr.Dataset({"drift": xr.DataArray(paths, coords)})}
+
+
+@dataclass(frozen=True)
+class CorrelationResults(OrderedSpec):
+    """All of ``StructuredCorrelation`` but its graph."""
+
+    structure: str = "exchangeable"
+    on: str | None = field(default=None, kw_only=True)
+    dynamic: bool | str = field(default=False, kw_only=True)
+
+    @property
+    def _on_garps(self) -> bool:
+        return self.on == "garp" or self.structure not in CORRELATIONS
+
+    def _correlations(self, position: Any) -> Correlations:
+        dynamic = self.dynamic if isinstance(self.dynamic, str) else bool(self.dynamic)
+        return Correlations(self._garps(position), self._on_garps, dynamic)
+
+    def _prepare(self, data: Any, **more_data: Any) -> xr.Dataset:
+        dataset = super()._prepare(data, **more_data)
+        structure = self._correlations(dataset["position"])
+        if self._on_garps or (self.structure == "box-cox" and not self.per_lag):
+            self._require_identified(structure.layout)
+        assets, drivers = structure.assets, len(structure.drivers([""] * structure.assets))
+        if self._on_garps and self.dynamic and (assets > _MOST_ASSETS or drivers > _MOST_DRIVERS):
+            raise CovzooError(
+                f"Time-varying GARPs are practical up to {_MOST_ASSETS} assets and {_MOST_DRIVERS} "
+                f"moving parameters, and here are {assets} and {drivers}. Use fewer bands, "
+                'dynamic="variances", a dynamic "exchangeable" correlation, or CholeskyGARCH.'
+            )
+        return dataset
+
+    def _require_valid(self, structure: Correlations, parameters: Mapping[str, Any]) -> None:
+        """Refuse fixed parameters that give no correlation matrix."""
+        if not pm.pytensorf.rvs_in_graph(list(parameters.values())):
+            values = {name: NumpyFunction(value)({}) for name, value in parameters.items()}
+            constant = Correlations(structure.layout, structure.on_garps, dynamic=False)
+            require_positive_definite(evaluator(constant)(values, np.zeros((1, 0))))
+
+    def _start(self, graph: Graph) -> Mapping[str, Any]:
+        values = graph.read(graph.default_point)
+        structure, y = self._correlations(values["position"]), np.array(values["y"])
+        layout, x = structure.layout, y - self.mean * y.mean(axis=0)
+        variance = np.mean(x * x, axis=0)
+        start = inside(np.transpose([fit_row(column, x[:, :0]).garch for column in x.T]), variance)
+        z = standardise(x, *(start[name].copy() for name in GARCH), variance)[0]
+        if structure.on_garps:
+            garp, lam = layout.fit(z)
+            start |= {"garp": garp, "lam": lam, "iv_decay": np.array(0.2 / structure.assets)}
+            return start | {"mu": y.mean(axis=0)}
+        sample = np.corrcoef(z.T)[layout.pairs]
+        by_lag = np.bincount(layout.lags, sample)[1:] / np.bincount(layout.lags)[1:]
+        rho = np.clip(sample.mean() if self.structure == "exchangeable" else by_lag[0], -0.95, 0.95)
+        if self.structure == "box-cox":
+            # Bands cut a matrix's tail off, and leave it positive definite only if that is thin.
+            rho = np.clip(rho, 0.05, 0.95 if layout.bands == structure.assets - 1 else 0.3)
+        if structure.rho_by_lag:
+            rho = by_lag / (1 + 2 * np.abs(by_lag).sum()) if self.structure == "ma" else rho
+            rho = np.broadcast_to(rho, layout.bands)
+        return start | {"rho": rho, "rho_free": by_lag, "mu": y.mean(axis=0)}
+
+    def _sweep(self, graph: Graph) -> Sweep:
+        if "shock" not in graph.free:
+            return super()._sweep(graph)
+        density = FlatDensity(graph, graph.model.logp())
+        centre, parameters = (
+            density.vector(self._starting_point(graph, {})),
+            density.owners != "shock",
+        )
+
+        def without_drift(vector: Floats) -> tuple[float, Floats]:
+            whole = centre.copy()
+            whole[parameters] = vector
+            value, gradient = density(whole)
+            return value, gradient[parameters]
+
+        with threadpool_limits(1):
+            mode = maximise(without_drift, centre[parameters])
+        centre[parameters] = mode.vector
+        # With no shocks, only their priors bend phi and sigma.
+        bend = mode.curvature + np.diag(
+            30.0 * np.isin(density.owners[parameters], ("phi", "sigma"))
+        )
+        steps = latent_nuts(density, parameters, centre, covariance_root(bend))
+        discrete = [name for name in graph.free if name not in density.names]
+        return Sweep(graph, steps + pymc_steps(graph, discrete), edited=())
+
+    def _estimate(
+        self, model: pm.Model, data: xr.Dataset, method: str, run: Run, paths: int
+    ) -> xr.DataTree:
+        if self.dynamic and method != "mcmc":
+            raise CovzooError(
+                "With dynamic=, the correlations have latent noise, and there is no likelihood to "
+                'maximise. Use method="mcmc".'
+            )
+        return super()._estimate(model, data, method, run, paths)
+
+    def _recorder(
+        self, sweep: Sweep, data: xr.Dataset, draws: int, paths: int
+    ) -> DriftRecorder | None:
+        if not self.dynamic:
+            return None
+        coords = {
+            "time": data["time"].to_numpy(),
+            "driver": list(sweep.graph.model.coords["driver"]),
+        }
+        return DriftRecorder(coords, draws, paths)
+
+    def _recursion(self, parameters: Mapping[str, Array], data: xr.Dataset) -> Recursion:
+        structure = self._correlations(data["position"])
+        return CorrelationRecursion(structure, parameters, data["variance"].to_numpy())
+
+    def _add_state(self, idata: xr.DataTree, data: xr.Dataset, paths: int) -> None:
+        source = idata
+        if self.dynamic:  # The draws whose paths were kept, even if the run was cut short.
+            kept = idata["posterior"].to_dataset().sel(draw=idata["paths"]["draw"].to_numpy())
+            source = xr.DataTree.from_dict({"posterior": kept})
+        super()._add_state(source, data, paths)
+        idata["state"] = source["state"].copy()
+
+    def _kept(self, fit: Fit) -> Iterator[tuple[Recursion, Floats, Floats]]:
+        kept: Any = super()._kept(fit)
+        if not self.dynamic:
+            return kept
+        paths = zip(kept, fit._draws("drift", "paths"), strict=True)
+        return ((model.along(path), mean, state) for (model, mean, state), path in paths)
+
+    def _log_predictive(self, fit: Fit, new: Any, **options: Any) -> xr.DataArray:
+        self._require_constant("log_predictive")
+        return super()._log_predictive(fit, new, **options)
+
+    def _update(self, fit: Fit, new: Any, **more_data: Any) -> xr.DataTree:
+        self._require_constant("update")
+        return super()._update(fit, new, **more_data)
+
+    def _require_constant(self, what: str) -> None:
+        if self.dynamic:
+            raise self._lacks(f"{what} with dynamic=, as the latent drift needs a particle filter")
+
+    def _notes(self, fit: Fit) -> list[str]:
+        ordered = self._on_garps or self.structure != "exchangeable"
+        return super()._notes(fit) if ordered else []
+
+    def _checks(self, fit: Fit) -> dict[str, Check]:
+        position, y = fit._data["position"].to_numpy(), fit._data["y"].to_numpy()
+        lags = np.subtract.outer(position, position)
+        kept: list[Any] = list(self._kept(fit))
+        both = [
+            model.beside_sample(np.subtract(y, mean, order="C"))
+            for model, mean, _ in (kept[i] for i in evenly_spaced(len(kept), 10))
+        ]
+        pairs = pd.DataFrame(np.mean(both, axis=0)[:, lags > 0].T, columns=["sample", "model"])
+        by_lag = pairs.groupby(lags[lags > 0])
+        lines = by_lag.mean().assign(lowest=by_lag["sample"].min(), highest=by_lag["sample"].max())
+        data = xr.DataArray(lines.T, dims=("line", "lag"), name="correlation")
+        caption = (
+            "Correlations of the standardised returns, by how far apart two assets are in the "
+            "model's order: their mean, lowest and highest, and the model's mean. A wide range "
+            "calls for a richer structure."
+        )
+        return {"correlogram": Check("Correlations by lag", caption, data)}
