@@ -6,8 +6,8 @@ import pandas as pd
 import covzoo as cz
 
 
-def simulated(seed, assets=20, factors=4, days=2000):
-    """A Gaussian panel after section 4.4 of Chib, Nardari and Shephard (2006), and its leaders."""
+def simulated(seed, assets=20, factors=4, days=2000, tails_and_jumps=False):
+    """A panel after section 4.4 of Chib, Nardari and Shephard (2006), and its leaders."""
     rng = np.random.default_rng(seed)
     count = assets + factors
     B = np.tril(rng.normal(0.9, 1, (assets, factors)), -1) + np.eye(assets, factors)
@@ -18,6 +18,13 @@ def simulated(seed, assets=20, factors=4, days=2000):
     for t in range(1, days):
         h[t] = rng.normal(mu + phi * (h[t - 1] - mu), sigma)
     shocks = np.exp(h / 2) * rng.standard_normal(h.shape)
+    if tails_and_jumps:
+        nu, own = rng.choice([5, 8, 11, 14, 17, 20, 30, 60], assets), shocks[:, :assets]
+        kappa, delta = rng.beta(2, 100, assets), rng.lognormal(-3.07, np.sqrt(0.148), assets)
+        own /= np.sqrt(rng.gamma(nu / 2, 2 / nu, own.shape))
+        own += (rng.random(own.shape) < kappa) * np.expm1(
+            rng.normal(-(delta**2) / 2, delta, own.shape)
+        )
     returns = pd.DataFrame(shocks[:, :assets] + shocks[:, assets:] @ B.T).add_prefix("y")
     return returns, list(returns.columns[:factors])
 

@@ -7,7 +7,6 @@ as one more series, whose returns are zero and whose loadings pick out that fact
 process out of them, or changing its variances, is a rank-one update: O(time * factor^2).
 """
 
-
 from covzoo.kernels.compiled import Floats, kernel
 from covzoo.kernels.factors import add_product, pair_row
 from covzoo.kernels.vector_math import exp

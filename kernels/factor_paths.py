@@ -12,12 +12,11 @@ def add_paths(
     factor_variances: Floats,
     covariance: Floats,
     correlation: Floats,
-    volatility: Floats,
 ) -> None:
-    """Add one draw of ``B diag(factor_variances) B' + diag(own)`` to the three sums.
+    """Add one draw of ``B diag(factor_variances) B' + diag(own)`` to the two sums.
 
-    ``own`` and ``volatility`` are (asset, time). The other two sums are (pair, time), packed by
-    rows of the lower triangle. Costs O(time * asset^2 * factor).
+    ``own`` is (asset, time). The sums are (pair, time), packed by rows of the lower triangle.
+    Costs O(time * asset^2 * factor).
     """
     assets, days = own.shape
     inverse_sd, entry = np.empty((assets, days)), np.empty(days)
@@ -32,7 +31,6 @@ def add_paths(
             left, right = inverse_sd[i], inverse_sd[j]
             if i == j:
                 for t in range(days):
-                    volatility[i, t] += np.sqrt(entry[t])
                     left[t] = 1 / np.sqrt(entry[t])
             pair = i * (i + 1) // 2 + j
             first, second = covariance[pair], correlation[pair]

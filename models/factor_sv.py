@@ -129,8 +129,12 @@ class FactorSV(FactorSVResults):
         self._refuse_more_data(more_data)
         return factor_dataset(as_returns(data), self.factors, self.leaders)
 
+    def _scored(self, data: xr.Dataset) -> xr.Dataset:
+        # Taken at face value, a run of exact zeros would make the posterior improper.
+        return data[["y"]].where(data["y"] != 0)
+
     def _graph(self, data: xr.Dataset) -> pm.Model:
-        y, assets = data["y"].where(data["y"] != 0).to_numpy(), data.sizes["asset"]
+        y, assets = self._scored(data)["y"].to_numpy(), data.sizes["asset"]
         pattern, free, coords = loading_pattern(data)
         paper = self.priors == "paper"
         # The default priors are the paper's, moved to each series' own scale.

@@ -212,7 +212,13 @@ def _local_gradient(graph: Graph, variables: list) -> ValueGradFunction:
     # With no other variable named at all, PyMC's step would take the whole point for its own.
     given = {v: graph.default_point[v.name] for v in [v for v in others if v in used] or others[:1]}
     function = ValueGradFunction(
-        [cost], variables, given, model=model, initial_point=graph.default_point, ravel_inputs=True
+        [cost],
+        variables,
+        given,
+        model=model,
+        initial_point=graph.default_point,
+        ravel_inputs=True,
+        on_unused_input="ignore",
     )
     function.set_extra_values(graph.default_point)
     function.trust_input = True

@@ -50,6 +50,18 @@ class BlockPrior:
         """The separable part, element by element. The block's variables share one shape."""
         return sum((_evaluate(term, values, block) for term in self._separable), np.zeros(()))
 
+    def one_at_a_time(self, values: Values, name: str, trial: Floats) -> Floats:
+        """For each element, the log prior (up to a constant) were it alone moved to ``trial``.
+
+        It serves to shape proposals. Coupled terms cost one evaluation an element.
+        """
+        heights = self.separable(values, {name: trial}) + np.zeros(trial.shape)
+        for element in np.ndindex(trial.shape) if self._coupled else ():
+            moved = np.array(values[name], dtype=float)
+            moved[element] = trial[element]
+            heights[element] += _sum(self._coupled, values, {name: moved})
+        return heights
+
     def accept(
         self,
         rng: np.random.Generator,
@@ -81,13 +93,14 @@ class BlockPrior:
         return accepted[groups]
 
     def normal_fit(self, values: Values, name: str, width: Floats | float) -> tuple[Floats, Floats]:
-        """Mean and precision of a parabola through the separable part around the current value.
+        """Mean and precision of a parabola through each element's prior around the current value.
 
         It is exact for a normal prior, and flat where the prior is not concave.
         """
         centre = np.asarray(values[name], dtype=float)
         below, at, above = (
-            self.separable(values, {name: centre + side * width}) for side in (-1, 0, 1)
+            self.one_at_a_time(values, name, np.asarray(centre + side * width))
+            for side in (-1, 0, 1)
         )
         with np.errstate(all="ignore"):
             precision = (2 * at - below - above) / np.square(width)

@@ -78,6 +78,11 @@ def read(spec: Spec, path: str, args: argparse.Namespace) -> Any:
     return data
 
 
+def fit_path(path: Path) -> Path:
+    """A saved fit may be named by the folder that ``covzoo fit`` wrote."""
+    return path / "fit.nc" if path.is_dir() else path
+
+
 def writable_folder(folder: Path) -> None:
     """Fail now, not after an hour of sampling."""
     try:

@@ -23,7 +23,7 @@ def run(args: argparse.Namespace) -> None:
     from covzoo.diagnostics.report import risk_table
     from covzoo.models.core.saving import load
 
-    fit = load(args.fit / "fit.nc" if args.fit.is_dir() else args.fit)
+    fit = load(_options.fit_path(args.fit))
     forecast = fit.forecast(args.steps, draws=args.draws, random_seed=args.random_seed)
     risk = risk_table(forecast, args.weights, args.level)
     whose = "an equally weighted" if args.weights is None else "the"

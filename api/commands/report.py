@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from covzoo.commands import _options
 from covzoo.data.errors import CovzooError
 
 HELP = "write the HTML report of a saved fit"
@@ -17,7 +18,7 @@ def run(args: argparse.Namespace) -> None:
     from covzoo.diagnostics.report import report
     from covzoo.models.core.saving import load
 
-    path = args.fit / "fit.nc" if args.fit.is_dir() else args.fit
+    path = _options.fit_path(args.fit)
     out = args.out or path.with_name("report.html")
     if out.resolve() == path.resolve():
         raise CovzooError("--out would overwrite the fit. Give the report another name.")

@@ -72,6 +72,8 @@ class Spec:
     _prior_names: ClassVar[tuple[str, ...]] = ()
     _default_draws: ClassVar[int] = 1000
     _default_tune: ClassVar[int] = 500
+    _of_rcov: ClassVar[bool] = False
+    """Whether ``fit`` takes realized covariances, with the returns as ``returns=``."""
 
     def __post_init__(self) -> None:
         for option in fields(self):
@@ -214,8 +216,22 @@ class Spec:
     def _log_predictive(self, fit: Fit, new: Any, **options: Any) -> xr.DataArray:
         raise self._lacks("log_predictive")
 
+    def _log_density_ahead(
+        self, fit: Fit, steps: Array, y: Floats, paths: int, rng: np.random.Generator
+    ) -> Floats | None:
+        """Log densities (path, i) of the returns ``y[i]``, ``steps[i]`` days after the fit's last.
+
+        Each is given one simulated path, so the densities' mean is the predictive density. The
+        steps rise. None leaves it to ``update`` and ``log_predictive`` on each path, which is slow.
+        """
+        return None
+
     def _update(self, fit: Fit, new: Any, **more_data: Any) -> xr.DataTree:
         raise self._lacks("update")
+
+    def _scored(self, data: xr.Dataset) -> xr.Dataset:
+        """The data that the likelihood is a density of: ``y`` or ``rcov`` or both, NaN elsewhere."""
+        return data[[name for name in ("rcov", "y") if name in data]]
 
     def _marginal_likelihood(
         self, fit: Fit, rng: np.random.Generator, **options: Any

@@ -30,8 +30,10 @@ class FactorSVResults(Spec):
     def _recorder(self, sweep: Sweep, data: xr.Dataset, draws: int, paths: int) -> PathRecorder:
         return PathRecorder(Panel(sweep.graph), data, draws, paths)
 
-    def _path_mean(self, fit: Fit, kind: str, rows: Array, columns: Array) -> Floats:
+    def _path_mean(self, fit: Fit, kind: str, rows: Array, columns: Array) -> Floats | None:
         fit._require_structure("covariance paths", _GIVEN_H)
+        if kind not in fit.idata["moments"]:
+            return None
         high, low = np.maximum(rows, columns), np.minimum(rows, columns)
         index = rows if kind == "volatility" else high * (high + 1) // 2 + low
         return fit.idata["moments"][kind].to_numpy()[index].T

@@ -15,6 +15,8 @@ from covzoo.samplers.graph import Values
 
 # Of each chain. Neighbouring draws are correlated, so more would add cost and little else.
 _DRAWS_IN_MOMENTS = 250
+# Sums for every pair grow with the square. Beyond this many, means come from the kept paths.
+_ASSETS_IN_PAIRS = 50
 
 
 def own_variance(variance: Floats, parameters: Mapping[str, Any]) -> Floats:
@@ -106,20 +108,16 @@ class PathRecorder:
         panel, sums = self.panel, self.sums
         assets, days = panel.assets, panel.days
         if not sums:
-            pairs = assets * (assets + 1) // 2
-            sums |= {name: np.zeros((pairs, days)) for name in ("covariance", "correlation")}
-            names = ["volatility"] + ["jump_probability"] * panel.has_jumps
-            sums |= {name: np.zeros((assets, days)) for name in names}
+            shapes = dict.fromkeys(["volatility"] + ["jump_probability"] * panel.has_jumps, assets)
+            if assets <= _ASSETS_IN_PAIRS:
+                shapes |= dict.fromkeys(["covariance", "correlation"], assets * (assets + 1) // 2)
+            sums |= {name: np.zeros((rows, days)) for name, rows in shapes.items()}
         variances = scaled_exp(panel.array(values, "h"), 1.0)
         extra = {n: panel.vector(values, n, assets)[:, None] for n in extra_parameters(panel)}
-        add_paths(
-            panel.loadings(values),
-            own_variance(variances[:assets], extra),
-            variances[assets:],
-            sums["covariance"],
-            sums["correlation"],
-            sums["volatility"],
-        )
+        B, own = panel.loadings(values), own_variance(variances[:assets], extra)
+        sums["volatility"] += np.sqrt(own + B**2 @ variances[assets:])
+        if "covariance" in sums:
+            add_paths(B, own, variances[assets:], sums["covariance"], sums["correlation"])
         if panel.has_jumps:
             sums["jump_probability"] += values["q"]
         self.count += 1

@@ -1,6 +1,7 @@
 """The log variances and their parameters, with the factors integrated out."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 
@@ -41,7 +42,7 @@ class MarginalVolatility(GraphStep):
         positions, h = to_position(block).T.copy(), section.h
         tuning = Tuning(memory, self.moving)
         if self.at_checkpoint:
-            tuning.learn(self.iteration, positions, h, lambda b: self._separable(values, b))
+            tuning.learn(self.iteration, positions, h, partial(self._prior_along, values))
 
         momenta = noise.normals(rng, (panel.processes, panel.days + 3))
         sizes, steps = tuning.steps(rng)
@@ -73,8 +74,8 @@ class MarginalVolatility(GraphStep):
             changes["f"] = draw_factors(section.B, *section.weights(h), normals)
         return changes, {"accept_marginal_volatility": chances.mean()}
 
-    def _separable(self, values: Values, block: Floats) -> Floats:
-        return self.prior.separable(values, dict(zip(PARAMETERS, block, strict=True)))
+    def _prior_along(self, values: Values, axis: int, trial: Floats) -> Floats:
+        return self.prior.one_at_a_time(values, PARAMETERS[axis], trial)
 
 
 class _CrossSection:

@@ -12,6 +12,9 @@ _LENGTH = 1.6  # A quarter turn, pi / 2, takes a standard normal to a fresh draw
 _LARGEST_STEP, _MOST_STEPS = 0.8, 16
 _GRID = np.linspace([-12.0, -2.0, -5.0], [12.0, 6.0, 2.0], 41).T
 
+Prior = Callable[[int, Floats], Floats]
+"""Each process's log prior at trial values of one parameter, given by its index."""
+
 
 def to_position(block: Floats) -> Floats:
     return np.array([block[0], np.arctanh(block[1]), np.log(block[2])])
@@ -52,9 +55,7 @@ class Tuning:
         growth = np.exp(rate * (chances - _TARGET_ACCEPTANCE))
         memory["size"] = np.minimum(memory["size"] * growth, _LARGEST_STEP)
 
-    def learn(
-        self, iteration: int, positions: Floats, h: Floats, prior: Callable[[Floats], Floats]
-    ) -> None:
+    def learn(self, iteration: int, positions: Floats, h: Floats, prior: Prior) -> None:
         memory, count = self.memory, len(positions)
         if iteration == 0:
             memory |= {"history": [], "reference": h.copy(), "size": np.full(count, 0.3)}
@@ -71,14 +72,14 @@ class Tuning:
             grid[:, 0] += positions[:, :1]
             memory["guide"] = np.stack([grid, self._slopes(grid, positions.T, prior)], axis=1)
 
-    def _slopes(self, grid: Floats, positions: Floats, prior: Callable[[Floats], Floats]) -> Floats:
+    def _slopes(self, grid: Floats, positions: Floats, prior: Prior) -> Floats:
         slopes = np.zeros_like(grid)
         for a in np.flatnonzero(self.moving):
             heights, moved = [], positions.copy()
             for point in grid[:, a].T:
                 moved[a] = point
                 block = _to_natural(moved)
-                heights.append(prior(block) + _log_jacobian(block)[a])
+                heights.append(prior(a, block[a]) + _log_jacobian(block)[a])
             slopes[:, a] = np.gradient(heights, _GRID[a, 1] - _GRID[a, 0], axis=0).T
         return np.where(np.isfinite(slopes), slopes, 0.0)
 

@@ -93,12 +93,12 @@ def test_evidence_on_each_process_in_turn_as_the_paths_change(case, pinned):
 
 def test_running_sums_of_paths(case):
     variances, rows, columns = np.exp(case.h), *np.tril_indices(ASSETS)
-    sums = np.ones((len(rows), DAYS)), np.ones((len(rows), DAYS)), np.ones((ASSETS, DAYS))
+    sums = np.ones((len(rows), DAYS)), np.ones((len(rows), DAYS))
     factor_paths.add_paths(case.B, variances[:ASSETS], variances[ASSETS:], *sums)
     for t in range(DAYS):
         dense = case.B * variances[ASSETS:, t] @ case.B.T + np.diag(variances[:ASSETS, t])
         sd = np.sqrt(np.diag(dense))
-        expected = dense[rows, columns], (dense / np.outer(sd, sd))[rows, columns], sd
+        expected = dense[rows, columns], (dense / np.outer(sd, sd))[rows, columns]
         for total, value in zip(sums, expected, strict=True):
             np.testing.assert_allclose(total[:, t], 1 + value)
 

@@ -4,6 +4,7 @@ import pytest
 from scipy import stats
 
 import covzoo as cz
+from covzoo.models.results import factor_sv_recorder
 from covzoo.samplers.graph import Graph
 from support.factor_sv import quick_fit, simulate
 
@@ -135,6 +136,15 @@ def test_running_moments_equal_the_kept_paths(fit):
     band = fit.correlation([0.05, 0.95], assets=["C", "A"])
     assert band.dims == ("quantile", "time", "asset", "asset2")
     np.testing.assert_allclose(band[..., 0, 1], correlation.quantile([0.05, 0.95], over), 1e-5)
+
+
+def test_many_series_get_their_means_from_the_kept_paths(monkeypatch):
+    options = {"draws": 20, "tune": 10, "paths": "all"}
+    summed = quick_fit(cz.FactorSV(1), RETURNS, **options)
+    monkeypatch.setattr(factor_sv_recorder, "_ASSETS_IN_PAIRS", 2)
+    thinned = quick_fit(cz.FactorSV(1), RETURNS, **options)
+    assert "correlation" not in thinned.idata["moments"]
+    np.testing.assert_allclose(thinned.correlation(), summed.correlation(), rtol=1e-5)
 
 
 def test_forecast_covariance_is_that_of_its_draws(fit):

@@ -90,6 +90,7 @@ def interrupted_after(sweeps):
 
 @pytest.mark.parametrize("cores", [1, 2])
 def test_ctrl_c_keeps_the_draws_so_far(cores, tmp_path):
+    handler = signal.getsignal(signal.SIGINT)
     with pytest.warns(cz.CovzooWarning, match="interrupted"):
         fit = quick_fit(interrupted_after(60), RETURNS, tune=20, draws=10**5, chains=3, cores=cores)
     assert 20 <= fit.idata["posterior"].sizes["draw"] < 10**4
@@ -97,7 +98,7 @@ def test_ctrl_c_keeps_the_draws_so_far(cores, tmp_path):
     fit.save(tmp_path / "fit.nc")
     assert np.isfinite(cz.load(tmp_path / "fit.nc").forecast(2).covariance).all()
     assert np.isfinite(fit.volatility([0.5])).all()
-    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert signal.getsignal(signal.SIGINT) is handler
 
 
 def test_ctrl_c_while_tuning_says_that_nothing_is_kept():

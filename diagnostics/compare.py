@@ -1,0 +1,190 @@
+"""Rank fits by marginal likelihood, or by how well they predict later days."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import arviz_stats
+import numpy as np
+import pandas as pd
+import xarray as xr
+from arviz_stats.utils import ELPDData
+from scipy.special import softmax
+
+from covzoo.data.errors import CovzooError, CovzooWarning
+from covzoo.diagnostics.evidence import marginal_likelihood
+from covzoo.models.core.fit import Fit
+from covzoo.models.core.sampling import whole_number
+
+# Kass and Raftery (1995), by Bayes factor.
+_SCALE = {150: "very strong", 20: "strong", 3: "positive", 0: "not worth more than a bare mention"}
+
+
+def compare(
+    fits: Mapping[str, Fit],
+    *,
+    method: str = "marginal_likelihood",
+    last: int | None = None,
+    random_seed: int | None = None,
+    **fit_options: Any,
+) -> pd.DataFrame:
+    """Rank fits of the same data, best first. ``az.plot_compare`` draws the table.
+
+    Parameters
+    ----------
+    fits : dict
+        Fits by name.
+    method : {"marginal_likelihood", "lfo"}
+        By marginal likelihood, ``elpd`` is its log, ``elpd_diff`` the log Bayes factor against the
+        best, ``se`` and ``dse`` their Monte Carlo errors, and ``weight`` the model's probability
+        at even prior odds.
+
+        By leave-future-out, each model is fitted again without the ``last`` days, and ``elpd`` sums
+        the log density of each of those days' returns given all days before it. The table is
+        ``az.compare``'s, with stacking weights.
+    last : int, optional
+        By default a fifth of the days.
+    **fit_options
+        For those second fits, such as ``draws``. By default they are like the first.
+    """
+    if not isinstance(fits, Mapping) or not all(isinstance(f, Fit) for f in fits.values()):
+        raise CovzooError('compare takes fits by name, such as {"a": fit_a, "b": fit_b}.')
+    if len(fits) < 2:
+        raise CovzooError("compare needs at least two fits.")
+    if method == "lfo":
+        return _by_prediction(fits, last, random_seed, fit_options)
+    if method != "marginal_likelihood":
+        raise CovzooError(f'method must be "marginal_likelihood" or "lfo", not {method!r}.')
+    if stray := ["last"] * (last is not None) + list(fit_options):
+        raise CovzooError(f'{stray[0]}= goes with method="lfo".')
+    return _by_evidence(fits, random_seed)
+
+
+def _by_evidence(fits: Mapping[str, Fit], random_seed: int | None) -> pd.DataFrame:
+    _require_same({name: fit.spec._scored(fit._data) for name, fit in fits.items()})
+    found = {name: marginal_likelihood(fit, random_seed=random_seed) for name, fit in fits.items()}
+    table = pd.DataFrame(
+        [(each.log_value, each.se) for each in found.values()], list(found), ["elpd", "se"]
+    ).sort_values("elpd", ascending=False)
+    gap, dse = table.elpd - table.elpd.iloc[0], np.hypot(table.se, table.se.iloc[0])
+    dse.iloc[0] = 0.0
+    against = [
+        "undecided: within Monte Carlo error"
+        if -difference < 2 * error
+        else next(words for factor, words in _SCALE.items() if np.exp(difference) * factor <= 1)
+        for difference, error in zip(gap, dse, strict=True)
+    ]
+    columns = {"rank": range(len(table)), "elpd_diff": gap, "dse": dse}
+    columns |= {"elpd": table.elpd, "se": table.se, "weight": softmax(table.elpd.to_numpy())}
+    return pd.DataFrame(columns | {"evidence_against": ["", *against[1:]]})
+
+
+def _by_prediction(
+    fits: Mapping[str, Fit], last: int | None, random_seed: int | None, options: dict[str, Any]
+) -> pd.DataFrame:
+    shared = "y" if all("y" in fit._data for fit in fits.values()) else "rcov"
+    if lacking := [name for name, fit in fits.items() if shared not in fit._data]:
+        raise CovzooError(
+            f"{lacking[0]!r} is a fit of returns, and another of realized covariances alone. Fit "
+            "that one with returns= too: the predictive density of the returns compares them."
+        )
+    days = min(fit._data.sizes["time"] for fit in fits.values())
+    last = whole_number("last", max(days // 5, 2) if last is None else last, 2)
+    if last >= days:
+        raise CovzooError(f"last={last} leaves none of the {days} days to fit. Make it smaller.")
+    later = slice(-last, None)
+    _require_same({n: f._data[[shared]].isel(time=later) for n, f in fits.items()}, evidence=False)
+
+    # A day of which some model skips a part would count for fewer numbers in that model.
+    whole = np.ones(last, dtype=bool)
+    for fit in fits.values():
+        scored = fit.spec._scored(fit._data)[shared].to_numpy()[later]
+        whole &= np.isfinite(scored).reshape(last, -1).all(axis=1)
+    if whole.sum() < 2:
+        raise CovzooError("Hardly any of the last days is free of gaps and zeros. Raise last=.")
+    if not whole.all():
+        warnings.warn(
+            f"{last - whole.sum()} of the last {last} days have a gap, or a zero that a model "
+            "treats as one. They are left out of every model's score.",
+            CovzooWarning,
+            stacklevel=3,
+        )
+    scores = {}
+    for name, fit in fits.items():
+        daily = _held_out(fit, last, shared, random_seed, options)
+        fit.idata["leave_future_out"] = xr.DataTree(daily.to_dataset(name="log_predictive"))
+        scores[name] = daily.to_numpy()[whole]
+    return _stack(pd.DataFrame(scores))
+
+
+def _held_out(
+    fit: Fit, last: int, of: str, random_seed: int | None, options: dict[str, Any]
+) -> xr.DataArray:
+    if fit._stand_in is not None or fit.idata.attrs.get("own_model"):
+        raise CovzooError(
+            "Leave-future-out fits each model again, which needs its whole spec. Put edits in a "
+            "subclass or in priors=, and load saved fits with cz.load(path, spec=...)."
+        )
+    posterior, method = fit.idata["posterior"], fit.idata.attrs["method"]
+    settings: dict[str, Any] = {"progressbar": False, "method": method.replace("fixed", "mcmc")}
+    if "tuning_steps" in posterior.attrs:
+        settings |= {"draws": posterior.sizes["draw"], "chains": posterior.sizes["chain"]}
+        settings |= {"tune": int(posterior.attrs["tuning_steps"])}
+    seed = int(fit.idata.attrs["random_seed"]) if random_seed is None else random_seed
+    settings |= {"random_seed": seed} | options
+    before, after = (fit._data.isel(time=days) for days in (slice(-last), slice(-last, None)))
+    if "rcov" not in fit._data:
+        return fit.spec.fit(before["y"], **settings).log_predictive(after["y"])
+    returns = [{"returns": part["y"]} if of == "y" else {} for part in (before, after)]
+    earlier = fit.spec.fit(before["rcov"], **returns[0], **settings)
+    return earlier.log_predictive(after["rcov"], **returns[1])
+
+
+def _stack(scores: pd.DataFrame) -> pd.DataFrame:
+    # ArviZ exponentiates each day's score, which overflows for many assets unless it is shifted.
+    shifted = scores.sub(scores.max(axis=1), axis=0)
+    fixed = {"p": np.nan, "n_samples": 0, "scale": "log", "warning": False, "good_k": None}
+    totals = {
+        name: ELPDData(
+            elpd=daily.sum(),
+            se=np.sqrt(len(daily) * daily.var()),
+            n_data_points=len(daily),
+            elpd_i=xr.DataArray(daily.to_numpy()),
+            **fixed,
+        )
+        for name, daily in shifted.items()
+    }
+    table = arviz_stats.compare(totals, round_to="none").drop(columns=["p", "diag_elpd"])
+    return table.assign(elpd=scores.sum(), se=np.sqrt(len(scores) * scores.var()))
+
+
+def _require_same(datasets: Mapping[str, xr.Dataset], evidence: bool = True) -> None:
+    (first, reference), *others = datasets.items()
+    for name, data in others:
+        if (found := _difference(reference, data)) is not None:
+            reason, predictable = found
+            cure = "Fit both to the same data, in the same unit."
+            if evidence and predictable:
+                cure = 'cz.compare(fits, method="lfo") compares them on the same later days.'
+            raise CovzooError(
+                f"{first!r} and {name!r} are densities of different data: {reason}. {cure}"
+            )
+
+
+def _difference(a: xr.Dataset, b: xr.Dataset) -> tuple[str, bool] | None:
+    """How two data sets differ, and whether their last days can still be compared."""
+    if set(a.data_vars) != set(b.data_vars):
+        return "they do not cover the same of returns and realized covariances", True
+    if set(a["asset"].to_numpy()) != set(b["asset"].to_numpy()):
+        return "their assets differ", False
+    if not a.get_index("time").equals(b.get_index("time")):
+        return "their days differ", a.get_index("time")[-1] == b.get_index("time")[-1]
+    b = b.sel({dim: a[dim] for dim in ("asset", "asset2") if dim in a.dims})
+    for name in a.data_vars:
+        ours, theirs = a[name].to_numpy(), b[name].to_numpy()
+        both = np.isfinite(ours) & np.isfinite(theirs)
+        if not np.allclose(ours[both], theirs[both], rtol=1e-9, atol=0):
+            return "their numbers or units differ", False
+        if (np.isfinite(ours) != np.isfinite(theirs)).any():
+            return "one leaves out values (conditioning days, or zeros) that the other counts", True
+    return None
