@@ -113,7 +113,7 @@ def edits():
 
 
 def foils():
-    """Median inefficiency factors, after the paper's tables 2 and 3: MSVJt, 10 series, 2 factors."""
+    """Median inefficiency factors as in the paper's tables 2 and 3: MSVJt, 10 series."""
     returns, leaders = panels.simulated(1, 10, 2, 1000, tails_and_jumps=True)
     paper, names = {"scheme": "paper"}, ("B", "nu", "delta", "sigma")
     samplers = {

@@ -16,7 +16,16 @@ _VECTOR_MATH = {"reassoc", "contract", "nsz"}
 
 def kernel[F: Callable[..., Any]](function: F) -> F:
     """Compile a function with numba, cached on disk. Division by zero gives infinity."""
-    compiler = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=_VECTOR_MATH)
+    # Unless callees are inlined, a kernel just compiled and one from the cache can call differently
+    # optimised copies of them, round differently, and so give other draws for the same seed.
+    compiler = numba.njit(
+        cache=True,
+        nogil=True,
+        forceinline=True,
+        no_cfunc_wrapper=True,
+        error_model="numpy",
+        fastmath=_VECTOR_MATH,
+    )
     return cast(F, compiler(function))
 
 

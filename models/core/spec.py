@@ -230,7 +230,7 @@ class Spec:
         raise self._lacks("update")
 
     def _scored(self, data: xr.Dataset) -> xr.Dataset:
-        """The data that the likelihood is a density of: ``y`` or ``rcov`` or both, NaN elsewhere."""
+        """What the likelihood is a density of: ``y`` or ``rcov`` or both, NaN elsewhere."""
         return data[[name for name in ("rcov", "y") if name in data]]
 
     def _marginal_likelihood(

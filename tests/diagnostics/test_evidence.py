@@ -105,7 +105,7 @@ def test_matrices_and_returns_meet_only_on_the_returns():
     with pytest.raises(cz.CovzooError, match="conditioning days"):
         cz.compare({"short": short, "long": long})
     both = {"wishart": short, "uwar": cz.UWAR(delta=0.95).fit(returns)}
-    with pytest.raises(cz.CovzooError, match='realized covariances.*method="lfo"'):
+    with pytest.raises(cz.CovzooError, match=r'realized covariances.*method="lfo"'):
         cz.compare(both)
     with pytest.warns(cz.ConvergenceWarning):
         assert np.isfinite(cz.compare(both, method="lfo")["elpd"]).all()
