@@ -56,7 +56,7 @@ def bekk_paths(x: Floats, C: Floats, A: Floats, B: Floats, first: Floats) -> Flo
 
 @kernel
 def bekk_backwards(B_transposed: Floats, d_H: Floats) -> Floats:
-    """Carry ``d_H`` (time, packed) backwards: the whole gradient in each H, (time, asset, asset)."""
+    """Carry ``d_H`` (time, packed) backwards: each H's whole gradient, (time, asset, asset)."""
     days, size = len(d_H), len(B_transposed)
     G, later = np.empty((days, size, size)), np.zeros(d_H.shape[1])
     BG = np.empty((size, size))

@@ -1,8 +1,8 @@
 """Factor GARCH: ``y = B f + e``, each variance driven by its own shock's filtered square.
 
 Variances ``h`` list the assets, then the factors, and follow
-``h[t + 1] = omega + alpha * E[shock^2 | y[t]] + beta * h[t]``. ``B`` is (asset, factor) and ``y`` is
-(time, asset). A day costs O(assets x factors^2).
+``h[t + 1] = omega + alpha * E[shock^2 | y[t]] + beta * h[t]``. ``B`` is (asset, factor) and ``y``
+is (time, asset). A day costs O(assets x factors^2).
 """
 
 import numpy as np

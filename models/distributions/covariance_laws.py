@@ -97,7 +97,7 @@ class Vech(PackedLaw):
         self.C, self.A, self.B, self.first = map(self.pack, self.matrices)
 
     def problem(self) -> str | None:
-        C, A, B, first = self.matrices
+        C, A, B, _ = self.matrices
         if not (is_definite(A, _ROUNDING) and is_definite(B, _ROUNDING)):
             return "the weights of the last shock and the last covariance must be semidefinite"
         # H[t] is a sum of semidefinite terms in either case.
@@ -214,8 +214,14 @@ class Window(PackedLaw):
         self, state: Floats, paths: int, steps: int, rng: np.random.Generator
     ) -> tuple[Floats, Floats]:
         """Every step has the next day's covariance, as in Chib, Nardari and Shephard (2006)."""
+        return self._held(state).simulate(state, paths, steps, rng)
+
+    def ahead(self, state: Floats, *arguments: Any) -> Floats:  # type: ignore[override]
+        return self._held(state).ahead(state, *arguments)
+
+    def _held(self, state: Floats) -> "Constant":
         H = unpack(self.paths(state, np.empty((0, self.size)))[0][0], self.size)
-        return Constant(self.nu, H).simulate(state, paths, steps, rng)
+        return Constant(self.nu, H)
 
     def draw(self, state: Floats, paths: int, steps: int, rng: np.random.Generator) -> Floats:
         z = self.shocks(rng, paths, steps, self.size)
@@ -250,6 +256,11 @@ class Constant(RecursiveLaw):
 
     def filter(self, state: Floats, y: Floats) -> tuple[Floats, Floats]:
         return self._whiten(y)[0], state
+
+    def ahead(
+        self, state: Floats, steps: Array, y: Floats, paths: int, rng: np.random.Generator
+    ) -> Floats:
+        return self._whiten(y)[0][None]
 
     def entries(self, y: Floats, rows: Array, columns: Array) -> Floats:
         return np.tile(self.H[rows, columns], (len(y), 1))

@@ -20,7 +20,7 @@ from covzoo.models.distributions.recursive_law import RecursiveLaw, is_definite
 
 
 def backcast(y: Floats) -> Floats:
-    """Each series' variance before the data: its first 75 squares, with weights that fall by 6 %."""
+    """Each series' variance before the data: its first 75 squares, at weights falling by 6 %."""
     weights = 0.94 ** np.arange(min(len(y), 75))
     return weights @ np.square(y[: len(weights)]) / weights.sum()
 
@@ -104,7 +104,7 @@ class ConstantCorrelation(GarchLaw):
 
 
 class DynamicCorrelation(GarchLaw):
-    """``H[t] = D[t] R[t] D[t]``, with R the correlation of Q. The state is the variances, then Q."""
+    """``H[t] = D[t] R[t] D[t]``, with R the correlation of Q. The state is h, then Q."""
 
     differentiable = 6
 

@@ -107,13 +107,12 @@ def latent_wishart_logp(
     scale: Floats,
 ) -> tuple[Any, ...]:
     """The log density of ``y``, and its gradients in the first six arguments."""
-    days, size = y.shape
     with np.errstate(all="ignore"):
         if np.isfinite(A).all():
             path, z = PrecisionPath(chi, noise, A, d, nu, first, outside), y / scale
             white = np.einsum("tij,ti->tj", path.F, z)
             logp = (np.log(path.values[1:]).sum() - np.square(white).sum()) / 2
-            logp -= days * np.log(np.sqrt(2 * np.pi) * scale).sum()
+            logp -= len(y) * np.log(np.sqrt(2 * np.pi) * scale).sum()
             if np.isfinite(logp):
                 roots = path.covariance_roots()
                 d_F = roots @ (roots.mT @ path.F) - z[:, :, None] * white[:, None]

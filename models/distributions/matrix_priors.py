@@ -13,7 +13,7 @@ from covzoo.models.distributions.signed_beta import signed_beta
 
 def root_product(name: str, moment: Floats) -> Variable:
     """``L T T' L'``, with L the Cholesky factor of ``moment`` and T a free triangle."""
-    root = np.linalg.cholesky(moment) @ _triangle(name, pm.modelcontext(None).coords["asset"], 1.0)
+    root = np.linalg.cholesky(moment) @ _triangle(name, pm.modelcontext(None).coords["asset"], 0.5)
     return pm.Deterministic(name, root @ root.T, dims=("asset", "asset2"))
 
 
@@ -25,7 +25,7 @@ def near_rank_one(name: str, diagonal: Variable) -> Variable:
     assets = pm.modelcontext(None).coords["asset"]
     rows = pt.ones((len(assets), 1))
     if len(assets) > 1:
-        rest = pt.concatenate([pt.zeros((1, len(assets) - 1)), _triangle(name, assets[1:], 0.3)])
+        rest = pt.concatenate([pt.zeros((1, len(assets) - 1)), _triangle(name, assets[1:], 0.2)])
         rows = pt.concatenate([rows, rest], axis=1)
     root = rows * pt.sqrt(diagonal / (rows**2).sum(axis=1))[:, None]
     return pm.Deterministic(name, root @ root.T, dims=("asset", "asset2"))
@@ -46,7 +46,10 @@ def uniform_correlation(name: str) -> Variable:
         partial = partial[rows, columns].set(free)
     left = pt.log1p(-(partial**2)) @ np.tri(size, k=-1).T
     root = (partial + np.eye(size)) * pt.exp(left / 2)
-    return pm.Deterministic(name, root @ root.T, dims=("asset", "asset2"))
+    # A diagonal of ones up to rounding would be judged as a parameter that mixes.
+    return pm.Deterministic(
+        name, pt.where(np.eye(size), 1.0, root @ root.T), dims=("asset", "asset2")
+    )
 
 
 def correlation_start(name: str, correlation: Floats) -> dict[str, Floats]:
@@ -61,14 +64,15 @@ def triangle_start(name: str, size: int, diagonal: float) -> dict[str, Floats]:
     return {f"{name}_pivot": np.full(size, diagonal), f"{name}_root": below}
 
 
-def _triangle(name: str, assets: Any, spread: float) -> Variable:
+def _triangle(name: str, assets: Any, mean: float) -> Variable:
     model, size = pm.modelcontext(None), len(assets)
     whole = size == len(model.coords["asset"])
     own, pair = ("asset", "pair") if whole else ("later_asset", "later_pair")
     rows, columns = np.tril_indices(size, -1)
     model.add_coord(own, assets)
+    # The prior vanishes at a pivot of zero, where the entries below it would form a funnel.
     triangle = pt.zeros((size, size))[np.diag_indices(size)].set(
-        pm.HalfNormal(f"{name}_pivot", spread, dims=own)
+        pm.Gamma(f"{name}_pivot", 3, 3 / mean, dims=own)
     )
     if size == 1:
         return triangle

@@ -53,6 +53,7 @@ class BEKK(Rival):
     targeting: bool = False
 
     _command_name: ClassVar[str] = "bekk"
+    _default_tune: ClassVar[int] = 500
 
     def __post_init__(self) -> None:
         self._require_choice("structure", "full", "diagonal", "scalar")

@@ -38,7 +38,7 @@ class VECH(Rival):
     mean : bool
         Whether the returns have a constant mean ``mu``.
     priors : dict, optional
-        For ``floor`` (diagonal) or ``intercept`` (matrix-diagonal), ``A``, ``B``, ``nu`` and ``mu``.
+        For ``floor`` or ``intercept`` (by the structure), ``A``, ``B``, ``nu`` and ``mu``.
 
     Examples
     --------
