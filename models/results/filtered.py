@@ -54,6 +54,21 @@ class Recursion(ABC):
         """The state after these days. Override it where that is cheaper than the densities."""
         return self.filter(state, y)[1]
 
+    def ahead(
+        self, state: Floats, steps: Array, y: Floats, paths: int, rng: np.random.Generator
+    ) -> Floats:
+        """Log densities (path, i) of ``y[i]`` on day ``steps[i]``, after simulated days."""
+        densities = np.empty((paths, len(steps)))
+        for row, path in enumerate(self.simulate(state, paths, int(steps[-1]) - 1, rng)[0]):
+            now, day = state, 0
+            for i, step in enumerate(steps):
+                # A call costs as much as several days, so short stretches are filtered again.
+                if step - day > 8 and i + 1 < len(steps):
+                    now, day = self.advance(now, np.array(path[day : step - 1])), step - 1
+                days = np.concatenate([path[day : step - 1], y[i : i + 1]])
+                densities[row, i] = self.filter(now, days)[0][-1]
+        return densities
+
 
 @dataclass(frozen=True)
 class FilteredSpec(LikelihoodSpec):
@@ -151,6 +166,14 @@ class FilteredSpec(LikelihoodSpec):
             total = np.logaddexp(total, recursion.filter(before, _less(y, mean))[0])
         coords = {"time": days.index.to_numpy()}
         return xr.DataArray(total - np.log(_count(fit)), coords, name="log_predictive")
+
+    def _log_density_ahead(
+        self, fit: Fit, steps: Array, y: Floats, paths: int, rng: np.random.Generator
+    ) -> Floats | None:
+        each = -(-paths // _count(fit))
+        return np.concatenate(
+            [r.ahead(state, steps, _less(y, mean), each, rng) for r, mean, state in self._kept(fit)]
+        )
 
     def _update(self, fit: Fit, new: Any, **more_data: Any) -> xr.DataTree:
         self._refuse_more_data(more_data)

@@ -27,10 +27,10 @@ from covzoo.models.distributions.correlation_laws import (
     Correlations,
     require_positive_definite,
 )
+from covzoo.models.distributions.latent_drift import edited_drift
 from covzoo.models.results.filtered import Recursion
 from covzoo.models.results.ordered import OrderedSpec
 from covzoo.samplers.assemble import Sweep, pymc_steps
-from covzoo.samplers.cholesky_rows import GARCH
 from covzoo.samplers.flat_density import FlatDensity
 from covzoo.samplers.graph import Graph, Values
 from covzoo.samplers.latent_nuts import latent_nuts
@@ -59,7 +59,8 @@ class CorrelationRecursion(Recursion):
         self, structure: Correlations, parameters: Mapping[str, Array], first: Floats
     ) -> None:
         self.matrices, self.first = partial(evaluator(structure), parameters), first
-        self.parameters, self.garch = parameters, [parameters[name] for name in GARCH]
+        self.parameters = parameters
+        self.garch = parameters["omega"], parameters["alpha"], parameters["beta"]
         self.path: Floats | None = None
 
     def along(self, path: Floats) -> Self:
@@ -86,7 +87,7 @@ class CorrelationRecursion(Recursion):
         """The correlations of the standardised returns, and the model's mean over the days."""
         ones = np.ones((1 if self.path is None else len(y), y.shape[1]))
         z = standardise(y, *self.garch, self.start())[0]
-        return np.corrcoef(z.T), self._fitted().total(ones) / len(ones)
+        return np.atleast_2d(np.corrcoef(z.T)), self._fitted().total(ones) / len(ones)
 
     def _fitted(self) -> Any:
         return self.matrices(np.zeros((1, 0)) if self.path is None else self.path)
@@ -170,17 +171,19 @@ class CorrelationResults(OrderedSpec):
             require_positive_definite(evaluator(constant)(values, np.zeros((1, 0))))
 
     def _start(self, graph: Graph) -> Mapping[str, Any]:
+        if "position" not in graph:
+            return {}
         values = graph.read(graph.default_point)
         structure, y = self._correlations(values["position"]), np.array(values["y"])
         layout, x = structure.layout, y - self.mean * y.mean(axis=0)
         variance = np.mean(x * x, axis=0)
         start = inside(np.transpose([fit_row(column, x[:, :0]).garch for column in x.T]), variance)
-        z = standardise(x, *(start[name].copy() for name in GARCH), variance)[0]
+        z = standardise(x, start["omega"], start["alpha"], start["beta"], variance)[0]
         if structure.on_garps:
             garp, lam = layout.fit(z)
             start |= {"garp": garp, "lam": lam, "iv_decay": np.array(0.2 / structure.assets)}
             return start | {"mu": y.mean(axis=0)}
-        sample = np.corrcoef(z.T)[layout.pairs]
+        sample = np.atleast_2d(np.corrcoef(z.T))[layout.pairs]
         by_lag = np.bincount(layout.lags, sample)[1:] / np.bincount(layout.lags)[1:]
         rho = np.clip(sample.mean() if self.structure == "exchangeable" else by_lag[0], -0.95, 0.95)
         if self.structure == "box-cox":
@@ -215,7 +218,7 @@ class CorrelationResults(OrderedSpec):
         )
         steps = latent_nuts(density, parameters, centre, covariance_root(bend))
         discrete = [name for name in graph.free if name not in density.names]
-        return Sweep(graph, steps + pymc_steps(graph, discrete), edited=())
+        return Sweep(graph, steps + pymc_steps(graph, discrete), edited_drift(graph))
 
     def _estimate(
         self, model: pm.Model, data: xr.Dataset, method: str, run: Run, paths: int
@@ -260,6 +263,9 @@ class CorrelationResults(OrderedSpec):
     def _log_predictive(self, fit: Fit, new: Any, **options: Any) -> xr.DataArray:
         self._require_constant("log_predictive")
         return super()._log_predictive(fit, new, **options)
+
+    def _log_density_ahead(self, fit: Fit, *arguments: Any) -> Floats | None:  # type: ignore[override]
+        return None if self.dynamic else super()._log_density_ahead(fit, *arguments)
 
     def _update(self, fit: Fit, new: Any, **more_data: Any) -> xr.DataTree:
         self._require_constant("update")

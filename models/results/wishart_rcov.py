@@ -47,6 +47,8 @@ class WishartResults(LikelihoodSpec):
     windows: Sequence[int] | None
     max_window: int
 
+    _of_rcov = True
+
     def simulate(
         self,
         days: int,
@@ -109,6 +111,11 @@ class WishartResults(LikelihoodSpec):
 
     def _read(self, path: str, **options: Any) -> xr.DataArray:
         return read_rcov(path, **options)
+
+    def _scored(self, data: xr.Dataset) -> xr.Dataset:
+        modelled = xr.DataArray(np.arange(data.sizes["time"]) >= self.max_window, dims="time")
+        scored = super()._scored(data)
+        return scored.assign(rcov=data["rcov"].where(modelled))
 
     def _target(self, graph: Graph) -> WishartTarget:
         law = graph.model["A"].owner if "A" in graph.free else None
@@ -225,6 +232,14 @@ class WishartResults(LikelihoodSpec):
         densities = from_draws.log_predictive(history, posterior_parameters(fit, chosen), residuals)
         time = {"time": days["time"].to_numpy()}
         return xr.DataArray(densities, time, name="log_predictive", attrs={"of": of})
+
+    def _log_density_ahead(
+        self, fit: Fit, steps: Array, y: Floats, paths: int, rng: np.random.Generator
+    ) -> Floats:
+        chosen = spread_over(fit, paths, repeat=True)
+        past, parameters = fit._data["rcov"].to_numpy(), posterior_parameters(fit, chosen)
+        residuals = y - _mean_draws(fit, chosen)[:, None]
+        return from_draws.log_density_ahead(rng, past, parameters, steps, residuals)
 
     def _update(self, fit: Fit, new: Any, returns: Any = None, **more_data: Any) -> xr.DataTree:
         self._refuse_more_data(more_data)

@@ -78,6 +78,21 @@ def forecast(
     return total / len(parameters.nu), np.concatenate(returns)
 
 
+def log_density_ahead(
+    rng: np.random.Generator, past: Floats, parameters: Parameters, steps: Array, residuals: Floats
+) -> Floats:
+    """Log densities (path, i) of ``residuals`` (path, i, k) on the days ``steps``.
+
+    Each is given the simulated matrices before that day; the day's own is integrated out.
+    """
+    with np.errstate(all="ignore"):
+        pieces = simulate_paths(rng, past, parameters, int(steps[-1]))
+        roots = np.concatenate([mean_roots[:, steps - 1] for mean_roots, _ in pieces])
+        squares = np.square(np.linalg.solve(roots, residuals[..., None])).sum(axis=(2, 3))
+        terms = zip(squares, 2 * np.linalg.slogdet(roots)[1], parameters.nu, strict=True)
+        return np.array([returns_log_density(*each, past.shape[1]) for each in terms])
+
+
 def simulate(
     rng: np.random.Generator, initial: Floats | None, parameters: Parameters, days: int
 ) -> tuple[Floats, Floats]:
