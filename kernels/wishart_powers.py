@@ -84,8 +84,11 @@ def diagonalise(matrix: Floats, vectors: Floats) -> None:
 
 
 @kernel
-def multiply(left: Floats, right: Floats, out: Floats, transposed: bool) -> None:
-    """``out = left @ right`` on one block (k, k, lane), or with ``left`` transposed."""
+def multiply(left: Floats, right: Floats, out: Floats, transposed: np.bool_) -> None:
+    """``out = left @ right`` on one block (k, k, lane), or with ``left`` transposed.
+
+    The flag is NumPy's, as numba would compile a copy for each literal.
+    """
     size, _, width = out.shape
     for i in range(size):
         for j in range(size):

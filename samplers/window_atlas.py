@@ -5,9 +5,11 @@ The steps use them only for proposals, and they stay as they are once tuning end
 
 import math
 from collections.abc import Callable, Iterator
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.wishart_history import are_windows
@@ -21,6 +23,7 @@ _WIDTH = 0.2  # Of finite differences, in standard deviations.
 _NEAR = 12.0
 # optimised and has its neighbours tried, and taken as the start of another scan.
 _CLOSE, _PROMISING = 30.0, 150.0
+_MOST_LISTED = 50_000
 
 
 class Chart(NamedTuple):
@@ -126,12 +129,36 @@ class Atlas:
     def top(self) -> float:
         return max(chart.height for chart in self.charts.values())
 
-    def jumps(self) -> dict[Key, float]:
-        """The probability of proposing each likely set of windows: its Laplace weight, tempered."""
-        keys = self.best(_NEAR)
-        logs = np.array([self.charts[k].height + self.charts[k].log_volume for k in keys])
+    def jumps(self, longest: int) -> "Jumps":
+        """Offer the likely sets of windows by their Laplace weights, tempered.
+
+        While all sets can be listed, those without a chart borrow the weight of the nearest: a
+        posterior that is spread thinly has most of its mass on them.
+        """
+        keys, source = self._keys, np.arange(len(self._keys))
+        free = len(keys[0]) - 1
+        if math.comb(longest - 1, free) <= _MOST_LISTED:
+            keys = [(1, *rest) for rest in combinations(range(2, longest + 1), free)]
+            _, source = KDTree(self._logs).query(np.log(keys), p=1)
+        charts = self.charts.values()
+        heights = np.array([chart.height for chart in charts])[source]
+        kept = np.flatnonzero(heights > self.top - _NEAR)
+        logs = heights[kept] + np.array([chart.log_volume for chart in charts])[source[kept]]
         weights = np.exp(0.8 * (logs - logs.max(initial=-math.inf)))
-        return dict(zip(keys, weights / weights.sum(), strict=True))
+        weights /= weights.sum()
+        offered = [keys[i] for i in kept]
+        return Jumps(offered, np.cumsum(weights), dict(zip(offered, weights.tolist(), strict=True)))
+
+
+class Jumps(NamedTuple):
+    """A distribution over sets of windows. It may be empty."""
+
+    windows: list[Key]
+    cumulative: Floats
+    probability: dict[Key, float]
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        return np.array(self.windows[np.searchsorted(self.cumulative[:-1], rng.random())])
 
 
 def survey(density: Density, window: Array, start: Chart, longest: int) -> Atlas:
@@ -186,7 +213,9 @@ def _scan(density: Density, atlas: Atlas, line: Key, through: Key, longest: int)
                     # One evaluation at the last mode rules most lengths out.
                     found = chart._replace(height=density(chart.centre, window))
                     stale = abs(math.log(length / optimised)) > 0.3
-                    if stale or found.height > top - _NEAR:
+                    # Nearly equal windows share their power in a way that changes fast.
+                    crowded = min(abs(length - other) for other in line) <= 2
+                    if stale or crowded or found.height > top - _CLOSE:
                         found, optimised = climb(density, window, chart, rough=True), length
                 if found.height > -math.inf:
                     atlas.add(window, found)

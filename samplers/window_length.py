@@ -64,26 +64,36 @@ class WindowJumps(WishartStep):
     def update(self, values: Values) -> tuple[Changes, Mapping[str, float]]:
         density, rng = self.conditional(values), self.rng
         if self.iteration == 0:
-            self.memory |= {"atlas": Atlas(density.window, Chart.around(density.x)), "jumps": {}}
+            self._adopt(Atlas(density.window, Chart.around(density.x)))
+        state, accepted = density.current(), []
         if self._is_time_to_survey():
             start = self.memory["atlas"].nearest(density.window)._replace(centre=density.x)
-            atlas = survey(density.profile, density.window, start, self.target.given)
-            self.memory |= {"atlas": atlas, "jumps": atlas.jumps()}
+            self._adopt(survey(density.profile, density.window, start, self.target.given))
+            # A chain that is far from its own chart is slow to jump. This is still its start.
+            for best in self.memory["atlas"].best(1.0)[:1]:
+                centre = self.memory["atlas"].charts[best].centre
+                state = self.choose(state, density.propose(centre, np.array(best)))
 
-        first = density.current()
-        component = rng.integers(1, len(first.window))
-        state = self._carry(density, first, poisson_walk(rng, first.window, component), 0.0)
-        walked = state is not first
-        before = self._blind(density, state, component)
-        state = self._jump(density, before)
-        stats = {"window_accept": float(walked), "window_jump_accept": float(state is not before)}
-        return density.finish(state), stats
+        for _ in range(self.memory["rounds"]):
+            component = int(rng.integers(1, len(state.window)))
+            walked = self._carry(density, state, poisson_walk(rng, state.window, component), 0.0)
+            moved = self._blind(density, walked, component)
+            jumped = self._jump(density, moved)
+            accepted.append((walked is not state, jumped is not moved))
+            state = jumped
+        return density.finish(state), dict(zip(self.stats, np.mean(accepted, axis=0), strict=True))
+
+    def _adopt(self, atlas: Atlas) -> None:
+        jumps = atlas.jumps(self.target.given)
+        # Where no set of windows stands out, the charts are coarse and more moves are needed.
+        rounds = 1 if max(jumps.probability.values(), default=1.0) > 0.1 else 3
+        self.memory |= {"atlas": atlas, "jumps": jumps, "rounds": rounds}
 
     def _is_time_to_survey(self) -> bool:
         # Not at once: the other steps first bring d, nu and A near their posterior.
         if self.iteration == min(2, self.tuning_length):
             return True
-        again = self.target.drifts or not self.memory["jumps"]
+        again = self.target.drifts or not self.memory["jumps"].windows
         return self.tune and again and self.iteration == self.tuning_length // 2
 
     def _carry(
@@ -112,8 +122,8 @@ class WindowJumps(WishartStep):
     def _jump(self, density: Conditional, state: Position) -> Position:
         """An independence proposal of the windows, d and nu together."""
         atlas, jumps = self.memory["atlas"], self.memory["jumps"]
-        if jumps and self.rng.random() > _ANYWHERE:
-            window = np.array(list(jumps)[self.rng.choice(len(jumps), p=list(jumps.values()))])
+        if jumps.windows and self.rng.random() > _ANYWHERE:
+            window = jumps.draw(self.rng)
         else:
             free = self.rng.choice(self.target.given - 1, len(state.window) - 1, replace=False)
             window = np.r_[1, np.sort(free) + 2]
@@ -123,5 +133,5 @@ class WindowJumps(WishartStep):
 
     def _log_jump(self, x: Floats, window: Array) -> float:
         anywhere = _ANYWHERE / math.comb(self.target.given - 1, len(window) - 1)
-        chosen = (1 - _ANYWHERE) * self.memory["jumps"].get(tuple(window.tolist()), 0.0)
+        chosen = (1 - _ANYWHERE) * self.memory["jumps"].probability.get(tuple(window.tolist()), 0.0)
         return math.log(anywhere + chosen) + self.memory["atlas"].nearest(window).log_proposal(x)

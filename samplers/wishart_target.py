@@ -1,7 +1,7 @@
 """The posterior of Wishart-RCOV as its steps see it: kernels' likelihood, the graph's priors."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -245,7 +245,7 @@ class Conditional:
 class WishartStep(GraphStep):
     """The base of the model's steps."""
 
-    def __init__(self, target: WishartTarget, moves: list[str]) -> None:
+    def __init__(self, target: WishartTarget, moves: Sequence[str]) -> None:
         super().__init__(target.graph, moves, modelled=["rcov"])
         self.target = target
 
@@ -261,13 +261,13 @@ class WishartStep(GraphStep):
         threshold = -self.rng.standard_exponential() - log_ratio
         return proposal if proposal.log_density - current.log_density > threshold else current
 
-    def step_size(self, name: Any, start: float) -> float:
+    def step_size(self, name: str | int, start: float) -> float:
         """A random walk's present step size."""
-        return self.memory.setdefault(("step size", name), start)
+        return self.memory.setdefault(f"step size {name}", start)
 
-    def adapt(self, name: Any, accepted: bool, wanted: float) -> None:
+    def adapt(self, name: str | int, accepted: bool, wanted: float) -> None:
         """While tuning, move a step size towards the wanted rate of acceptance."""
-        self.memory["step size", name] *= math.exp(2 * self.learning_rate * (accepted - wanted))
+        self.memory[f"step size {name}"] *= math.exp(2 * self.learning_rate * (accepted - wanted))
 
 
 def _or_minus_infinity(density: float) -> float:

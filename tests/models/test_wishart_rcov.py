@@ -74,6 +74,11 @@ def test_graph_has_the_papers_density(priors):
     assert {name: graph.term(name, values).sum() for name in graph.terms} == pytest.approx(expected)
 
 
+def test_conditioning_days_are_not_scored(fit):
+    unscored = SPEC._scored(fit._data)["rcov"].isnull().all(("asset", "asset2"))
+    assert np.flatnonzero(unscored).tolist() == list(range(10))
+
+
 def test_graph_simulates(fit):
     model = pm.do(fit.model, {"d": TRUTH["d"], "window": [1, 6], "A": TRUTH["A"]})
     drawn = pm.sample_prior_predictive(

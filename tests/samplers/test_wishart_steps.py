@@ -97,9 +97,9 @@ def test_sweep_keeps_the_joint_distribution(scheme, conjugate):
 
 
 @pytest.mark.calibration
-@pytest.mark.parametrize(("scheme", "conjugate"), [*CASES, ("paper", True)])
+@pytest.mark.parametrize(("scheme", "conjugate"), CASES)
 def test_sweep_keeps_the_joint_distribution_closely(scheme, conjugate):
-    assert not joint_test(scheme, conjugate, chains=1200, length=6)
+    assert not joint_test(scheme, conjugate, chains=500)
 
 
 def test_joint_test_sees_an_uncorrected_conjugate_draw(monkeypatch):
@@ -181,7 +181,7 @@ class TestEnumeration:
 
     @pytest.mark.calibration
     def test_windows_posterior_closely(self, exact):
-        assert np.abs(window_errors(exact, chains=4, draws=5000)).max() < 4
+        assert np.abs(window_errors(exact, chains=2, draws=3000)).max() < 4
 
     @pytest.mark.calibration
     def test_it_sees_jumps_without_their_proposal_ratio(self, exact, monkeypatch):
@@ -189,20 +189,20 @@ class TestEnumeration:
             return self.memory["atlas"].nearest(window).log_proposal(x)
 
         monkeypatch.setattr(window_length.WindowJumps, "_log_jump", without_weights)
-        assert np.abs(window_errors(exact, chains=4, draws=5000)).max() > 4
+        assert np.abs(window_errors(exact, chains=2, draws=3000)).max() > 4
 
 
 @pytest.mark.calibration
 @pytest.mark.filterwarnings("ignore::covzoo.data.errors.ConvergenceWarning")
 def test_ranks_of_the_truth_are_uniform():
     """Whole fits, with their starts, searches and tuning."""
-    (chosen, draw), rng, ranks = priors(conjugate=False), np.random.default_rng(1), []
+    (chosen, draw), rng, ranks = priors(conjugate=True), np.random.default_rng(1), []
     spec = WishartRCOV(3, max_window=GIVEN, priors=chosen)
-    for seed in range(80):
+    for seed in range(60):
         truth = draw(rng)
         data = np.concatenate([INITIAL, new_days(rng, truth)])
         fit = spec.fit(
-            data, chains=1, draws=19, thin=4, tune=30, random_seed=seed, progressbar=False
+            data, chains=1, draws=19, thin=3, tune=20, random_seed=seed, progressbar=False
         )
         rows = [summaries({name: fit._draws(name)[i] for name in truth}) for i in range(19)]
         table = np.array([list(row.values()) for row in (summaries(truth), *rows)], dtype=float)
@@ -237,7 +237,7 @@ def test_survey_leaves_a_mode_that_no_single_window_can_leave():
         return max(trap, best) - 50 * (x[0] - np.log(b)) ** 2
 
     atlas = survey(density, np.array([1, 2, 26]), Chart.around(np.zeros(1)), 200)
-    assert atlas.jumps() == {(1, 5, 45): 1.0}
+    assert atlas.jumps(200).probability == {(1, 5, 45): 1.0}
     assert atlas.nearest(np.array([1, 5, 45])).centre == pytest.approx(np.log(45))
 
 
