@@ -43,6 +43,8 @@ _HOMES = {
     "summary": "diagnostics.summary",
     "marginal_likelihood": "diagnostics.evidence",
     "compare": "diagnostics.compare",
+    "backtest": "diagnostics.backtest.run",
+    "Backtest": "diagnostics.backtest.result",
     "report": "diagnostics.report",
     "plot_volatility": "diagnostics.plots",
     "plot_correlation": "diagnostics.plots",

@@ -1,0 +1,145 @@
+"""``covzoo backtest``: a data file to a league table and a comparison report."""
+
+from __future__ import annotations
+
+import argparse
+import multiprocessing
+import re
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import nullcontext
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from covzoo.commands import _models, _options
+from covzoo.commands.forecast import _weights
+from covzoo.data.errors import CovzooError, CovzooWarning
+
+if TYPE_CHECKING:
+    from covzoo.diagnostics.backtest.result import Backtest
+
+HELP = "forecast a file's last days with several models, and say which does best"
+
+_OWN = ("method", "draws", "tune", "chains", "thin", "paths")
+_PASSED = ("start", "end", "horizons", "refit_every", "window", "levels", "simulations", "method")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s FILE --model MODEL [--model MODEL ...] [options]"
+    parser.epilog = (
+        'Example: covzoo backtest prices.csv --model "ewma decay=0.94" --model "dcc method=ml" '
+        '--model "factor-sv factors=1 name=sv | factor-sv factors=2" --start 2013 --horizons 1,5'
+    )
+    add = parser.add_argument
+    add("file", metavar="FILE", help="dated prices or returns")
+    add(
+        "--model",
+        "--models",
+        action="append",
+        required=True,
+        help='a name with any options, as in "dcc errors=t method=ml name=mine"; or plain names '
+        'with commas. Of "A | B", each refit takes the best by marginal likelihood. '
+        f"The names: {', '.join(_models.models())}",
+    )
+    add("--start", metavar="DAY", help="the first scored day (default: score the last fifth)")
+    add("--end", metavar="DAY", help="the last scored day")
+    add("--horizons", type=_horizons, metavar="1,5,20", help="or a range, as in 1-60 (default: 1)")
+    add("--refit-every", type=int, metavar="N", help="days between fits (default: 250)")
+    add("--window", type=int, metavar="N", help="fit to the last N days (default: to all)")
+    add("--rcov", metavar="FILE", help="realized covariances of the same days")
+    add("--weights", type=_portfolio, action="append", metavar="A=1,B=-1", help="a portfolio")
+    add("--levels", type=_options.value, metavar="P,Q", help="of value at risk (0.01,0.05)")
+    add("--simulations", type=int, metavar="N", help="paths for each forecast (default: 2000)")
+    add("--method", choices=["mcmc", "map", "ml"], help="for all models (default: mcmc)")
+    add("--cold-start", action="store_true", help="start no refit from an earlier fit")
+    add("--jobs", type=int, default=1, metavar="N", help="refits at once (default: 1)")
+    add(
+        "--out",
+        type=Path,
+        default=Path("covzoo-backtest"),
+        metavar="DIR",
+        help="default: %(default)s. Run again with the same one to resume.",
+    )
+    _options.add_sampling(parser)
+    _options.add_reading(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    from covzoo.data.read_rcov import read_rcov
+    from covzoo.diagnostics.backtest.run import backtest
+    from covzoo.models.core.sampling import whole_number
+    from covzoo.models.core.spec import Spec
+
+    specs, own = {}, {}
+    for name, candidates, options in _entries(args.model):
+        if name in specs:
+            raise CovzooError(f'{name!r} is given twice. Tell them apart with "... name=other".')
+        specs[name], own[name] = candidates, options
+    jobs = whole_number("--jobs", args.jobs, 1)
+    matrices = _options.given(args, ("layout", "assets"))
+    rest = argparse.Namespace(**vars(args) | dict.fromkeys(matrices)) if args.rcov else args
+    returns = _options.read(Spec(), args.file, rest)
+    settings = _options.sampling(args) | _options.given(args, _PASSED)
+    settings |= {"rcov": read_rcov(args.rcov, **matrices)} if args.rcov else {}
+    settings |= {"weights": dict(args.weights)} if args.weights else {}
+    _options.writable_folder(args.out)
+    spawn = multiprocessing.get_context("spawn")
+    with (
+        ProcessPoolExecutor(jobs, spawn) if jobs > 1 else nullcontext() as executor,
+        warnings.catch_warnings(action="ignore", category=CovzooWarning),  # The verdict has them.
+    ):
+        result = backtest(
+            specs,
+            returns,
+            warm_start=not args.cold_start,
+            executor=executor,
+            checkpoint=args.out / "refits",
+            options=own,
+            **settings,
+        )
+    _write(result, args.out)
+
+
+def _write(result: Backtest, folder: Path) -> None:
+    from covzoo.data.atomic import atomic_path
+    from covzoo.diagnostics.backtest.report import notes, verdict
+
+    with atomic_path(folder / "forecasts.nc") as temporary:
+        result.forecasts.to_netcdf(temporary, engine="h5netcdf")
+    _options.write_table(result.refits, folder / "refits.csv")
+    result.report(folder / "report.html")
+    for name in ("table", "scores", "risk", "portfolios"):
+        _options.write_table(getattr(result, name)(), folder / f"{name}.csv")
+    table = result.table().dropna(axis=1, how="all")
+    print(table.drop(columns="rank").to_string(float_format="{:.6g}".format, na_rep=""))
+    said = verdict(result)
+    print("", said.headline, *said.details, *notes(result), sep="\n")
+    print(f"Wrote {folder / 'report.html'}, with the forecasts and tables beside it")
+
+
+def _entries(texts: list[str]) -> Iterator[tuple[str, list[Any], dict[str, Any]]]:
+    """Each entry's name, its specs and its own arguments to ``fit``."""
+    for text in texts:
+        for entry in [text] if re.search("[=|]", text) else _options.names(text):
+            specs, own, label = [], {}, " ".join(entry.split())
+            for candidate in entry.split("|"):
+                model, *pairs = re.split(r"\s+(?=[\w-]+=)", candidate.strip())
+                split = (pair.split("=", 1) for pair in pairs)
+                options = {key.replace("-", "_"): _options.value(value) for key, value in split}
+                label = str(options.pop("name", label))
+                own |= {key: options.pop(key) for key in _OWN if key in options}
+                specs.append(_models.make_spec(model, options))
+            yield label, specs, own
+
+
+def _horizons(text: str) -> list[int]:
+    try:
+        spans = [[int(end) for end in part.split("-", 1)] for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError("write them like 1,5,20 or 1-60") from None
+    return [step for span in spans for step in range(span[0], span[-1] + 1)]
+
+
+def _portfolio(text: str) -> tuple[str, Any]:
+    return text, _weights(text)

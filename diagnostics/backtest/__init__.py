@@ -1,0 +1,1 @@
+"""Forecasts made out of sample, day by day, and the ways to score them."""

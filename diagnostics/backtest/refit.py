@@ -1,0 +1,261 @@
+"""The unit of a backtest's work: one fit, and its forecasts until the next."""
+
+import threading
+import time
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import logsumexp
+from threadpoolctl import threadpool_limits
+
+from covzoo.data.errors import ConvergenceWarning, CovzooError, CovzooWarning
+from covzoo.data.labels import at_day
+from covzoo.diagnostics.compare import compare
+from covzoo.kernels.compiled import Array, Floats
+from covzoo.models.core.convergence import judge
+from covzoo.models.core.fit import Fit
+from covzoo.models.core.spec import Spec
+
+PATHS_PER_DENSITY = 10
+"""A density costs about this many times a simulated path, so it takes that many times fewer."""
+_WARM = "warm/"
+# Warning filters, thread limits and PyTensor's compiler belong to the whole process.
+_ONE_AT_A_TIME = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Refit:
+    """All that a worker needs. Days are positions in the whole backtest's data.
+
+    Attributes
+    ----------
+    data : Dataset
+        From the first fitted day, ``offset``, to the last day that is forecast.
+    origins : range
+        The last known day of each forecast. The fit ends with the first.
+    first : int
+        The first scored day.
+    warm : dict
+        Starting values from an earlier refit of the same candidates.
+    """
+
+    candidates: tuple[Spec, ...]
+    options: dict[str, Any]
+    data: xr.Dataset
+    offset: int
+    origins: range
+    first: int
+    horizons: Array
+    weights: Floats
+    levels: Floats
+    simulations: int
+    seed: int
+    warm: dict[str, Array] = field(default_factory=dict)
+
+    @property
+    def stop(self) -> int:
+        return self.offset + self.data.sizes["time"]
+
+    def days(self, first: int, stop: int) -> xr.Dataset:
+        return self.data.isel(time=slice(first - self.offset, stop - self.offset))
+
+    def seed_at(self, origin: int, purpose: int) -> int:
+        """A seed that depends on the day, and not on who does the work or in what order."""
+        return int(np.random.SeedSequence([self.seed, origin, purpose]).generate_state(1)[0] >> 1)
+
+
+def run_pickled(pickled: bytes) -> dict[str, Array]:
+    """:func:`run` for executors, whose own pickling knows no class from a notebook."""
+    return run(cloudpickle.loads(pickled))
+
+
+def run(refit: Refit) -> dict[str, Array]:
+    """Arrays over (origin, horizon, ...) and facts about the fit, or else only an ``error``."""
+    began = time.perf_counter()
+    with _ONE_AT_A_TIME, threadpool_limits(1), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", CovzooWarning)
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        try:
+            fit, outcome = _best_fit(refit)
+            outcome |= _forecasts(refit, fit)
+        except Exception as error:
+            return failure(error)
+    said = [str(each.message) for each in caught if issubclass(each.category, CovzooWarning)]
+    outcome["warning"] = " ".join([outcome["warning"], *said[:1]]).strip()
+    outcome["seconds"] = time.perf_counter() - began
+    return {name: np.asarray(value) for name, value in outcome.items()}
+
+
+def failure(error: BaseException) -> dict[str, Array]:
+    """The outcome of a refit that failed."""
+    kind = "" if isinstance(error, CovzooError) else f"{type(error).__name__}: "
+    return {"error": np.asarray(f"{kind}{error}")}
+
+
+def warm_part(outcome: dict[str, Array]) -> dict[str, Array]:
+    """What later refits start from."""
+    return {name: value for name, value in outcome.items() if name.startswith(_WARM)}
+
+
+def short_name(spec: Spec) -> str:
+    """A spec with only the options that differ from its defaults."""
+    changed = (
+        f"{option.name}={str(value)[:40]}"
+        for option in fields(spec)
+        if (value := getattr(spec, option.name)) != option.default
+    )
+    return f"{type(spec).__name__}({', '.join(changed)})"
+
+
+def _arguments(spec: Spec, days: xr.Dataset) -> tuple[Any, dict[str, Any]]:
+    returns = days["y"].to_pandas()
+    return (days["rcov"], {"returns": returns}) if spec._of_rcov else (returns, {})
+
+
+def _best_fit(refit: Refit) -> tuple[Fit, dict[str, Any]]:
+    origin = refit.origins[0]
+    known, fits, warmed, facts = refit.days(refit.offset, origin + 1), [], [], {}
+    for number, spec in enumerate(refit.candidates):
+        data, more = _arguments(spec, known)
+        options = more | refit.options | {"random_seed": refit.seed_at(origin, 0)}
+        prefix = f"{_WARM}{number}/"
+        earlier = {k.removeprefix(prefix): v for k, v in refit.warm.items() if k.startswith(prefix)}
+        starts = _starts(earlier, spec._prepare(data, **more)) if earlier else None
+        try:
+            fit = spec.fit(
+                data, progressbar=False, **options | ({"initvals": starts} if starts else {})
+            )
+        except CovzooError:
+            if not starts:
+                raise
+            # A default prior moves with the data, and may have left the old draws behind.
+            fit, starts = spec.fit(data, progressbar=False, **options), None
+        if fit.idata.attrs.get("interrupted"):
+            raise KeyboardInterrupt
+        facts |= {prefix + name: value for name, value in _last_draws(fit)}
+        fits.append(fit)
+        warmed.append(bool(starts))
+    best = 0
+    if len(fits) > 1:
+        best = int(compare({str(number): fit for number, fit in enumerate(fits)}).index[0])
+    verdict = judge(fits[best].idata)
+    return fits[best], facts | {
+        "spec": short_name(fits[best].spec),
+        "convergence": verdict.level,
+        "warning": str(verdict) if verdict.level == "bad" else "",
+        "warm_start": warmed[best],
+    }
+
+
+def _layout(data: xr.Dataset) -> Array:
+    """What the data decided about the parameters' meaning, such as leaders and orderings."""
+    chosen = [v for v in data.data_vars.values() if v.dtype.kind in "iu" and "time" not in v.dims]
+    return np.concatenate([np.zeros(0, dtype=int), *(v.to_numpy().ravel() for v in chosen)])
+
+
+def _last_draws(fit: Fit) -> Iterator[tuple[str, Array]]:
+    """Each chain's last parameters. An optimiser is not handed the old optimum's boundaries."""
+    if "sample_stats" in fit.idata.children:
+        posterior = fit.idata["posterior"]
+        yield "", _layout(fit._data)
+        for rv in fit.model.free_RVs:
+            if rv.name in posterior and "time" not in posterior[rv.name].dims:
+                yield rv.name, posterior[rv.name].to_numpy()[:, -1]
+
+
+def _starts(earlier: dict[str, Array], data: xr.Dataset) -> list[dict[str, Array]] | None:
+    draws = {name: value for name, value in earlier.items() if name}
+    if not np.array_equal(earlier[""], _layout(data)):
+        return None
+    return [dict(zip(draws, chain, strict=True)) for chain in zip(*draws.values(), strict=True)]
+
+
+def _forecasts(refit: Refit, fit: Fit) -> dict[str, Any]:
+    origins, horizons, spec = refit.origins, refit.horizons, fit.spec
+    y, size = refit.data["y"].to_numpy(), len(fit.assets)
+    tails = (len(refit.weights), len(refit.levels))
+    shapes = {"log_predictive": (), "log_predictive_se": ()}
+    shapes |= dict.fromkeys(("covariance", "summed_covariance"), (size, size))
+    shapes |= dict.fromkeys(("value_at_risk", "expected_shortfall"), tails)
+    found = {k: np.full((len(origins), len(horizons), *s), np.nan) for k, s in shapes.items()}
+    density, error = found["log_predictive"], found["log_predictive_se"]
+
+    if horizons[0] == 1 and origins[0] + 1 >= refit.first:
+        new, more = _arguments(spec, refit.days(origins[0] + 1, origins[-1] + 2))
+        density[:, 0] = fit.log_predictive(new, **more).to_numpy()
+    for row, origin in enumerate(origins):
+        if row:
+            new, more = _arguments(spec, refit.days(origin, origin + 1))
+            fit = fit.update(new, **more)
+        wanted = (origin + horizons >= refit.first) & (origin + horizons < refit.stop)
+        if not wanted.any():
+            continue
+        forecast = fit.forecast(
+            int(horizons[-1]), draws=refit.simulations, random_seed=refit.seed_at(origin, 1)
+        )
+        covariance = forecast.covariance.to_numpy()
+        found["covariance"][row] = covariance[horizons - 1]
+        found["summed_covariance"][row] = covariance.cumsum(axis=0)[horizons - 1]
+        losses = -forecast.draws.to_numpy()[:, horizons - 1] @ refit.weights.T
+        found["value_at_risk"][row], found["expected_shortfall"][row] = _tails(losses, refit.levels)
+        if (later := wanted & (horizons > 1)).any():
+            steps, rng = horizons[later], np.random.default_rng(refit.seed_at(origin, 2))
+            paths = -(-refit.simulations // PATHS_PER_DENSITY)
+            density[row, later], error[row, later] = log_density_ahead(
+                fit, steps, y[origin + steps - refit.offset], paths, rng
+            )
+    whole = np.isfinite(spec._scored(refit.data)["y"].to_numpy()).all(axis=1)
+    _require_finite(refit, density, whole)
+    return found | {"whole": whole[origins[0] + 1 - refit.offset :]}
+
+
+def _require_finite(refit: Refit, density: Floats, whole: Array) -> None:
+    targets = np.add.outer(refit.origins, refit.horizons)
+    inside = (targets >= refit.first) & (targets < refit.stop)
+    rows = targets[inside & ~np.isfinite(density)] - refit.offset
+    if whole[rows].any():
+        day = refit.data["time"].to_numpy()[rows[whole[rows]].min()]
+        raise CovzooError(f"The predictive density is zero or undefined {at_day(day)}.")
+
+
+def _tails(losses: Floats, levels: Floats) -> tuple[Floats, Floats]:
+    """Value at risk and expected shortfall (..., level) from draws (draw, ...), as a forecast's."""
+    threshold = np.moveaxis(np.quantile(losses, 1 - levels, axis=0), 0, -1)
+    beyond = losses[..., None] >= threshold
+    return threshold, (beyond * losses[..., None]).sum(axis=0) / beyond.sum(axis=0)
+
+
+def log_density_ahead(
+    fit: Fit, steps: Array, y: Floats, paths: int, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """The log density of each ``y[i]`` on day ``steps[i]``, and its Monte Carlo error."""
+    with np.errstate(invalid="ignore"):  # A missing day has no density.
+        given = fit.spec._log_density_ahead(fit, steps, y, paths, rng)
+        if given is None:
+            given = along_paths(fit, steps, y, paths, rng)
+        mean = logsumexp(given, axis=0) - np.log(len(given))
+        return mean, np.exp(given - mean).std(axis=0) / np.sqrt(len(given))
+
+
+def along_paths(fit: Fit, steps: Array, y: Floats, paths: int, rng: np.random.Generator) -> Floats:
+    """``Spec._log_density_ahead`` for any model of returns, by its public methods alone."""
+    if fit.spec._of_rcov:
+        raise fit.spec._lacks("densities beyond one day ahead")
+    last = fit._data.indexes["time"][-1]
+    unit = pd.Timedelta(days=1) if isinstance(last, pd.Timestamp) else 1
+    days = pd.Index([last + unit * step for step in range(1, steps[-1] + 1)])
+    seed = int(rng.integers(2**31))
+    draws = fit.forecast(int(steps[-1]), draws=paths, random_seed=seed).draws.to_numpy()
+    densities = np.empty((paths, len(steps)))
+    for row, i in np.ndindex(densities.shape):
+        new = pd.DataFrame(
+            np.vstack([draws[row, : steps[i] - 1], y[i]]), days[: steps[i]], fit.assets
+        )
+        densities[row, i] = fit.log_predictive(new)[-1]
+    return densities

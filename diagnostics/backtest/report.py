@@ -1,0 +1,174 @@
+"""A backtest in words, and as one HTML page."""
+
+from collections.abc import Iterator
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from covzoo.data.labels import counted, day_name, listed
+from covzoo.diagnostics.backtest.inputs import EQUAL, FORESIGHT
+from covzoo.diagnostics.backtest.plots import CONFIDENCE, NAMES
+from covzoo.diagnostics.backtest.result import LOSSES, Backtest
+from covzoo.diagnostics.page import Section, picture, write_page
+from covzoo.models.core.convergence import Verdict
+
+_SIGNIFICANT = 0.05
+
+
+def verdict(result: Backtest) -> Verdict:
+    """The winner by log predictive density at the shortest horizon, and how sure that is."""
+    troubles = (*result._failures(), *result._doubts())
+    if not result._ranked:
+        return Verdict("bad", "No model got through all its refits.", troubles)
+    table, horizon = result.table().loc[lambda t: t["rank"].notna()], result._horizons[0]
+    best = table.index[0]
+    if len(table) == 1:
+        return Verdict("rough", f"{best!r} has no rival here, so nothing is ranked.", troubles)
+    second, p = table.index[1], table["dm_p"].iloc[1]
+    kept = table.index[table["mcs_p"] > 1 - CONFIDENCE]
+    clear = p < _SIGNIFICANT and len(kept) == 1
+    gap = (
+        f"{counted(horizon, 'day').capitalize()} ahead, its log predictive density is "
+        f"{abs(table['log_bayes_factor'].iloc[1]):,.1f} above that of {second!r} over "
+        f"{counted(int(result.forecasts['whole'].sum()), 'day')}"
+    )
+    if np.isnan(p):
+        headline, details = f"{best!r} leads, but on too few days to tell from noise.", [f"{gap}."]
+    else:
+        headline = f"{best!r} wins, and the gap is beyond noise."
+        if not clear:
+            headline = f"{best!r} leads, but the gap is within noise."
+        size = "< 0.001" if p < 0.001 else f"= {p:.3f}"
+        details = [
+            f"{gap} (Diebold-Mariano p {size}). The {CONFIDENCE:.0%} model confidence set holds "
+            f"{listed(kept, 10)}, of {counted(len(table), 'model')}."
+        ]
+    details += _other_measures(result, table)
+    return Verdict("good" if clear and not troubles else "rough", headline, (*details, *troubles))
+
+
+def _other_measures(result: Backtest, table: pd.DataFrame) -> Iterator[str]:
+    if len(result._horizons) > 1:
+        longest = result._horizons[-1]
+        far = result.tests(horizon=longest)
+        kept = far.index[far["mcs_p"] > 1 - CONFIDENCE][1:]
+        sure = f"not to be told from {listed(kept)}" if len(kept) else "beyond noise"
+        sure = "on too few days to test" if far["mcs_p"].isna().all() else sure
+        yield f"{longest} days ahead the leader is {far.index[0]!r}, {sure}."
+    lowest = ", ".join(f"{NAMES[loss]} {table[loss].idxmin()!r}" for loss in LOSSES[1:])
+    yield (
+        f"The best by the other measures, untested: {lowest}; and for the calmest minimum variance "
+        f"portfolio {table['volatility'].idxmin()!r}."
+    )
+    if result._horizons[0] == 1:
+        p = result.risk()["christoffersen_p"].xs(table.index[0], level="model")
+        yield (
+            f"The value at risk of {table.index[0]!r} passes {(p >= _SIGNIFICANT).sum()} of "
+            f"{counted(len(p), 'test')} of conditional coverage at 5%."
+        )
+
+
+def report(result: Backtest, path: str | PathLike[str]) -> Path:
+    """Write the page."""
+    forecasts, days = result.forecasts, result.forecasts.indexes["time"]
+    window, horizons = forecasts.attrs["window"], result._horizons
+    facts = {
+        "Series": listed(result.data["asset"].to_numpy(), 20).replace("'", ""),
+        "Scored": f"{counted(len(days), 'day')}, {day_name(days[0])} to {day_name(days[-1])}",
+        "Horizons": listed(horizons, 12).replace("'", ""),
+        "Refits": f"every {counted(forecasts.attrs['refit_every'], 'day')}, on "
+        + (f"the last {window:,} days" if window else "all earlier days"),
+        "Proxy": "realized covariances" if "rcov" in result.data else "outer products of returns",
+        "Seed": forecasts.attrs["random_seed"],
+    }
+    sections = list(_sections(result)) if result._ranked else []
+    refits = result.refits.loc[:, (result.refits != "").any()]
+    sections.append(Section("Refits", "Each fit, with the last day it saw.", table=refits))
+    title = f"Backtest of {counted(len(result._names), 'model')}"
+    return write_page(path, title, verdict(result), facts, notes(result), sections)
+
+
+def notes(result: Backtest) -> list[str]:
+    """How the days were treated, and what the models warned of."""
+    found = []
+    if partial := int((~result.forecasts["whole"]).sum()):
+        found.append(
+            "Days with a gap, or a zero that a model treats as one, are left out of every model's "
+            f"log predictive density: {partial} of {result.forecasts.sizes['time']}."
+        )
+    if FORESIGHT in result._complete:
+        found.append("Perfect foresight knows each day's realized covariance, and is not ranked.")
+    warned = result.refits.loc[result.refits["warning"] != "", "warning"]
+    return found + [f"{name!r}: {said}" for name, said in warned.groupby("model").first().items()]
+
+
+def _sections(result: Backtest) -> Iterator[Section]:
+    def plot(kind: str) -> str:
+        return picture(result.plot, kind)
+
+    table, horizon = result.table(), result._horizons[0]
+    kept = table.index[table["mcs_p"] > 1 - CONFIDENCE].tolist()
+    table["rank"] = ["" if pd.isna(rank) else rank + 1 for rank in table["rank"]]
+    yield Section(
+        "League table",
+        f"{counted(horizon, 'day').capitalize()} ahead. A higher log predictive density is better; "
+        "for the losses and the minimum variance portfolio's volatility, lower is. dm_p is the "
+        "Diebold-Mariano p-value against the best. Shaded rows form the model confidence set.",
+        table=table.dropna(axis=1, how="all").rename(columns={"rank": "place"}),
+        marked=kept,
+    )
+    yield Section(
+        "Bayes factors",
+        "Each model's running log predictive density, less the winner's. A steady slope is a "
+        "lasting difference; a cliff is one day.",
+        plot("bayes-factors"),
+    )
+    if len(result._horizons) > 1:
+        yield Section(
+            "Term structure",
+            "Every horizon is scored on the same days. The table has the summed log densities.",
+            plot("term-structure"),
+            table=result.scores()["log_predictive"].unstack(sort=False),
+        )
+    yield Section(
+        "Confidence sets",
+        f"A model right of the dotted line is in the {CONFIDENCE:.0%} set by that loss: the data "
+        "cannot tell it from the best.",
+        plot("tests"),
+    )
+    yield Section(
+        "Covariance losses",
+        "Forecasts against the proxy; lower is better. MAD can favour forecasts that are too small "
+        "when the proxy is noisy, and RMSE and QLIKE do not.",
+        plot("losses"),
+    )
+    portfolio, level = (result.forecasts.indexes[dim][0] for dim in ("portfolio", "level"))
+    yield Section(
+        "Value at risk",
+        f"Returns of {portfolio!r}, with the {100 * level:g}% value at risk as a line, shaded down "
+        "to the expected shortfall. A small p-value rejects the model: for the number of hits "
+        "(Kupiec), for their clustering, for both (Christoffersen), or by regression.",
+        plot("risk"),
+        _risk_table(result, "predictive"),
+    )
+    yield Section(
+        "Fitted-t value at risk",
+        "Only the variance is the model's. The tail is a Student-t fitted to earlier scored days.",
+        table=_risk_table(result, "fitted-t"),
+    )
+    both = {kind: result.portfolios(kind) for kind in ("minimum-variance", "target-return")}
+    yield Section(
+        "Portfolios",
+        f"Daily figures, with no costs. The target is the past mean return of {EQUAL}. The table "
+        f"is for {counted(horizon, 'day')} ahead.",
+        plot("portfolios"),
+        pd.concat(both, names=["kind"]).xs(horizon, level="horizon"),
+    )
+
+
+def _risk_table(result: Backtest, method: str) -> pd.DataFrame:
+    table = result.risk(method).drop(columns=["value_at_risk", "expected_shortfall"])
+    table = table.rename(index=lambda level: f"{100 * level:g}%", level="level")
+    return table.droplevel("portfolio") if result.forecasts.sizes["portfolio"] == 1 else table

@@ -1,0 +1,226 @@
+"""``covzoo.backtest``: plan the refits, run them, and lay their forecasts out by day."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.stats import norm
+
+from covzoo.data.errors import ConvergenceWarning, CovzooError, CovzooWarning
+from covzoo.diagnostics.backtest import inputs
+from covzoo.diagnostics.backtest.checkpoint import Checkpoint
+from covzoo.diagnostics.backtest.refit import Refit
+from covzoo.diagnostics.backtest.result import Backtest
+from covzoo.diagnostics.backtest.schedule import Key, as_executor, run_all
+from covzoo.kernels.compiled import Array, Floats
+from covzoo.models.core.sampling import whole_number
+from covzoo.models.core.spec import Spec
+
+_MATRIX, _TAIL = ("asset", "asset2"), ("portfolio", "level")
+_DIMS: dict[str, tuple[str, ...]] = {
+    "log_predictive": (),
+    "log_predictive_se": (),
+    "covariance": _MATRIX,
+    "summed_covariance": _MATRIX,
+    "value_at_risk": _TAIL,
+    "expected_shortfall": _TAIL,
+}
+_FACTS = {"spec": "", "convergence": "", "warm_start": False, "resumed": False}
+_FACTS |= {"seconds": np.nan, "warning": "", "error": ""}
+
+
+def backtest(
+    specs: Mapping[str, Spec | Sequence[Spec]],
+    returns: Any,
+    *,
+    start: Any = None,
+    end: Any = None,
+    horizons: int | Sequence[int] = (1,),
+    refit_every: int | None = 250,
+    window: int | None = None,
+    rcov: Any = None,
+    weights: Any = None,
+    levels: float | Sequence[float] = (0.01, 0.05),
+    simulations: int = 2000,
+    warm_start: bool = True,
+    executor: Any = None,
+    checkpoint: str | PathLike[str] | None = None,
+    random_seed: int | None = None,
+    progressbar: bool = True,
+    options: Mapping[str, Mapping[str, Any]] | None = None,
+    **fit_options: Any,
+) -> Backtest:
+    """Forecast each day from the days before it with several models, and score them alike.
+
+    Parameters
+    ----------
+    specs : dict
+        Specs by name. Of a list of specs, each refit takes the best by marginal likelihood.
+    returns : DataFrame or array
+    start, end : str or int, optional
+        The first and last scored day at every horizon: dates such as "2013", or rows where there
+        are no dates. By default the last fifth is scored.
+    horizons : sequence of int
+        How many days ahead.
+    refit_every : int or None
+        Days between fits; None for one fit. In between, the model filters each new day.
+    window : int, optional
+        Fit to only this many of the latest days. By default the window expands.
+    rcov : DataArray (time, asset, asset2), optional
+        Realized covariances: the data of the models that take them, the proxy that covariance
+        forecasts are held against, and the source of the entry "perfect foresight".
+    weights : sequence or dict, optional
+        The portfolio whose value at risk is forecast, or several by name. By default equal weights.
+    levels : sequence of float
+        The tail probabilities of value at risk and expected shortfall.
+    simulations : int
+        Simulated paths for each day's forecast. Densities beyond one day use a tenth as many.
+    warm_start : bool
+        Whether later refits start their chains at the last draws of the fit at ``start``.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Runs the refits. It does not change the numbers.
+    checkpoint : path, optional
+        A folder that keeps each finished refit. The same call again does only what is missing.
+    options : dict, optional
+        Arguments of ``fit`` for single models, such as ``{"dcc": {"method": "ml"}}``.
+    **fit_options
+        Arguments of ``fit`` for all models, such as ``draws``, ``tune`` and ``chains``.
+
+    Returns
+    -------
+    Backtest
+        A model that fails is reported in a warning and in ``refits``, and is not ranked.
+
+    Examples
+    --------
+    >>> specs = {"dcc": cz.DCC(), "ewma": cz.EWMA(0.94)}  # doctest: +SKIP
+    >>> result = cz.backtest(specs, returns, start="2013", method="ml")  # doctest: +SKIP
+    >>> result.table()  # doctest: +SKIP
+    """
+    candidates = inputs.entries(specs, rcov is not None)
+    settings = inputs.fit_options(candidates, fit_options, options)
+    data, steps = inputs.dataset(returns, rcov), inputs.horizons(horizons)
+    scored = inputs.scored_days(data.indexes["time"], start, end, int(steps[-1]), window)
+    data = data.isel(time=slice(scored.stop))
+    portfolios = inputs.portfolios(weights, data["asset"].to_numpy().tolist())
+    simulations = whole_number("simulations", simulations, 20)
+    tails, pool = inputs.levels(levels, simulations), as_executor(executor)
+    every = len(scored) if refit_every is None else whole_number("refit_every", refit_every, 1)
+    store = Checkpoint(checkpoint)
+    seed = store.seed(None if random_seed is None else whole_number("random_seed", random_seed, 0))
+
+    refits = {}
+    for number, origins in _blocks(scored, steps, every).items():
+        offset = 0 if window is None else max(origins[0] + 1 - window, 0)
+        days = data.isel(time=slice(offset, origins[-1] + 1 + steps[-1]))
+        shared = (days, offset, origins, scored[0], steps, portfolios.to_numpy(), tails)
+        for name, entry in candidates.items():
+            refits[name, number] = Refit(entry, settings[name], *shared, simulations, seed)
+    outcomes = run_all(refits, warm_start, pool, store, progressbar)
+
+    facts = _facts(refits, outcomes).loc[list(candidates)]
+    if (facts["error"] != "").all():
+        raise CovzooError(f"Every refit failed. {facts.index[0][0]!r}: {facts['error'].iloc[0]}")
+    coords = {"model": list(candidates), "time": data["time"].to_numpy()[scored[0] :]}
+    coords |= {"horizon": steps, "level": tails, "portfolio": portfolios["portfolio"].to_numpy()}
+    coords |= dict.fromkeys(_MATRIX, data["asset"].to_numpy())
+    forecasts = _by_day(refits, outcomes, coords, scored)
+    if rcov is not None:
+        bound = _foresight(data, scored, steps, portfolios.to_numpy(), tails)
+        forecasts = xr.concat(
+            [forecasts, _labelled(bound, coords | {"model": [inputs.FORESIGHT]})], "model"
+        )
+    forecasts["whole"] = ("time", _whole(data, refits, outcomes)[scored[0] :])
+    forecasts["weights"] = portfolios
+    forecasts.attrs = {"random_seed": str(seed), "simulations": simulations}
+    forecasts.attrs |= {"refit_every": every, "window": window or 0}
+    result = Backtest(forecasts, facts, data)
+    for sentence in result._failures():
+        warnings.warn(sentence, CovzooWarning, stacklevel=2)
+    for sentence in result._doubts():
+        warnings.warn(sentence, ConvergenceWarning, stacklevel=2)
+    return result
+
+
+def _blocks(scored: range, horizons: Array, every: int) -> dict[int, range]:
+    """Each refit's origins.
+
+    Refit 0 ends on the eve of the first scored day whatever the horizons. The forecasts that longer
+    horizons need from before that day have a fit of their own, numbered -1.
+    """
+    eve, stop = scored[0] - 1, scored.stop - int(horizons[0])
+    blocks = {-1: range(scored[0] - int(horizons[-1]), min(eve, stop))}
+    for number, first in enumerate(range(eve, stop, every)):
+        blocks[number] = range(first, min(first + every, stop))
+    return {number: origins for number, origins in blocks.items() if origins}
+
+
+def _facts(refits: Mapping[Key, Refit], outcomes: Mapping[Key, dict[str, Array]]) -> pd.DataFrame:
+    rows = []
+    for key, refit in refits.items():
+        days = refit.days(refit.offset, refit.origins[0] + 1).indexes["time"]
+        found = {
+            name: np.asarray(outcomes[key].get(name, no)).item() for name, no in _FACTS.items()
+        }
+        rows.append({"model": key[0], "fitted_to": days[-1], "days": len(days)} | found)
+    return pd.DataFrame(rows).set_index(["model", "fitted_to"])
+
+
+def _labelled(arrays: Mapping[str, Floats], coords: dict[str, Any]) -> xr.Dataset:
+    lead = ("model", "time", "horizon")
+    return xr.Dataset({name: ((*lead, *_DIMS[name]), arrays[name]) for name in _DIMS}, coords)
+
+
+def _by_day(
+    refits: Mapping[Key, Refit],
+    outcomes: Mapping[Key, dict[str, Array]],
+    coords: dict[str, Any],
+    scored: range,
+) -> xr.Dataset:
+    arrays = {
+        name: np.full([len(coords[dim]) for dim in ("model", "time", "horizon", *dims)], np.nan)
+        for name, dims in _DIMS.items()
+    }
+    for key, refit in refits.items():
+        if "error" not in outcomes[key]:
+            days = np.add.outer(refit.origins, refit.horizons) - scored[0]
+            rows, columns = np.nonzero((days >= 0) & (days < len(scored)))
+            where = coords["model"].index(key[0]), days[rows, columns], columns
+            for name, array in arrays.items():
+                array[where] = outcomes[key][name][rows, columns]
+    return _labelled(arrays, coords)
+
+
+def _whole(
+    data: xr.Dataset, refits: Mapping[Key, Refit], outcomes: Mapping[Key, dict[str, Array]]
+) -> Array:
+    """The days of which every model's density covers every return."""
+    whole = np.isfinite(data["y"].to_numpy()).all(axis=1)
+    for key, refit in refits.items():
+        whole[refit.origins[0] + 1 : refit.stop] &= outcomes[key].get("whole", True)
+    return whole
+
+
+def _foresight(
+    data: xr.Dataset, scored: range, horizons: Array, weights: Floats, levels: Floats
+) -> dict[str, Floats]:
+    """Normal forecasts by one who knows each day's realized covariance."""
+    every = data["rcov"].to_numpy()
+    rcov, y, days = every[scored[0] :], data["y"].to_numpy()[scored[0] :], np.array(scored)
+    square = np.einsum("ti,ti->t", y, np.linalg.solve(rcov, y[..., None])[..., 0])
+    density = -0.5 * (np.linalg.slogdet(2 * np.pi * rcov)[1] + square)
+    sd = np.sqrt(np.einsum("wi,tij,wj->tw", weights, rcov, weights))[..., None]
+    daily = {
+        "log_predictive": density,
+        "log_predictive_se": np.zeros(len(y)),
+        "covariance": rcov,
+        "value_at_risk": sd * norm.isf(levels),
+        "expected_shortfall": sd * norm.pdf(norm.isf(levels)) / levels,
+    }
+    arrays = {name: np.stack([value] * len(horizons), 1)[None] for name, value in daily.items()}
+    sums = every.cumsum(axis=0)
+    return arrays | {"summed_covariance": (sums[days, None] - sums[days[:, None] - horizons])[None]}

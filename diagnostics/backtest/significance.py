@@ -1,0 +1,52 @@
+"""Whether differences in loss are beyond noise."""
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from covzoo.kernels.compiled import Floats
+
+FEWEST_DAYS = 10
+_BOOTSTRAPS = 2000
+
+
+def diebold_mariano(difference: Floats, horizon: int) -> tuple[float, float]:
+    """The statistic and two-sided p-value for a mean loss difference of zero.
+
+    The variance is Newey and West's, over enough lags for forecasts that overlap, with Harvey,
+    Leybourne and Newbold's correction for small samples. Too few days give NaN.
+    """
+    from arch.covariance.kernel import Bartlett
+
+    days = len(difference)
+    if days < max(FEWEST_DAYS, 4 * horizon):
+        return np.nan, np.nan
+    if not difference.any():
+        return 0.0, 1.0
+    scaled = difference / np.abs(difference).max()
+    lags = max(int(days ** (1 / 3)), 2 * (horizon - 1))
+    variance = np.asarray(Bartlett(scaled, bandwidth=lags).cov.long_run).item()
+    correction = (days + 1 - 2 * horizon + horizon * (horizon - 1) / days) / days
+    with np.errstate(divide="ignore"):
+        statistic = scaled.mean() * np.sqrt(np.divide(correction * days, variance))
+    return float(statistic), float(2 * stats.t.sf(abs(statistic), days - 1))
+
+
+def confidence_set(losses: pd.DataFrame, horizon: int, seed: int) -> pd.Series:
+    """Each model's p-value in Hansen, Lunde and Nason's model confidence set.
+
+    The set at 90 % holds the models whose p-value is above 0.1.
+    """
+    from arch.bootstrap import MCS
+
+    if len(losses) < max(FEWEST_DAYS, 4 * horizon):
+        return pd.Series(np.nan, losses.columns)
+    # Two models with the same losses cannot be told apart, and share one place.
+    distinct, which = np.unique(losses.to_numpy(), axis=1, return_inverse=True)
+    if distinct.shape[1] == 1:
+        return pd.Series(1.0, losses.columns)
+    centred = distinct - distinct.mean(axis=1, keepdims=True)
+    block = max(int(np.sqrt(len(losses))), horizon)
+    found = MCS(centred / centred.std(), 0.1, _BOOTSTRAPS, block, seed=seed)
+    found.compute()
+    return pd.Series(found.pvalues["Pvalue"].sort_index().to_numpy()[which.ravel()], losses.columns)
