@@ -120,18 +120,20 @@ class UWAR(UWARResults):
         return data["mean"].to_numpy()
 
     def _prior_of_A(self, data: xr.Dataset) -> TensorVariable:
-        """The matrix normal N(M, V, W) with diagonal V and W, on the entries that are inferred."""
-        sd = np.sqrt(np.diag(data["initial_covariance"].to_numpy()))
+        sd, dims = np.sqrt(np.diag(data["initial_covariance"].to_numpy())), self._A_dims
         if self.priors == "paper":
-            centre, spread = self._lagged(0.0, 0.0, len(sd)), np.array(1000.0)
-        else:
-            # Entry (i, j) carries the unit of asset j over that of asset i.
-            unit = sd / sd[:, None] if self.A == "full" else 1.0
-            centre = self._lagged(1.0, 0.0, len(sd))
-            spread = np.array((0.05 if self.order == 1 else 0.25) * unit)
+            vague = pm.Normal if self.A == "full" else pm.HalfNormal
+            return vague("A", sigma=1000.0, dims=dims)
         if self.A == "full":
-            return pm.Normal("A", centre, spread, dims=self._A_dims)
-        return pm.TruncatedNormal("A", centre, spread, lower=0, dims=self._A_dims)
+            # The matrix normal with diagonal V and W: entry (i, j) is in units of j over i.
+            spread = (0.05 if self.order == 1 else 0.25) * sd / sd[:, None]
+            return pm.Normal("A", self._lagged(1.0, 0.0, len(sd)), spread, dims=dims)
+        if self.order == 1:
+            return pm.TruncatedNormal("A", 1.0, 0.05, lower=0, dims=dims)
+        # The data fix the sum of the lags' squares, and say little of how it is shared.
+        size = pm.TruncatedNormal("A_size", 1.0, 0.05, lower=0, dims=dims[1:])
+        share = pm.Dirichlet("A_share", np.ones(self.order), dims=(*dims[1:], "lag"))
+        return pm.Deterministic("A", size * pt.sqrt(share).T, dims=dims)
 
     def _start(self, graph: Graph) -> dict[str, Any]:
         if self._known_A is not None:

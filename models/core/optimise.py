@@ -83,7 +83,8 @@ def curvature(
     apart = [indices for label, indices in members.items() if label >= 0]
     probes = [[b[k] for b in apart if k < len(b)] for k in range(max(map(len, apart), default=0))]
     probes += [[i] for i in np.flatnonzero(labels < 0)]
-    here, rows = objective(vector)[1], {}
+    here = objective(vector)[1]
+    rows: dict[int, Floats] = {}
     for probe in probes:
         change, step = _difference(objective, vector, np.array(probe), None if central else here)
         rows |= {i: change[members[labels[i]]] / step[i] for i in probe}

@@ -153,6 +153,10 @@ class Filter:
             for step in range(steps):
                 B = np.asarray(self.scale.linear_map(exposure[step]))
                 spreads[step] = B @ scale @ B.T
+                if np.abs(spreads[step]).max() > 1e250:
+                    raise CovzooError(
+                        f"The forecast covariance overflows at step {step + 1}. {NO_STATIONARY_LAW}"
+                    )
                 scale = spreads[step] * (dof[step] - 1) / (dof[step] - 2)
         return self.mean.accumulate(spreads / (dof - 2)[:, None, None], state, day)
 

@@ -32,7 +32,9 @@ class MatrixDLMResults(SequentialSpec):
     def _forecast(self, fit: Fit, steps: int, draws: int, rng: np.random.Generator) -> Forecast:
         forecast = super()._forecast(fit, steps, draws, rng)
         calm = np.zeros((1, steps, len(fit.assets)))
-        means = np.array([model.mean.respond(calm, *at)[0] for model, *at in self._filters(fit)])
+        means = np.array(
+            [m.mean.respond(calm, state, day)[0] for m, state, day in self._filters(fit)]
+        )
         apart = means - means.mean(axis=0)
         between = np.einsum("nsi,nsj->sij", apart, apart) / len(means)
         return replace(forecast, covariance=forecast.covariance + between)

@@ -77,7 +77,8 @@ class SequentialSpec(FilteredSpec):
     def _fixed(self, name: str) -> Any:
         """An option, or the number that ``priors`` gives in its place."""
         prior = self.priors.get(name) if isinstance(self.priors, Mapping) else None
-        return prior if isinstance(prior, int | float | tuple) else getattr(self, name)
+        option = getattr(self, name)
+        return prior if option is None and isinstance(prior, int | float | tuple) else option
 
     def _new_days(self, fit: Fit, new: Any) -> pd.DataFrame:
         return whole_days(new_days(fit, new, missing=True))
@@ -129,7 +130,8 @@ def central_parameters(fit: Fit) -> dict[str, Floats]:
     if not isinstance(fit, Fit) or not isinstance(fit.spec, SequentialSpec):
         raise CovzooError("This needs a fit of UWAR or MatrixDLM. For others use fit.forecast.")
     fit._require_structure("the filter's results")
-    return {name: fit._draws(name).mean(axis=0) for name in fit.idata["posterior"].data_vars}
+    names = map(str, fit.idata["posterior"].data_vars)
+    return {name: fit._draws(name).mean(axis=0) for name in names}
 
 
 def central_filter(fit: Fit, **changes: Any) -> Filter:

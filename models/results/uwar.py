@@ -143,7 +143,7 @@ class UWARResults(SequentialSpec):
             idata["online"] = xr.DataTree(modes)
         for group in {"posterior", "online"} & set(idata.children):
             if self._known_A is None and not idata.attrs["edited"]:
-                idata[group]["A"] = _with_positive_trace(idata[group]["A"])
+                idata[group]["A"] = _with_positive_trace(idata[group].to_dataset()["A"])
         return idata
 
     def _criteria(

@@ -44,7 +44,8 @@ def criteria_dataset(rows: Mapping[float, Mapping[str, Any]], data: xr.Dataset) 
 
     density = column("log_predictive").assign_coords(time=data["time"])
     total = density.sum("time")
-    factors = density - density.sel(delta=total.idxmax(), drop=True)
+    best = list(rows)[np.argmax(total.to_numpy())]
+    factors = density - density.sel(delta=best, drop=True)
     return xr.Dataset(
         {
             "predictive_likelihood": total,
@@ -55,7 +56,7 @@ def criteria_dataset(rows: Mapping[float, Mapping[str, Any]], data: xr.Dataset) 
             "realised_risk": column("realised_risk"),
             "log_bayes_factor": factors,
         },
-        attrs={"best_delta": float(total.idxmax())},
+        attrs={"best_delta": best},
     )
 
 

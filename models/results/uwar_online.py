@@ -18,6 +18,8 @@ from covzoo.samplers.graph import Graph, Point
 _TOLERANCE = 1e-4
 _STEPS = 12
 _FEWEST_DAYS = 20
+# A transformed parameter with a standard error above this is at its bound.
+_FAR = 10.0
 
 
 def daily_modes(
@@ -81,7 +83,7 @@ class _Newton:
 
     def move(self, days: int) -> bool:
         """Go to the mode given ``days`` days, and say whether it was found. If not, stay."""
-        tracked = self.root_days > 0 and self._follow(days)
+        tracked = self.root_days > 0 and self._follow(days) and not self._stuck_on_a_bound()
         if tracked and days < 1.25 * self.search_days:
             return True
         # A vague prior leaves modes at rotations of A, and a path must not stay in an early one.
@@ -94,6 +96,14 @@ class _Newton:
     def _height(self) -> float:
         return self.objective(self.vector)[0]
 
+    def _stuck_on_a_bound(self) -> bool:
+        """Far out on a logit scale the gradient vanishes, even once the mode has moved back in."""
+        far = np.linalg.norm(self.root, axis=1) > _FAR
+        if not far.any():
+            return False
+        height, inwards = self._height(), far * (self.start - self.vector)
+        return any(self.objective(self.vector + s * inwards)[0] > height for s in (0.3, 0.6, 0.85))
+
     def _follow(self, days: int) -> bool:
         vector, promised = self.vector, np.inf
         value, gradient = self.objective(vector)
@@ -102,7 +112,7 @@ class _Newton:
                 self.root = covariance_root(curvature(self.objective, vector, central=False))
                 self.root_days = days
             step = self.root @ (gradient @ self.root) * self.root_days / days
-            promised = gradient @ step / 2
+            promised = float(gradient @ step) / 2
             if promised < _TOLERANCE:
                 self.vector = vector + step
                 return True

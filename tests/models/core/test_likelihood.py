@@ -101,6 +101,7 @@ def test_point_estimates_refuse_what_they_cannot_do():
         ToyAR().fit(Y, method="map", initvals={"rho": 0.1})
 
 
+@pytest.mark.calibration
 @pytest.mark.parametrize(("power", "right"), [(1.0, True), (0.8, False)])
 def test_nuts_keeps_the_joint_distribution(power, right):
     def prior(rng):

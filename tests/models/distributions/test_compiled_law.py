@@ -38,7 +38,7 @@ def test_the_numba_backend_calls_the_same_compiled_kernel():
     outputs = AR.logp(np.asfortranarray(Y), phi, sigma, 1.0).owner.outputs
     compiled = pytensor.function([phi, sigma], outputs, mode="NUMBA")
     for ours, direct in zip(compiled(PHI, 0.7), ar_logp(Y, PHI, 0.7, 1.0), strict=True):
-        np.testing.assert_array_equal(ours, direct)
+        np.testing.assert_allclose(ours, direct, rtol=1e-12)  # Sums may be reordered.
     assert len(ar_logp.signatures) == 1
 
 
