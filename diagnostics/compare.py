@@ -135,9 +135,9 @@ def _held_out(
     before, after = (fit._data.isel(time=days) for days in (slice(-last), slice(-last, None)))
     if "rcov" not in fit._data:
         return fit.spec.fit(before["y"], **settings).log_predictive(after["y"])
-    returns = [{"returns": part["y"]} if of == "y" else {} for part in (before, after)]
-    earlier = fit.spec.fit(before["rcov"], **returns[0], **settings)
-    return earlier.log_predictive(after["rcov"], **returns[1])
+    returns = [part["y"] if of == "y" else None for part in (before, after)]
+    earlier = fit.spec.fit(before["rcov"], returns=returns[0], **settings)
+    return earlier.log_predictive(after["rcov"], returns=returns[1])
 
 
 def _stack(scores: pd.DataFrame) -> pd.DataFrame:

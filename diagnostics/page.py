@@ -72,5 +72,5 @@ def _cell(value: Any) -> str:
     if isinstance(value, float | np.floating):
         if np.isnan(value):
             return ""
-        return f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:#.4g}"
+        return f"{value:,.0f}" if 1000 <= abs(float(value)) < 1e9 else f"{value:#.4g}"
     return str(value)

@@ -55,7 +55,7 @@ def plot_correlation(
         width = 1 if len(pairs) <= 3 else 2
         depth = -(-len(pairs) // width)
         figure = sized(figure, side + 1.8 * depth)
-        top, bottom = figure.subfigures(2, 1, height_ratios=[side, 1.8 * depth])
+        top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=[side, 1.8 * depth]).flat
         left, right = top.subplots(1, 2)
         _matrix(left, average, "average over time")
         top.colorbar(_matrix(right, correlation[-1], "last day"), ax=[left, right], shrink=0.8)
@@ -181,7 +181,7 @@ def plot_check(check: Check, *, figure: Figure | None = None) -> Figure:
             title(axis, panel[by_panel].item())
     if by_line not in added and len(handles) <= 12:
         labels = [text(label) for label in data[by_line].to_numpy()]
-        place = {"loc": "outside upper right", "ncols": 6}
+        place: dict[str, Any] = {"loc": "outside upper right", "ncols": 6}
         figure.legend(handles, labels, fontsize=8, frameon=False, **place)
     if x.dtype.kind != "M":
         figure.supxlabel(text(along), fontsize=9)

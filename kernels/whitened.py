@@ -44,13 +44,14 @@ def _backwards(source: Floats, rho: float, target: Floats) -> None:
     for t in range(source.size - 1, 4 * whole - 1, -1):
         last = target[t] = rho * last + source[t]
     for turn in range(whole):
-        t, one = np.uint64(4 * (whole - 1 - turn)), np.uint64(1)
-        t1, t2, t3 = t + one, t + one + one, t + one + one + one
+        # Unsigned, so that numba does not check them for counting from the end.
+        t0, one = np.uint64(4 * (whole - 1 - turn)), np.uint64(1)
+        t1, t2, t3 = t0 + one, t0 + one + one, t0 + one + one + one
         a, c = source[t3], source[t1]
-        b, d = fused(rho, a, source[t2]), fused(rho, c, source[t])
+        b, d = fused(rho, a, source[t2]), fused(rho, c, source[t0])
         second = fused(square, last, b)
         target[t3], target[t2], target[t1] = rho * last + a, second, rho * second + c
-        last = target[t] = fused(square * square, last, fused(square, b, d))
+        last = target[t0] = fused(square * square, last, fused(square, b, d))
 
 
 @kernel

@@ -145,7 +145,7 @@ class Start(GraphStep):
                     continue
                 # An edited prior may rule a value out; the default is then kept.
                 density = graph.term(name, values.replace(changes | {name: start[name]}))
-                allowed = np.isfinite(density)
+                allowed: Any = np.isfinite(density)
                 if allowed.shape != np.shape(start[name]):
                     allowed = allowed.all()
                 changes[name] = np.where(allowed, start[name], values[name])

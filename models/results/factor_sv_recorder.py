@@ -108,7 +108,8 @@ class PathRecorder:
         panel, sums = self.panel, self.sums
         assets, days = panel.assets, panel.days
         if not sums:
-            shapes = dict.fromkeys(["volatility"] + ["jump_probability"] * panel.has_jumps, assets)
+            names = ["volatility"] + ["jump_probability"] * panel.has_jumps
+            shapes: dict[str, int] = {name: assets for name in names}
             if assets <= _ASSETS_IN_PAIRS:
                 shapes |= dict.fromkeys(["covariance", "correlation"], assets * (assets + 1) // 2)
             sums |= {name: np.zeros((rows, days)) for name, rows in shapes.items()}

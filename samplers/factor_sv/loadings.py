@@ -88,7 +88,7 @@ class MarginalLoadings(Factors):
             momentum += np.tan(angle / 2) * force
         changes = parameters(position)
         log_ratio += density + self.prior.total(values, changes) - momentum @ momentum / 2
-        chance = 0.0 if np.isnan(log_ratio) else np.exp(min(log_ratio, 0.0))
+        chance = 0.0 if np.isnan(log_ratio) else np.exp(np.minimum(log_ratio, 0.0))
         memory["angle"] *= np.exp(self.learning_rate * (chance - _TARGET_ACCEPTANCE))
         memory["angle"] = min(memory["angle"], np.pi / 2)
 
@@ -118,7 +118,7 @@ class MarginalLoadings(Factors):
         memory = self.memory
         mass = information(position, *data, expected=True)
         own = np.diag(mass).reshape(position.shape)[self.free] * scale[self.free[1]] ** 2
-        widths = {"B_free": 2 / np.sqrt(own + 1e-300), "mu": 0.5}
+        widths: Changes = {"B_free": 2 / np.sqrt(own + 1e-300), "mu": 0.5}
         for name, guide in self.guides.items():
             memory[name] = guide.normal_fit(values, name, widths[name])
         mass += self._prior_mass(position, scale)

@@ -36,6 +36,9 @@ class Panel:
         self.processes = self.assets + self.factors
         self.process_seen = np.vstack([self.seen, np.ones((self.factors, self.days))])
         self.scale = np.sqrt(np.square(self.returns).sum(axis=1) / self.seen.sum(axis=1))
+        self._mean_parents: list[str] = []
+        self._mean_key: list[bytes] | None = None
+        self._mean: Floats | None = None
         self._read_mean_term(law)
 
     def vector(self, values: Values, name: str, length: int) -> Floats:
@@ -132,8 +135,6 @@ class Panel:
 
     def _read_mean_term(self, law: Variable) -> None:
         graph = self.graph
-        self._mean_key: list[bytes] | None = None
-        self._mean: Floats | None = None
         is_normal = getattr(law.op, "name", None) == "normal"
         location = law.op.dist_params(law)[0] if is_normal else None
         self._location = None if location is None else NumpyFunction(graph.expression(location))

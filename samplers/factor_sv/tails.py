@@ -123,7 +123,8 @@ class Tails(GraphStep):
             return None
         if default["nu_index"].shape != (self.panel.assets,):
             return None
-        rows, index = [], np.zeros_like(default["nu_index"])
+        rows: list[Floats] = []
+        index = np.zeros_like(default["nu_index"])
         with suppress(IndexError):  # The end of the grid.
             while len(rows) < _LONGEST_GRID:
                 rows.append(default.replace({"nu_index": index + len(rows)})["nu"])

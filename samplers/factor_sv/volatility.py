@@ -47,9 +47,11 @@ class MixtureVolatility(GraphStep):
             panel.factor_paths(values),
         )
         data = squares, mixture.offset_log(squares, self.offset), panel.process_seen
-        *linear, error = mixture.draw_indicators(*data, h, self.table, noise.uniforms(rng, h.shape))
+        drawn = mixture.draw_indicators(*data, h, self.table, noise.uniforms(rng, h.shape))
+        linear, error = drawn[:2], drawn[2]
         proposed, walk_rate = self._walk(values, linear)
-        path = kalman.draw_paths(*linear, *proposed.values(), noise.normals(rng, h.shape[::-1]))
+        mu, phi, sigma = proposed.values()
+        path = kalman.draw_paths(*linear, mu, phi, sigma, noise.normals(rng, h.shape[::-1]))
 
         log_ratio = np.zeros(panel.processes)
         # From a poor start the correction would reject for a long time, so tuning begins without.
@@ -61,7 +63,9 @@ class MixtureVolatility(GraphStep):
         stats = {"accept_volatility_walk": walk_rate, "accept_volatility": accepted.mean()}
         return changes | {"h": path}, stats
 
-    def _walk(self, values: Values, linear: list[Floats]) -> tuple[dict[str, Floats], float]:
+    def _walk(
+        self, values: Values, linear: tuple[Floats, Floats]
+    ) -> tuple[dict[str, Floats], float]:
         """Walk on (atanh phi, log sigma). The level is proposed afresh from its conditional."""
         count, memory = self.panel.processes, self.memory
         current = {name: self.panel.vector(values, name, count) for name in PARAMETERS}

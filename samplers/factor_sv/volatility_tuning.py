@@ -74,7 +74,7 @@ class Tuning:
 
     def _slopes(self, grid: Floats, positions: Floats, prior: Prior) -> Floats:
         slopes = np.zeros_like(grid)
-        for a in np.flatnonzero(self.moving):
+        for a in np.flatnonzero(self.moving).tolist():
             heights, moved = [], positions.copy()
             for point in grid[:, a].T:
                 moved[a] = point

@@ -118,7 +118,7 @@ def test_what_has_no_marginal_likelihood_is_refused():
     with pytest.raises(cz.CovzooError, match="was updated"):
         cz.marginal_likelihood(cz.UWAR(delta=0.9).fit(RETURNS[:-1]).update(RETURNS[-1:]))
     with spec.build(RETURNS) as model:
-        pm.Potential("tilt", model["delta"])
+        pm.Potential("tilt", -model["delta"])
     with pytest.raises(cz.CovzooError, match="'tilt' the prior does not integrate"):
         cz.marginal_likelihood(quick_fit(spec, RETURNS, model=model, draws=10, tune=10))
 
