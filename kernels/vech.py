@@ -39,10 +39,10 @@ def vech_adjoint(
         for i in range(size):
             own, total = x[t, i], 0.0
             for j in range(i + 1):
-                k = np.uint64(i * (i + 1) // 2 + j)
-                d_A[k] += later[k] * own * x[t, j]
-                total += later[k] * A[k] * x[t, j]
-                d_x[t, j] += later[k] * A[k] * own
+                at = np.uint64(i * (i + 1) // 2 + j)
+                d_A[at] += later[at] * own * x[t, j]
+                total += later[at] * A[at] * x[t, j]
+                d_x[t, j] += later[at] * A[at] * own
             d_x[t, i] += total
         for k in range(entries):
             d_C[k] += later[k]
@@ -78,7 +78,7 @@ def vech_simulate(
                     y[path, step, i] *= unit[i]
                     h[i] = garch[0, i] + (garch[1, i] * x[i] * x[i] + garch[2, i]) * h[i]
                 for j in range(i + 1):
-                    k = np.uint64(i * (i + 1) // 2 + j)
-                    mean[step, k] += H[k] * unit[i] * unit[j] / paths
-                    H[k] = C[k] + A[k] * x[i] * x[j] + B[k] * H[k]
+                    at = np.uint64(i * (i + 1) // 2 + j)
+                    mean[step, at] += H[at] * unit[i] * unit[j] / paths
+                    H[at] = C[at] + A[at] * x[i] * x[j] + B[at] * H[at]
     return y, mean

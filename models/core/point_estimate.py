@@ -51,6 +51,26 @@ def point_estimate(
     optimum = maximise(density, density.vector(start), blocks=labels)
 
     transformed = np.array([graph.key(name) != name for name in density.owners])
+    moved = not np.array_equal(optimum.vector, density.vector(start))
+    regular, problem = assess(optimum, transformed, density.owners, moved)
+
+    values = graph.read(density.point(optimum.vector))
+    errors = _standard_errors(density, optimum, names, regular)
+    idata = xr.DataTree.from_dict(
+        {
+            "posterior": one_draw(model, {name: values[name] for name in names}),
+            "standard_error": one_draw(model, errors).isel(chain=0, draw=0, drop=True),
+        }
+    )
+    if problem:
+        idata.attrs["optimiser_problem"] = problem
+    return idata
+
+
+def assess(
+    optimum: Optimum, transformed: Array, owners: Array, moved: bool
+) -> tuple[Array, str | None]:
+    """Which coordinates are neither on a bound nor flat, and any problem in words."""
     flat = flat_coordinates(optimum.curvature)
     spread = np.sqrt((covariance_root(optimum.curvature) ** 2).sum(axis=1))
     # A ridge between two parameters widens both, but leaves each curved with the other held.
@@ -58,19 +78,7 @@ def point_estimate(
     bound = transformed & (alone | (~flat & (spread > _AT_BOUND)))
     flat = np.zeros_like(bound)
     flat[~bound] = flat_coordinates(optimum.curvature[~bound][:, ~bound])
-
-    values = graph.read(density.point(optimum.vector))
-    errors = _standard_errors(density, optimum, names, ~(bound | flat))
-    idata = xr.DataTree.from_dict(
-        {
-            "posterior": one_draw(model, {name: values[name] for name in names}),
-            "standard_error": one_draw(model, errors).isel(chain=0, draw=0, drop=True),
-        }
-    )
-    moved = not np.array_equal(optimum.vector, density.vector(start))
-    if problem := _problem(optimum, moved, density.owners[bound], density.owners[flat]):
-        idata.attrs["optimiser_problem"] = problem
-    return idata
+    return ~(bound | flat), _problem(optimum, moved, owners[bound], owners[flat])
 
 
 def one_draw(model: pm.Model, values: Mapping[str, Array]) -> xr.Dataset:

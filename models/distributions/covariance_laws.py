@@ -216,7 +216,7 @@ class Window(PackedLaw):
         """Every step has the next day's covariance, as in Chib, Nardari and Shephard (2006)."""
         return self._held(state).simulate(state, paths, steps, rng)
 
-    def ahead(self, state: Floats, *arguments: Any) -> Floats:  # type: ignore[override]
+    def ahead(self, state: Floats, *arguments: Any) -> Floats:
         return self._held(state).ahead(state, *arguments)
 
     def _held(self, state: Floats) -> "Constant":

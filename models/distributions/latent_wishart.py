@@ -89,24 +89,19 @@ class PrecisionPath:
             d_F,
             tuple(range(len(self.root))),
         )
-        d_root = np.tensordot(d_M, self.P, [(0, 2 if self.outside else 1)] * 2)
+        summed = (0, 2 if self.outside else 1)
+        d_root = np.tensordot(d_M, self.P, (summed, summed))
         rotated = self.axes.T @ (d_root + d_root.T) @ self.axes / 2
         d_A = self.axes @ (rotated / (self.lengths[:, None] + self.lengths)) @ self.axes.T
         return self.M.mT @ d_F, d_A, float((d_P * powers * logs).sum() / 2)
 
 
-def latent_wishart_logp(
-    y: Floats,
-    chi: Floats,
-    noise: Floats,
-    A: Floats,
-    d: float,
-    nu: float,
-    first: Floats,
-    outside: bool,
-    scale: Floats,
-) -> tuple[Any, ...]:
-    """The log density of ``y``, and its gradients in the first six arguments."""
+def latent_wishart_logp(y: Floats, *inputs: Any) -> tuple[Any, ...]:
+    """The log density of ``y``, and its gradients in ``y`` and the first five inputs.
+
+    The inputs are the arguments of :class:`PrecisionPath`, then each series' scale.
+    """
+    chi, noise, A, d, nu, first, outside, scale = inputs
     with np.errstate(all="ignore"):
         if np.isfinite(A).all():
             path, z = PrecisionPath(chi, noise, A, d, nu, first, outside), y / scale

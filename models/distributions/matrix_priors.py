@@ -41,7 +41,7 @@ def uniform_correlation(name: str) -> Variable:
     rows, columns = np.tril_indices(size, -1)
     partial = pt.zeros((size, size))
     if size > 1:
-        shape = (size - columns) / 2
+        shape: Any = (size - columns) / 2
         free = signed_beta(f"{name}_partial", shape, shape, dims=_pairs("pair", assets))
         partial = partial[rows, columns].set(free)
     left = pt.log1p(-(partial**2)) @ np.tri(size, k=-1).T

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
@@ -15,6 +15,8 @@ from covzoo.models.core.likelihood import LikelihoodSpec
 from covzoo.models.core.sampling import evenly_spaced
 from covzoo.models.distributions.covariance_laws import position, triangle
 from covzoo.models.distributions.latent_wishart import PrecisionPath, bartlett
+from covzoo.models.results.filter_days import filtered_draws, no_marginal_likelihood
+from covzoo.models.results.latent_wishart_filter import WishartFilter
 from covzoo.models.results.rival_data import MATRIX
 from covzoo.samplers.assemble import Sweep
 from covzoo.samplers.graph import Values
@@ -90,7 +92,27 @@ class LatentWishartResults(LikelihoodSpec):
 
     def _covariance_draws(self, fit: Fit, rows: Array, columns: Array) -> Floats:
         fit._require_structure("covariance paths", ["y"])
-        return fit._draws("covariance", "paths")[..., position(rows, columns)].astype(float)
+        entries = position(rows, columns)
+        parts = [fit._draws("covariance", "paths")[..., entries]]
+        if (later := filtered_draws(fit)) is not None:
+            parts.append(later[..., entries].transpose(1, 0, 2))
+        return np.hstack(parts, dtype=float)
+
+    def _log_predictive(self, fit: Fit, new: Any, **options: Any) -> xr.DataArray:
+        return WishartFilter(fit, options, self._outside).log_predictive(new)
+
+    def _log_density_ahead(
+        self, fit: Fit, steps: Array, y: Floats, paths: int, rng: np.random.Generator
+    ) -> Floats | None:
+        return WishartFilter(fit, {}, self._outside).ahead(steps, y, rng)
+
+    def _update(self, fit: Fit, new: Any, **more_data: Any) -> xr.DataTree:
+        return WishartFilter(fit, more_data, self._outside).update(new)
+
+    def _marginal_likelihood(
+        self, fit: Fit, rng: np.random.Generator, **options: Any
+    ) -> tuple[float, float, str] | None:
+        raise no_marginal_likelihood("LatentWishart")
 
     def _forecast(self, fit: Fit, steps: int, draws: int, rng: np.random.Generator) -> Forecast:
         A, d, nu = (fit._draws(name) for name in ("A", "d", "nu"))

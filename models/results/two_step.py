@@ -13,8 +13,8 @@ from scipy.special import expit, logit
 
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.garch import garch_logp, garch_variances
-from covzoo.models.core.optimise import Optimum, covariance_root, flat_coordinates, maximise
-from covzoo.models.core.point_estimate import _AT_BOUND, _problem
+from covzoo.models.core.optimise import Optimum, covariance_root, maximise
+from covzoo.models.core.point_estimate import assess
 from covzoo.models.distributions.garch_laws import backcast
 from covzoo.models.distributions.recursive_law import RecursiveLaw
 from covzoo.models.results.rival_data import MATRIX, correlation, residuals
@@ -195,10 +195,7 @@ def _influence(
 ) -> tuple[Floats, str | None]:
     """Each day's influence (time, parameter): NaN on a boundary. And any problem, in words."""
     owners, bend = np.array(names), optimum.curvature
-    bound = (np.abs(np.diag(bend)) < _AT_BOUND**-2) & (owners != "mu")
-    flat = np.zeros_like(bound)
-    flat[~bound] = flat_coordinates(bend[~bound][:, ~bound])
-    regular, problem = ~(bound | flat), _problem(optimum, moved, owners[bound], owners[flat])
+    regular, problem = assess(optimum, owners != "mu", owners, moved)
     root = covariance_root(bend[regular][:, regular])
     jacobian = _natural(names, optimum.vector)[1]
     influence = scores[:, regular] @ root @ (jacobian[:, regular] @ root).T

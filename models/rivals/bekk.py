@@ -104,7 +104,7 @@ class BEKK(Rival):
 
     def _initial(self, data: xr.Dataset) -> dict[str, Any]:
         size = data.sizes["asset"]
-        one = {"full": np.eye(size), "diagonal": np.ones(size), "scalar": 1.0}[self.structure]
+        one: Any = {"full": np.eye(size), "diagonal": np.ones(size), "scalar": 1.0}[self.structure]
         return {"A": 0.2 * one, "B": 0.97 * one} | triangle_start("intercept", size, 0.14)
 
     def _notes(self, fit: Fit) -> list[str]:

@@ -1,6 +1,6 @@
 """Orthogonal and factor GARCH: Dellaportas and Pourahmadi, section 2."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar
 
@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from covzoo.data.errors import CovzooError
+from covzoo.kernels.compiled import Array
 from covzoo.kernels.static_factors import triangular_fit
 from covzoo.models.core.check import Check
 from covzoo.models.core.fit import Fit
@@ -22,6 +23,7 @@ from covzoo.models.distributions.recursive_law import RecursiveLaw
 from covzoo.models.results.factor_sv_data import factor_dataset, loading_pattern
 from covzoo.models.results.rival_data import principal_components, residuals
 from covzoo.models.rivals.base import Parameters, Rival
+from covzoo.samplers.graph import Graph
 
 
 @dataclass(frozen=True)
@@ -90,6 +92,12 @@ class OrthogonalGARCH(Rival):
 
     def _initial(self, data: xr.Dataset) -> dict[str, Any]:
         return garch_start(data["eigenvalue"].to_numpy()[: self.components])
+
+    def _blocks(self, graph: Graph) -> Mapping[str, Array] | None:
+        # With normal errors and nothing that joins them, each component is a model of its own.
+        if set(graph.terms) != {*self._own_priors, "y"} or self.errors == "t" or self.priors:
+            return None
+        return dict.fromkeys(self._own_priors, np.arange(len(graph.model.coords["component"])))
 
     def _checks(self, fit: Fit) -> dict[str, Check]:
         share = fit._data["eigenvalue"].rename(axis="component") / len(fit.assets)
