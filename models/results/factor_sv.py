@@ -1,6 +1,7 @@
 """Covariance paths, forecasts and checks from the draws of a factor SV fit."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,19 +14,34 @@ from covzoo.models.core.check import Check
 from covzoo.models.core.fit import Fit
 from covzoo.models.core.forecast import Forecast
 from covzoo.models.core.spec import Spec
+from covzoo.models.results.factor_sv_evidence import marginal_likelihood
+from covzoo.models.results.factor_sv_filter import FactorFilter
 from covzoo.models.results.factor_sv_recorder import PathRecorder, own_variance
+from covzoo.models.results.filter_days import filtered_draws
 from covzoo.samplers.assemble import Sweep
 from covzoo.samplers.factor_sv.panel import Panel
 
 # Given h, a day's covariance rests on these laws, but not on how h moves.
 _GIVEN_H = ("y", "f", "lam", "q", "zeta")
+_DAYS_AT_ONCE = 16
 
 
 class FactorSVResults(Spec):
     """The part of :class:`~covzoo.models.factor_sv.FactorSV` that turns draws into results."""
 
+    def filtered(self, fit: Fit, *, particles: int | None = None) -> xr.Dataset:
+        """Each day's ``covariance``, ``correlation`` and ``volatility`` given the days up to it.
+
+        ``fit.covariance()`` uses later days too. The result also holds ``log_predictive``.
+        """
+        fit._require_structure("filtered covariances")
+        return FactorFilter(fit, {"particles": particles}).filtered()
+
     def _reported(self, model: pm.Model) -> list[str]:
-        return [name for name in super()._reported(model) if name not in ("B_free", "nu_index")]
+        # pm.do turns a parameter into data, and results still need its value.
+        held = [v.name for v in model.data_vars if v.name in self._prior_names]
+        names = super()._reported(model) + held
+        return [name for name in names if name not in ("B_free", "nu_index")]
 
     def _recorder(self, sweep: Sweep, data: xr.Dataset, draws: int, paths: int) -> PathRecorder:
         return PathRecorder(Panel(sweep.graph), data, draws, paths)
@@ -36,20 +52,35 @@ class FactorSVResults(Spec):
             return None
         high, low = np.maximum(rows, columns), np.minimum(rows, columns)
         index = rows if kind == "volatility" else high * (high + 1) // 2 + low
-        return fit.idata["moments"][kind].to_numpy()[index].T
+        fitted = fit.idata["moments"][kind].to_numpy()[index].T
+        if (later := filtered_draws(fit)) is None:
+            return fitted
+        return np.vstack(
+            [fitted, *(_day_mean(fit, h, kind, rows, columns) for h in _pieces(later))]
+        )
 
     def _covariance_draws(self, fit: Fit, rows: Array, columns: Array) -> Floats:
         fit._require_structure("covariance paths", _GIVEN_H)
-        assets, h = len(fit.assets), fit._draws("h", "paths")
-        chains, draws = fit.idata["posterior"].sizes["chain"], fit.idata["posterior"].sizes["draw"]
-        kept = (np.arange(chains)[:, None] * draws + fit.idata["paths"]["draw"].to_numpy()).ravel()
-        B, extra = _parameters(fit, kept)
-        entries = (B[:, rows] * B[:, columns]) @ np.exp(h[:, assets:], dtype=float)
-        diagonal = rows == columns
-        own = rows[diagonal]
-        extra = {name: value[:, own, None] for name, value in extra.items()}
-        entries[:, diagonal] += own_variance(np.exp(h[:, own], dtype=float), extra)
-        return entries.transpose(0, 2, 1)
+        entries = _entries(fit, fit._draws("h", "paths"), rows, columns)
+        if (later := filtered_draws(fit)) is None:
+            return entries
+        return np.hstack([entries, _entries(fit, later.transpose(1, 2, 0), rows, columns)])
+
+    def _log_predictive(self, fit: Fit, new: Any, **options: Any) -> xr.DataArray:
+        return FactorFilter(fit, options).log_predictive(new)
+
+    def _log_density_ahead(
+        self, fit: Fit, steps: Array, y: Floats, paths: int, rng: np.random.Generator
+    ) -> Floats:
+        return FactorFilter(fit, {}).ahead(steps, y, rng)
+
+    def _update(self, fit: Fit, new: Any, **more_data: Any) -> xr.DataTree:
+        return FactorFilter(fit, more_data).update(new)
+
+    def _marginal_likelihood(
+        self, fit: Fit, rng: np.random.Generator, **options: Any
+    ) -> tuple[float, float, str]:
+        return marginal_likelihood(fit, rng, **options)
 
     def _forecast(self, fit: Fit, steps: int, draws: int, rng: np.random.Generator) -> Forecast:
         state, assets = fit.idata["state"], len(fit.assets)
@@ -104,6 +135,33 @@ class FactorSVResults(Spec):
                 pd.DataFrame({"probability": chance, "return": returns}),
             )
         return checks
+
+
+def _entries(fit: Fit, h: Array, rows: Array, columns: Array) -> Floats:
+    """Covariances (sample, time, entry) from log variances (sample, process, time)."""
+    assets = len(fit.assets)
+    chains, draws = fit.idata["posterior"].sizes["chain"], fit.idata["posterior"].sizes["draw"]
+    kept = (np.arange(chains)[:, None] * draws + fit.idata["paths"]["draw"].to_numpy()).ravel()
+    B, extra = _parameters(fit, kept)
+    entries = (B[:, rows] * B[:, columns]) @ np.exp(h[:, assets:], dtype=float)
+    diagonal = rows == columns
+    own = rows[diagonal]
+    extra = {name: value[:, own, None] for name, value in extra.items()}
+    entries[:, diagonal] += own_variance(np.exp(h[:, own], dtype=float), extra)
+    return entries.transpose(0, 2, 1)
+
+
+def _pieces(later: Array) -> list[Array]:
+    return [later[day : day + _DAYS_AT_ONCE] for day in range(0, len(later), _DAYS_AT_ONCE)]
+
+
+def _day_mean(fit: Fit, later: Array, kind: str, rows: Array, columns: Array) -> Floats:
+    h, every = later.transpose(1, 2, 0), np.arange(len(fit.assets))
+    sd = np.sqrt(_entries(fit, h, every, every))
+    if kind == "volatility":
+        return sd[..., rows].mean(axis=0)
+    entries = _entries(fit, h, rows, columns)
+    return (entries if kind == "covariance" else entries / sd[..., rows] / sd[..., columns]).mean(0)
 
 
 def _by_series(fit: Fit, name: str, chosen: Array, length: int) -> Floats:

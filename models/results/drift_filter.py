@@ -1,0 +1,97 @@
+"""Predictive densities and updates of time-varying correlations, by a bootstrap particle filter."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from covzoo.kernels.compiled import Floats
+from covzoo.kernels.daily_correlation import Chain, DailyCorrelation, Factored, Scaled
+from covzoo.kernels.garch import LOG_2PI
+from covzoo.kernels.particle_day import systematic
+from covzoo.kernels.particle_grid import mean_weight
+from covzoo.kernels.standardised import standardise
+from covzoo.models.core.fit import Fit
+from covzoo.models.results.filter_days import ParticleFilter, filtered_draws, replace_state, spread
+from covzoo.samplers.cholesky_rows import GARCH
+
+Evaluator = Callable[[Mapping[str, Any], Floats], DailyCorrelation]
+
+
+class DriftFilter(ParticleFilter):
+    """At the posterior means. A particle is the drift, then the next day's variances."""
+
+    default_particles = 2000
+
+    def __init__(self, fit: Fit, options: Mapping[str, Any], evaluator: Evaluator) -> None:
+        super().__init__(fit, options)
+        self.evaluator, self.drivers = evaluator, fit.idata["paths"].sizes["driver"]
+        names = map(str, fit.idata["posterior"].data_vars)
+        self.values = {name: np.array(fit._draws(name).mean(axis=0)) for name in names}
+        self.garch, self.mean = [self.values[name] for name in GARCH], self.values.get("mu", 0.0)
+        # A draw's drift makes up for how far its parameters are from the means.
+        levels = fit._draws("drift", "paths").mean(axis=1)
+        self.offsets = levels - levels.mean(axis=0)
+
+    def start(self, rng: np.random.Generator) -> Floats:
+        sd = self.values["sigma"] / np.sqrt(1 - self.values["phi"] ** 2)
+        drift = sd * rng.standard_normal((self.particles, self.drivers))
+        return _cloud(drift, self.fit._data["variance"].to_numpy())
+
+    def after_fit(self) -> Floats:
+        data = self.fit._data
+        x = np.subtract(data["y"].to_numpy(), self.mean, order="C")
+        variances = standardise(x, *self.garch, np.array(data["variance"]))[1][-1]
+        return _cloud(self.fit._draws("drift", "paths")[:, -1] - self.offsets, variances)
+
+    def step(self, cloud: Floats, y: Floats, rng: np.random.Generator) -> tuple[float, Floats]:
+        drift, variances = cloud[:, : self.drivers], np.array(cloud[0, self.drivers :])
+        drift = self.values["phi"] * drift + self.values["sigma"] * rng.standard_normal(drift.shape)
+        z, h, _ = standardise((y - self.mean)[None], *self.garch, variances)
+        density, chances = mean_weight(log_densities(self.evaluator(self.values, drift), z[0]))
+        # In order, systematic resampling keeps the first driver's quantiles.
+        order = np.argsort(drift[:, 0])
+        kept = order[systematic(chances[order], rng.random(), len(drift))]
+        return density - np.log(variances).sum() / 2, _cloud(drift[kept], h[-1])
+
+    def draws(self, cloud: Floats, count: int, rng: np.random.Generator) -> Floats:
+        return spread(cloud[:, : self.drivers], count, rng) + self.offsets
+
+    def finish(self, tree: xr.DataTree, cloud: Floats, y: Floats, rng: np.random.Generator) -> None:
+        spec: Any = self.fit.spec
+        kept = spec._kept(self.fit)
+        states = [
+            model.advance(state, np.subtract(y, mean, order="C")) for model, mean, state in kept
+        ]
+        replace_state(tree, "state", np.array(states))
+
+
+def drift_paths(fit: Fit) -> Floats:
+    """The drift (sample, time, driver): smoothed on the fitted days, and filtered on later ones."""
+    fitted, later = fit._draws("drift", "paths"), filtered_draws(fit)
+    return fitted if later is None else np.hstack([fitted, later.transpose(1, 0, 2)])
+
+
+def log_densities(matrices: DailyCorrelation, z: Floats) -> Floats:
+    """The normal log density of one vector ``z`` under each of the matrices."""
+    if isinstance(matrices, Scaled):
+        values = matrices.log_density(z[None])
+    elif isinstance(matrices, Chain):
+        ordered, variances = z[matrices.order], 1 - matrices.links**2
+        squares = np.square(ordered[1:] - matrices.links * ordered[:-1]) / variances
+        values = -(len(z) * LOG_2PI + ordered[0] ** 2 + (squares + np.log(variances)).sum(1)) / 2
+    else:
+        assert isinstance(matrices, Factored)
+        # The roots are triangular once their rows are back in the model's order.
+        roots, widths = matrices.roots, (matrices.roots != 0).any(axis=0)
+        order = np.argsort(-widths[:, ::-1].argmax(axis=1))
+        shocks, values = np.zeros(roots.shape[:2]), np.zeros(len(roots))
+        for j, i in enumerate(order):
+            shocks[:, j] = (z[i] - (roots[:, i] * shocks).sum(axis=1)) / roots[:, i, j]
+            values -= np.log(roots[:, i, j]) + (LOG_2PI + shocks[:, j] ** 2) / 2
+    return np.where(np.isnan(values), -np.inf, values)
+
+
+def _cloud(drift: Floats, variances: Floats) -> Floats:
+    return np.hstack([drift, np.broadcast_to(variances, (len(drift), len(variances)))])
