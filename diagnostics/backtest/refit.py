@@ -240,7 +240,8 @@ def log_density_ahead(
         if given is None:
             given = along_paths(fit, steps, y, paths, rng)
         mean = logsumexp(given, axis=0) - np.log(len(given))
-        return mean, np.exp(given - mean).std(axis=0) / np.sqrt(len(given))
+        # A single row is exact, or a filter's own mean: its error is unknown either way.
+        return mean, np.exp(given - mean).std(axis=0) / np.sqrt(len(given) - 1 or np.nan)
 
 
 def along_paths(fit: Fit, steps: Array, y: Floats, paths: int, rng: np.random.Generator) -> Floats:
