@@ -55,7 +55,8 @@ def fit_row(target: Floats, regressors: Floats, first: float | None = None) -> R
     def loss(vector: Floats) -> tuple[float, Floats]:
         garch, p, s = natural(vector)
         e = (errors - basis @ vector[:size])[:, None]
-        logp, d_e, (d_omega,), (d_alpha,), (d_beta,), _ = garch_logp(e, *garch[:, None], h0)
+        omega, alpha, beta = garch[:, None]
+        logp, d_e, (d_omega,), (d_alpha,), (d_beta,), _ = garch_logp(e, omega, alpha, beta, h0)
         d_p, d_s = s * d_alpha + (1 - s) * d_beta, p * (d_alpha - d_beta)
         slopes = _UNIT * np.array([garch[0] * d_omega, p * (1 - p) * d_p, s * (1 - s) * d_s])
         return -logp, np.concatenate([d_e[:, 0] @ basis, -slopes])
@@ -122,7 +123,7 @@ def estimate(
     def regression(i: int) -> RowFit:
         columns = garps.pairs[1][garps.row(i)]
         if (key := (i, *columns)) not in memo:
-            memo[key] = fit_row(z[:, i], z[:, columns], first[i])
+            memo[key] = fit_row(z[:, i], z[:, columns], float(first[i]))
         return memo[key]
 
     def fit_variances(garp: Floats, lam: Floats) -> Floats:

@@ -104,7 +104,7 @@ class CholeskyGARCH(CholeskyResults):
             pm.Data("position", np.array(garps.position), dims="asset")
             garp, lam = garp_parameters(self.priors, garps, assets.tolist(), scale, width=3.0)
             dim = "innovation" if self.standardise else "asset"
-            garch = garch_parameters(self.priors, first[series], dim)
+            garch = list(garch_parameters(self.priors, first[series], dim))
             if self.standardise:  # Equation 32: the first innovation's variance is one.
                 fixed = np.outer([1.0, 0.0, 0.0], np.ones(len(assets)))
                 garch = [pt.as_tensor(a)[series].set(b) for a, b in zip(fixed, garch, strict=True)]

@@ -1,5 +1,6 @@
 """GARCH with structured correlations: Dellaportas and Pourahmadi, section 3."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -142,6 +143,6 @@ class StructuredCorrelation(CorrelationResults):
             "iv_decay": lambda: pm.HalfNormal("iv_decay", 2 / len(assets)),
         }
         # Where the GARPs can stand in for one of them, it is zero unless the user says otherwise.
-        priors = {name: 0.0 for name in IV if name not in structure.identified}
-        priors |= {} if self.priors in (None, "paper") else self.priors
+        priors: dict[str, Any] = {name: 0.0 for name in IV if name not in structure.identified}
+        priors |= self.priors if isinstance(self.priors, Mapping) else {}
         return parameters | {name: parameter(name, (), priors, defaults[name]) for name in IV}

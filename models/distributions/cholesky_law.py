@@ -41,6 +41,7 @@ def garp_parameters(
     if dim != "asset":
         model.add_coord(dim, garps.labels(assets))
     default: Callable[..., Any] = pm.Normal
+    arguments: tuple[float, Any]
     if garps.structure == "box-cox":
         default, arguments = pm.Uniform, (-1.0, 1.0)
     elif garps.by_row:

@@ -48,7 +48,7 @@ def _draw(
     return garch_simulate(z[None], omega, alpha, beta, first)[0][0]
 
 
-LAWS = {
+LAWS: dict[type[DailyCorrelation], CompiledLaw] = {
     form: CompiledLaw("CorrelatedGARCH", CompiledLogp(logp, gradients), partial(_draw, form))
     for form, logp, gradients in (
         (Scaled, scaled_logp, 6),
@@ -94,7 +94,10 @@ class Correlations:
         room = len(layout.lags) - layout.size - layout.exponents
         # Scaling asset j by c^j leaves the correlations alone, and keeps T Toeplitz.
         toeplitz = layout.linear and layout.size == layout.bands
-        return IV[: min(room, 1 if toeplitz else 2)]
+        if layout.structure == "box-cox" and not layout.per_lag:
+            # Its GARPs are ratios of the assets' scales, so they act just as the variances do.
+            room = self.assets - 3
+        return IV[: max(min(room, 1 if toeplitz or layout.exponents else 2), 0)]
 
     @property
     def moving_iv(self) -> tuple[str, ...]:

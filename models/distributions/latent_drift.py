@@ -8,6 +8,9 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 from scipy.signal import lfilter
+from scipy.stats import norm
+
+from covzoo.samplers.graph import Graph
 
 
 class Accumulate(Op):
@@ -26,12 +29,7 @@ class Accumulate(Op):
     def infer_shape(self, node: Apply, shapes: Sequence[Any]) -> list[Any]:
         return [shapes[0]]
 
-    def pullback(
-        self,
-        inputs: Sequence[Variable],
-        outputs: Sequence[Variable],
-        cotangents: Sequence[Variable],
-    ) -> list[Variable]:
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
         later = self(cotangents[0][::-1], inputs[1])[::-1]
         return [later, (later[1:] * outputs[0][:-1]).sum(axis=0)]
 
@@ -39,3 +37,15 @@ class Accumulate(Op):
 def drift(shock: Variable, phi: Variable, sigma: Variable) -> Variable:
     """Paths (time, series) with persistence ``phi`` and shocks of size ``sigma``."""
     return Accumulate()(sigma * shock[0].set(shock[0] / pt.sqrt(1 - phi**2)), phi)
+
+
+def edited_drift(graph: Graph) -> list[str]:
+    """Those of ``shock`` and ``drift`` whose law is not the one that forecasts assume."""
+    shock = np.random.default_rng(0).standard_normal(graph.default_point[graph.key("shock")].shape)
+    values = graph.read(graph.default_point).replace({"shock": shock})
+    path, phi, sigma = values["drift"], values["phi"], values["sigma"]
+    same = {
+        "shock": np.allclose(graph.term("shock", values), norm.logpdf(shock)),
+        "drift": np.allclose(path[1:], phi * path[:-1] + sigma * shock[1:]),
+    }
+    return [name for name, unchanged in same.items() if not unchanged]

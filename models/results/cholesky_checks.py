@@ -37,7 +37,7 @@ def checks(spec: CholeskyResults, fit: Fit) -> dict[str, Check]:
     data = fit._data.isel(time=slice(fit.idata.attrs.get("fitted_days")))
     garps, assets = spec._garps(data["position"]), np.array(fit.assets)
     z = standardised(spec._centred(data), standardiser(data))[0]
-    found = {}
+    found: dict[str, Check] = {}
     with threadpool_limits(1):
         if len(z) >= 2 * len(assets):
             full = _Unstructured(z, garps.position)
@@ -106,7 +106,7 @@ class _Unstructured:
             information = row_information(e, regressors, np.r_[fit.garch, np.mean(e * e)])
             self._covariances[row] = np.linalg.pinv(information, hermitian=True)
         gone = fit.coefficients[dropped]
-        return gone @ np.linalg.solve(self._covariances[row][np.ix_(dropped, dropped)], gone)
+        return float(gone @ np.linalg.solve(self._covariances[row][np.ix_(dropped, dropped)], gone))
 
 
 def _regressograms(full: _Unstructured) -> dict[str, Check]:
@@ -162,7 +162,7 @@ def _row_tests(full: _Unstructured, assets: Array) -> Check:
 def _subdiagonal_tests(full: _Unstructured, *, nested: bool = False) -> Check:
     loss = full.refitted_loss if full.size <= _REFIT else full.wald_loss
     kind = "Likelihood ratio" if full.size <= _REFIT else "Wald"
-    lags, losses, counts = np.arange(1, full.size), [], []
+    lags, losses, counts = np.arange(1, full.size + nested), [], []
     for lag in lags:
         rows = range(lag, full.size)
         dropped = [np.arange(0 if nested else row - lag, row - lag + 1) for row in rows]

@@ -136,6 +136,8 @@ class CholeskyResults(OrderedSpec):
             return super()._estimate(model, data, method, run, paths)
 
     def _blocks(self, graph: Graph) -> Mapping[str, Array] | None:
+        if "position" not in graph:
+            return None
         values = graph.read(graph.default_point)
         garps = self._garps(values["position"])
         series = garch_series(garps.position, self.standardise)

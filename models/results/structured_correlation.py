@@ -28,6 +28,8 @@ from covzoo.models.distributions.correlation_laws import (
     require_positive_definite,
 )
 from covzoo.models.distributions.latent_drift import edited_drift
+from covzoo.models.results.drift_filter import DriftFilter, drift_paths
+from covzoo.models.results.filter_days import no_marginal_likelihood
 from covzoo.models.results.filtered import Recursion
 from covzoo.models.results.ordered import OrderedSpec
 from covzoo.samplers.assemble import Sweep, pymc_steps
@@ -97,7 +99,29 @@ class CorrelationRecursion(Recursion):
     ) -> tuple[Floats, Floats]:
         size = len(state)
         returns, covariance = np.empty((paths, steps, size)), np.empty((steps, size, size))
-        h, expected = np.tile(state, (paths, 1)), garch_expected(steps, *self.garch, state)
+        expected = garch_expected(steps, *self.garch, state)
+        for step, (matrices, h, x) in enumerate(self._future(state, paths, steps, rng)):
+            # The variances have an exact mean; only the correlations rest on the paths.
+            total = matrices.total(np.sqrt(h))
+            scale = np.sqrt(expected[step] / np.diag(total))
+            returns[:, step], covariance[step] = x, total * np.outer(scale, scale)
+        return returns, covariance
+
+    def ahead(
+        self, state: Floats, steps: Array, y: Floats, paths: int, rng: np.random.Generator
+    ) -> Floats:
+        wanted, densities = dict(zip(steps, y, strict=True)), []
+        for step, (matrices, h, _) in enumerate(self._future(state, paths, steps[-1], rng), 1):
+            if step in wanted:
+                z = wanted[step] / np.sqrt(h)
+                densities.append(matrices.log_density(z) - np.log(h).sum(axis=1) / 2)
+        return np.transpose(densities)
+
+    def _future(
+        self, state: Floats, paths: int, steps: int, rng: np.random.Generator
+    ) -> Iterator[tuple[Any, Floats, Floats]]:
+        """Each simulated day's correlations, variances (path, asset) and returns."""
+        h = np.tile(state, (paths, 1))
         drift = np.tile(np.zeros(0) if self.path is None else self.path[-1], (paths, 1))
         for step in range(steps):
             if self.path is not None:
@@ -105,14 +129,10 @@ class CorrelationRecursion(Recursion):
                 drift = self.parameters["phi"] * drift + shocks
             if step == 0 or self.path is not None:
                 matrices = self.matrices(drift)
-            z = matrices.colour(rng.standard_normal((paths, size)))
-            # The variances have an exact mean; only the correlations rest on the paths.
-            total = matrices.total(np.sqrt(h))
-            scale = np.sqrt(expected[step] / np.diag(total))
-            covariance[step] = total * np.outer(scale, scale)
+            z = matrices.colour(rng.standard_normal(h.shape))
             x, variances = garch_simulate(np.stack([z, z], axis=1), *self.garch, h)
-            returns[:, step], h = x[:, 0], variances[:, 1]
-        return returns, covariance
+            yield matrices, h, x[:, 0]
+            h = variances[:, 1]
 
 
 class DriftRecorder:
@@ -257,23 +277,28 @@ class CorrelationResults(OrderedSpec):
         kept: Any = super()._kept(fit)
         if not self.dynamic:
             return kept
-        paths = zip(kept, fit._draws("drift", "paths"), strict=True)
+        paths = zip(kept, drift_paths(fit), strict=True)
         return ((model.along(path), mean, state) for (model, mean, state), path in paths)
 
+    def _filter(self, fit: Fit, options: Mapping[str, Any]) -> DriftFilter:
+        return DriftFilter(fit, options, evaluator(self._correlations(fit._data["position"])))
+
     def _log_predictive(self, fit: Fit, new: Any, **options: Any) -> xr.DataArray:
-        self._require_constant("log_predictive")
+        if self.dynamic:
+            return self._filter(fit, options).log_predictive(new)
         return super()._log_predictive(fit, new, **options)
 
-    def _log_density_ahead(self, fit: Fit, *arguments: Any) -> Floats | None:  # type: ignore[override]
-        return None if self.dynamic else super()._log_density_ahead(fit, *arguments)
-
     def _update(self, fit: Fit, new: Any, **more_data: Any) -> xr.DataTree:
-        self._require_constant("update")
+        if self.dynamic:
+            return self._filter(fit, more_data).update(new)
         return super()._update(fit, new, **more_data)
 
-    def _require_constant(self, what: str) -> None:
+    def _marginal_likelihood(
+        self, fit: Fit, rng: np.random.Generator, **options: Any
+    ) -> tuple[float, float, str] | None:
         if self.dynamic:
-            raise self._lacks(f"{what} with dynamic=, as the latent drift needs a particle filter")
+            raise no_marginal_likelihood("StructuredCorrelation with dynamic=")
+        return super()._marginal_likelihood(fit, rng, **options)
 
     def _notes(self, fit: Fit) -> list[str]:
         ordered = self._on_garps or self.structure != "exchangeable"

@@ -5,6 +5,7 @@ import pytest
 from scipy.special import boxcox, expit, logit
 
 import covzoo as cz
+from covzoo.models.distributions.latent_drift import edited_drift
 from covzoo.models.structured_correlation import StructuredCorrelation
 from covzoo.samplers.flat_density import FlatDensity
 from covzoo.samplers.graph import Graph
@@ -72,7 +73,7 @@ CONSTANT = [
     ({"structure": "toeplitz"}, {"garp": [0.5, -0.2, 0.3], "iv_level": -0.8}),
     ({"structure": "polynomial"}, {"garp": [0.6, -0.15]} | IV),
     ({"structure": "banded", "bands": 1}, {"garp": [0.5, -0.7, 0.3]}),
-    ({"structure": "box-cox", "on": "garp"}, {"garp": [0.4], "lam": [0.2]} | IV),
+    ({"structure": "box-cox", "on": "garp"}, {"garp": [0.4], "lam": [0.2], "iv_level": -0.3}),
     ({"structure": "tensor"}, {"garp": [0.8, 0.5, -0.4, 0.6]} | IV),
 ]
 RETURNS = simulate([matrix(*CONSTANT[3])] * 60)
@@ -176,9 +177,6 @@ def test_a_time_varying_fit_follows_the_path_and_survives_saving(tmp_path):
     gap = np.cov(forecast.draws[:, -1].T) - forecast.covariance[-1]
     assert np.abs(gap / np.outer(sd, sd)).max() < 0.05
     assert loaded.checks()["correlogram"].data.shape == (4, 3)
-    for refused in (loaded.log_predictive, loaded.update):
-        with pytest.raises(cz.CovzooError, match="particle filter"):
-            refused(RETURNS)
     with pytest.raises(cz.CovzooError, match="no likelihood to maximise"):
         fit.spec.fit(RETURNS, method="ml")
 
@@ -226,6 +224,12 @@ def test_latent_nuts_keeps_the_joint_distribution(chains, right, monkeypatch):
     sweep = spec.steps(model)
     scores = z_scores(sweep, prior, redraw, statistics, chains=chains, length=3, tune=40)
     assert (not failures(scores)) == right, scores
+
+
+def test_another_law_of_the_drift_is_noticed():
+    model = StructuredCorrelation(dynamic=True).build(RETURNS)
+    assert edited_drift(Graph(model)) == []
+    assert edited_drift(Graph(pm.do(model, {"drift": model["shock"].cumsum(axis=0)}))) == ["drift"]
 
 
 def test_every_draw_from_the_ma_prior_simulates():
