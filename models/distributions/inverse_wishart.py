@@ -11,7 +11,7 @@ from pymc.distributions.multivariate import multigammaln
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.distributions.transforms import CholeskyCovTransform, _default_transform
 from pymc.pytensorf import normalize_rng_param
-from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.basic import Variable
 from pytensor.tensor.random.utils import normalize_size_param
 
 
@@ -30,9 +30,6 @@ class InverseWishartRV(SymbolicRandomVariable):
     name = "inverse_wishart"
     extended_signature = "[rng],[size],(),(k,k)->[rng],(k,k)"
     _print_name = ("InverseWishart", "\\operatorname{InverseWishart}")
-
-    def update(self, node: Apply) -> dict[Variable, Variable]:
-        return {node.inputs[0]: node.outputs[0]}
 
     @classmethod
     def rv_op(cls, nu: Variable, scale: Variable, *, size: Any = None, rng: Any = None) -> Variable:

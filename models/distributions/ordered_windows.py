@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import Discrete, SymbolicRandomVariable
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.pytensorf import normalize_rng_param
-from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.basic import Variable
 from pytensor.tensor.random.utils import normalize_size_param
 
 
@@ -35,9 +35,6 @@ class OrderedWindowsRV(SymbolicRandomVariable):
     name = "ordered_windows"
     extended_signature = "[rng],[size],(f,l)->[rng],(c)"
     _print_name = ("OrderedWindows", "\\operatorname{OrderedWindows}")
-
-    def update(self, node: Apply) -> dict[Variable, Variable]:
-        return {node.inputs[0]: node.outputs[0]}
 
     @classmethod
     def rv_op(cls, log_weights: Variable, *, size: Any = None, rng: Any = None) -> Variable:

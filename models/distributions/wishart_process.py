@@ -128,9 +128,6 @@ class WishartProcessRV(SymbolicRandomVariable):
     extended_signature = "[rng],[size],(l,k,k),(c),(c),(),(k,k),()->[rng],(t,k,k)"
     _print_name = ("WishartProcess", "\\operatorname{WishartProcess}")
 
-    def update(self, node: Apply) -> dict[Variable, Variable]:
-        return {node.inputs[0]: node.outputs[0]}
-
     @classmethod
     def rv_op(cls, *parameters: Variable, size: Any = None, rng: Any = None) -> Variable:
         rng, size = normalize_rng_param(rng), normalize_size_param(size)

@@ -134,7 +134,7 @@ class WishartResults(LikelihoodSpec):
             model = pm.do(model, {"window": self._likeliest_windows(Graph(model))})
         idata = super()._estimate(model, data, method, run, paths)
         idata.attrs["windows_inferred"] = int(inferred)
-        idata.attrs["mean_varies"] = int("time" in model.named_vars_to_dims.get("y_mean", ()))
+        idata.attrs["mean_varies"] = int("y" in data and "y_mean" not in model.named_vars)
         return idata
 
     def _likeliest_windows(self, graph: Graph) -> Array:

@@ -105,13 +105,12 @@ def window_parameter(windows: Any, priors: Priors, max_window: int) -> Variable:
 
 
 def mean_term(mean: Any) -> Variable:
-    """Name the returns' mean ``y_mean``: by asset if it is the same on all days."""
+    """Name the returns' mean ``y_location``, and also ``y_mean`` if it is the same on all days."""
     coords, mean = pm.modelcontext(None).coords, pt.as_tensor(mean).astype("float64")
-    if mean.ndim == 2 and mean.type.shape[0] == 1:
-        mean = mean[0]
-    dims = ("time", "asset") if mean.ndim == 2 else ("asset",)
-    shape = tuple(len(coords[dim]) for dim in dims)
-    return pm.Deterministic("y_mean", pt.broadcast_to(mean, shape), dims=dims)
+    shape = len(coords["time"]), len(coords["asset"])
+    if mean.ndim < 2 or mean.type.shape[0] == 1:
+        mean = pm.Deterministic("y_mean", pt.broadcast_to(mean.flatten(), shape[1:]), dims="asset")
+    return pm.Deterministic("y_location", pt.broadcast_to(mean, shape), dims=("time", "asset"))
 
 
 def check_parameters(model: pm.Model) -> None:

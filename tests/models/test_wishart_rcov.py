@@ -79,6 +79,7 @@ def test_conditioning_days_are_not_scored(fit):
     assert np.flatnonzero(unscored).tolist() == list(range(10))
 
 
+@pytest.mark.calibration  # Half a minute of compiling, from cold caches.
 def test_graph_simulates(fit):
     model = pm.do(fit.model, {"d": TRUTH["d"], "window": [1, 6], "A": TRUTH["A"]})
     drawn = pm.sample_prior_predictive(

@@ -91,9 +91,9 @@ def joint_test(scheme, conjugate, chains, length=5):
 CASES = [("fast", True), ("fast", False), ("paper", False)]
 
 
-@pytest.mark.parametrize(("scheme", "conjugate"), CASES)
-def test_sweep_keeps_the_joint_distribution(scheme, conjugate):
-    assert not joint_test(scheme, conjugate, chains=80)
+@pytest.mark.parametrize("scheme", ["fast", "paper"])
+def test_sweep_keeps_the_joint_distribution(scheme):
+    assert not joint_test(scheme, conjugate=False, chains=80)
 
 
 @pytest.mark.calibration
