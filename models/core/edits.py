@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Constant, Variable
+from pytensor.tensor.shape import SpecifyShape
 
 
 def edited_terms(model: pm.Model, reference: pm.Model) -> list[str]:
@@ -18,8 +19,14 @@ def edited_terms(model: pm.Model, reference: pm.Model) -> list[str]:
     def label(variable: Variable, owner: pm.Model) -> str | None:
         return variable.name if owner.named_vars.get(variable.name) is variable else None
 
+    def bare(variable: Variable) -> Variable:
+        # pm.do wraps the value that it puts in.
+        wrapped = variable.owner and isinstance(variable.owner.op, SpecifyShape)
+        return bare(variable.owner.inputs[0]) if wrapped and not variable.name else variable
+
     @cache
     def same(theirs: Variable, ours: Variable) -> bool:
+        theirs, ours = bare(theirs), bare(ours)
         if label(theirs, model) or label(ours, reference):
             return label(theirs, model) == label(ours, reference)
         if isinstance(theirs, Constant) and isinstance(ours, Constant):

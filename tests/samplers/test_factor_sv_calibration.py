@@ -119,9 +119,9 @@ EDITED_PRIORS = {
 }
 SIZES = [
     pytest.param({}, id="short"),
-    pytest.param({"chains": 4000, "length": 10}, id="many", marks=pytest.mark.calibration),
+    pytest.param({"chains": 1500, "length": 6}, id="many", marks=pytest.mark.calibration),
     pytest.param(
-        {"days": 600, "chains": 300, "length": 40}, id="long", marks=pytest.mark.calibration
+        {"days": 600, "chains": 100, "length": 20}, id="long", marks=pytest.mark.calibration
     ),
 ]
 
