@@ -84,7 +84,7 @@ def curvature(
     probes = [[b[k] for b in apart if k < len(b)] for k in range(max(map(len, apart), default=0))]
     probes += [[i] for i in np.flatnonzero(labels < 0)]
     here = objective(vector)[1]
-    rows: dict[int, Floats] = {}
+    rows: dict[int | np.integer, Floats] = {}
     for probe in probes:
         change, step = _difference(objective, vector, np.array(probe), None if central else here)
         rows |= {i: change[members[labels[i]]] / step[i] for i in probe}
