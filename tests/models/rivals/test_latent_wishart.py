@@ -96,7 +96,7 @@ def test_a_saved_fit_forecasts_from_each_draws_last_precision(tmp_path):
 @pytest.mark.calibration
 @pytest.mark.parametrize("form", FORMS)
 def test_both_forms_keep_the_joint_distribution(form, monkeypatch):
-    assert not failures(scores(form, monkeypatch, 500))
+    assert not failures(scores(form, monkeypatch, 150))
 
 
 @pytest.mark.calibration

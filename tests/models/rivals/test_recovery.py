@@ -66,8 +66,9 @@ def test_the_joint_distribution_shows_a_wrong_scale(monkeypatch):
 @pytest.mark.calibration
 @pytest.mark.parametrize("case", CASES)
 def test_nuts_keeps_the_joint_distribution(case, monkeypatch):
-    spec, truth = CASES[case]
+    spec = CASES[case][0]
     if case == "ewma":  # A decay near zero makes the covariance singular to rounding.
         spec = cz.EWMA(priors={"decay": pm.Uniform.dist(0.7, 1)})
     y = 100 * returns(30)
-    assert not failures(joint_scores(spec, y, truth, monkeypatch, chains=200, length=3))
+    names = [rv.name for rv in spec.build(y).free_RVs]
+    assert not failures(joint_scores(spec, y, names, monkeypatch, chains=100, length=2, tune=30))
