@@ -54,7 +54,9 @@ def _parts(fit: Fit, verdict: Verdict) -> Iterator[tuple[str, Callable[[str], li
         return lambda title: [Section(title, caption, picture(draw, fit))]
 
     sampled = fit.idata["posterior"].sizes.get("draw", 1) > 1
-    band = "Posterior means with 90 % bands." if sampled else "At the estimate."
+    band = (
+        "Posterior means with 90 % bands." if sampled else "At the estimate. Any band holds 90 %."
+    )
     more = f" The first {plots.MOST_PANELS} series." * (len(fit.assets) > plots.MOST_PANELS)
     yield "Volatility", plot(band + more, plots.plot_volatility)
     if len(fit.assets) > 1:

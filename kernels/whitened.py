@@ -116,7 +116,7 @@ def gradient(
     log density less the likelihood.
     """
     phi, sigma, kappa, s, stretch = _coefficients(position, w)
-    mu, rho, gain, precision, days = position[0], phi / kappa, w * s * s, sigma**-2, tau.size
+    mu, rho, gain, precision, days = position[0], phi / kappa, w * s * s, 1 / sigma**2, tau.size
     x, force, ahead, given = work[_X], work[_FORCE], work[_AHEAD], work[_INPUT]
     score, error, shocks = work[_SCORE], work[_ERROR], work[_SHOCKS]
     _look_ahead(mu, rho, work)

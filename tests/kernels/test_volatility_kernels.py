@@ -76,6 +76,15 @@ def test_paths_have_the_dense_conditional_law(linear_model):
         np.testing.assert_allclose(path, expected, atol=1e-8)
 
 
+@pytest.mark.parametrize("momentum", [-1e4, 1e4])
+def test_a_wild_trajectory_is_rejected_and_does_not_raise(momentum):
+    h, guide = np.zeros(8), np.zeros((2, 3, 4)) + np.arange(4)
+    momenta, work = np.full(11, momentum), np.empty((whitened.WORK_ROWS, 8))
+    start = np.array([0.0, 0.9, 0.2]), h, np.ones((2, 8))
+    log_ratio = whitened.trajectory(*start, momenta, h, np.eye(3), guide, 0.5, 2, work)[2]
+    assert not log_ratio > -100
+
+
 @pytest.mark.parametrize("days", [20, 23])
 def test_whitened_density_and_gradient_match_the_dense_model(days):
     rng = np.random.default_rng(3)
