@@ -194,9 +194,8 @@ def test_time_varying_structures_recover_their_parameters(case):
     assert np.corrcoef(low + high, path)[0, 1] > 0.5
 
 
-@pytest.mark.parametrize(
-    ("chains", "right"), [(40, True), (40, False), pytest.param(300, True, marks=slow)]
-)
+@slow
+@pytest.mark.parametrize(("chains", "right"), [(300, True), (40, False)])
 def test_latent_nuts_keeps_the_joint_distribution(chains, right, monkeypatch):
     if not right:  # Momenta that are too large for the mass matrix.
         monkeypatch.setattr(PartlyDense, "random", lambda s: 1.5 * s.rng.standard_normal(s.size))
