@@ -122,7 +122,8 @@ def _entries(texts: list[str]) -> Iterator[tuple[str, list[Any], dict[str, Any]]
     """Each entry's name, its specs and its own arguments to ``fit``."""
     for text in texts:
         for entry in [text] if re.search("[=|]", text) else _options.names(text):
-            specs, own, label = [], {}, " ".join(entry.split())
+            specs, label = [], " ".join(entry.split())
+            own: dict[str, Any] = {}
             for candidate in entry.split("|"):
                 model, *pairs = re.split(r"\s+(?=[\w-]+=)", candidate.strip())
                 split = (pair.split("=", 1) for pair in pairs)

@@ -37,7 +37,7 @@ def _over_horizons(result: Backtest, axis: Axes, values: pd.Series, label: str) 
     lines, alone = {}, len(result._horizons) == 1
     for place, (name, own) in enumerate(values.groupby("model", sort=False)):
         x = [place] if alone else own.index.get_level_values("horizon")
-        style = _style(result, name) | {"markersize": 7 if alone else 3}
+        style: dict[str, Any] = _style(result, name) | {"markersize": 7 if alone else 3}
         [lines[name]] = axis.plot(x, own.to_numpy(), marker="o", linewidth=1.2, **style)
     if alone:
         axis.set_xticks([])
@@ -113,7 +113,8 @@ def risk(result: Backtest, horizon: int, figure: Figure | None) -> Figure:
         axis.plot(days, -threshold, color=colour, linewidth=0.9)
         axis.plot(days[hits], -lost[hits], "x", color="black", markersize=5)
         time_axis(axis, days)
-        title(axis, f"{name}: {counted(hits.sum(), 'hit')}, {level * len(days):.1f} expected")
+        expected = level * (~pd.isna(lost)).sum()
+        title(axis, f"{name}: {counted(int(hits.sum()), 'hit')}, {expected:.1f} expected")
     return figure
 
 

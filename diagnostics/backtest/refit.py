@@ -120,22 +120,22 @@ def _arguments(spec: Spec, days: xr.Dataset) -> tuple[Any, dict[str, Any]]:
 
 def _best_fit(refit: Refit) -> tuple[Fit, dict[str, Any]]:
     origin = refit.origins[0]
-    known, fits, warmed, facts = refit.days(refit.offset, origin + 1), [], [], {}
+    known, fits, warmed = refit.days(refit.offset, origin + 1), [], []
+    facts: dict[str, Any] = {}
     for number, spec in enumerate(refit.candidates):
         data, more = _arguments(spec, known)
-        options = more | refit.options | {"random_seed": refit.seed_at(origin, 0)}
+        options = more | refit.options
+        options.update(random_seed=refit.seed_at(origin, 0), progressbar=False)
         prefix = f"{_WARM}{number}/"
         earlier = {k.removeprefix(prefix): v for k, v in refit.warm.items() if k.startswith(prefix)}
         starts = _starts(earlier, spec._prepare(data, **more)) if earlier else None
         try:
-            fit = spec.fit(
-                data, progressbar=False, **options | ({"initvals": starts} if starts else {})
-            )
+            fit = spec.fit(data, **{**options, "initvals": starts or options.get("initvals")})
         except CovzooError:
             if not starts:
                 raise
             # A default prior moves with the data, and may have left the old draws behind.
-            fit, starts = spec.fit(data, progressbar=False, **options), None
+            fit, starts = spec.fit(data, **options), None
         if fit.idata.attrs.get("interrupted"):
             raise KeyboardInterrupt
         facts |= {prefix + name: value for name, value in _last_draws(fit)}
@@ -180,7 +180,7 @@ def _forecasts(refit: Refit, fit: Fit) -> dict[str, Any]:
     origins, horizons, spec = refit.origins, refit.horizons, fit.spec
     y, size = refit.data["y"].to_numpy(), len(fit.assets)
     tails = (len(refit.weights), len(refit.levels))
-    shapes = {"log_predictive": (), "log_predictive_se": ()}
+    shapes: dict[str, tuple[int, ...]] = {"log_predictive": (), "log_predictive_se": ()}
     shapes |= dict.fromkeys(("covariance", "summed_covariance"), (size, size))
     shapes |= dict.fromkeys(("value_at_risk", "expected_shortfall"), tails)
     found = {k: np.full((len(origins), len(horizons), *s), np.nan) for k, s in shapes.items()}

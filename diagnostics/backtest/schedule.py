@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import cloudpickle
+import numpy as np
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
@@ -67,7 +68,7 @@ def run_all(
     def begin(key: Key, refit: Refit) -> None:
         path = store.path(refit)
         if (kept := checkpoint.read(path)) is not None:
-            finish(key, kept | {"resumed": True}, None)  # type: ignore[dict-item]
+            finish(key, kept | {"resumed": np.asarray(True)}, None)
         elif executor is None:
             finish(key, run(refit), path)
         else:
