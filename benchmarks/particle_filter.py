@@ -157,9 +157,9 @@ def choice(replications=2):
     for seed in range(1, replications + 1):
         returns, found = panel(seed, 8, 2, 500, nu=5.0)[0], []
         for factors, errors, jumps in rivals:
-            fit = fitted(returns, factors, errors, jumps, draws=2500, tune=300)
+            fit = fitted(returns, factors, errors, jumps, draws=1500, tune=200)
             with warnings.catch_warnings(action="ignore", category=cz.CovzooWarning):
-                found.append(cz.marginal_likelihood(fit, evaluations=300))
+                found.append(cz.marginal_likelihood(fit, evaluations=200))
             name = f"MSV{'J' * jumps}{'t' * (errors == 't')} {factors}f"
             gap = found[0].log_value - found[-1].log_value
             print(

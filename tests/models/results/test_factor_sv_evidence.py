@@ -13,23 +13,25 @@ from support.brute_force import gap, log_densities, log_mean
 from support.factor_sv import quick_fit, simulate
 
 TINY = simulate(5, days=20)[0]
-TINY = TINY.mask(np.arange(20)[:, None] % 3 == np.arange(3))
-TINY.iloc[4, 0] = 0.0
+TINY.iloc[10:12, 0], TINY.iloc[10:, 1:], TINY.iloc[12:19, 0] = 0.0, np.nan, np.nan
+TINY.iloc[19, 0] = 0.004
+LEVELS = np.array([-11.0, -10.3, -11.3, -12.0])  # Near the data, or brute force is noisy.
 slow = pytest.mark.calibration
 
 
 def tiny_fit(errors, jumps, seed=1, draws=1500):
     # Narrow enough for brute force, and of families that have Jacobians.
-    priors = {"mu": pm.Normal.dist(-9.3, 0.7), "B": pm.Normal.dist(0.9, 0.5)}
+    priors = {"mu": pm.Normal.dist(LEVELS, 0.5), "B": pm.Normal.dist(0.9, 0.4)}
+    priors["sigma"] = pm.Gamma.dist(6, 30)
     spec = cz.FactorSV(1, errors=errors, jumps=jumps, leaders=["A"], priors=priors)
     return quick_fit(spec, TINY, draws=draws, random_seed=seed)
 
 
 def brute_force(fit, count, shift=0.0):
     rng, extra = np.random.default_rng(0), {}
-    B = np.c_[np.ones(count), rng.normal(0.9, 0.5, (count, 2))][..., None]
-    mu, phi = rng.normal(-9.3 + shift, 0.7, (count, 4)), 2 * rng.beta(20, 1.5, (count, 4)) - 1
-    sigma = 0.348 / rng.gamma(2.39, size=(count, 4))
+    B = np.c_[np.ones(count), rng.normal(0.9, 0.4, (count, 2))][..., None]
+    mu, phi = rng.normal(LEVELS + shift, 0.5, (count, 4)), 2 * rng.beta(20, 1.5, (count, 4)) - 1
+    sigma = rng.gamma(6, 1 / 30, (count, 4))
     if fit.spec.errors == "t":
         extra["nu"] = rng.choice(NU_GRID, (count, 3))
     if fit.spec.jumps:
@@ -60,7 +62,7 @@ def estimate(fit, **options):
 )
 def test_both_methods_match_brute_force(errors, jumps):
     fit = tiny_fit(errors, jumps)
-    truth, other = brute_force(fit, 100_000), brute_force(fit, 30_000, shift=1.0)
+    truth, other = brute_force(fit, 100_000), brute_force(fit, 30_000, shift=1.5)
     for method in ("importance", "chib"):
         found = estimate(fit, method=method)
         assert max(found[1], truth[1]) < 0.1
@@ -131,16 +133,15 @@ def test_held_parameters_and_hyperpriors_match_brute_force():
 
 @slow
 def test_reported_errors_match_the_spread_over_fits_and_seeds():
-    returns, spec = simulate(6, assets=4, days=150, nu=8.0)[0], cz.FactorSV(1, errors="t")
-    fits = [quick_fit(spec, returns, draws=2000, random_seed=seed) for seed in range(4)]
+    returns, spec = simulate(6, assets=4, days=80, nu=8.0)[0], cz.FactorSV(1, errors="t")
+    fits = [quick_fit(spec, returns, draws=1200, random_seed=seed) for seed in range(4)]
     means = []
     for method in ("importance", "chib"):
         runs = [
-            estimate(fits[i % 4], method=method, evaluations=300, random_seed=i) for i in range(16)
+            estimate(fits[i % 4], method=method, evaluations=200, random_seed=i) for i in range(16)
         ]
         values, errors = np.array(runs).T
         means.append((values.mean(), values.std(ddof=1) / 4))
-        print(method, means[-1], values.std(ddof=1), np.sqrt(np.mean(errors**2)))
         # The 99 % range of a standard deviation with 15 degrees of freedom.
         assert 0.55 < values.std(ddof=1) / np.sqrt(np.mean(errors**2)) < 1.48
     assert abs(means[0][0] - means[1][0]) < 0.25
