@@ -1,8 +1,8 @@
 """The league tables of docs/backtests.md: the zoo on the ECB's exchange rates, out of sample.
 
-    python benchmarks/league.py [--out DIR]
+    python benchmarks/league.py [--monthly] [--out DIR]
 
-With --out, the reports are written there, and a run that was killed resumes.
+With --out, the report is written there, and a run that was killed resumes.
 """
 
 import os
@@ -89,16 +89,15 @@ def markdown(result):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--out", type=Path, metavar="DIR")
-    out = parser.parse_args().out
-    for league in (daily, monthly):
-        began = time.process_time()
-        result = league(checkpoint=out and out / "refits")
-        equal = result.portfolios().loc["equal weights", "volatility"].iloc[0]
-        print(result, *markdown(result), result.verdict(), sep="\n")
-        print(f"Equal weights: sd {100 * equal:.3f} %. {time.process_time() - began:.0f} CPU s.\n")
-        if out:
-            result.report(out / f"{league.__name__}.html")
-            result.refits.to_csv(out / f"{league.__name__}-refits.csv")
+    parser.add_argument("--monthly", action="store_true", help="with realized covariances")
+    args, began = parser.parse_args(), time.process_time()
+    league = monthly if args.monthly else daily
+    result = league(checkpoint=args.out and args.out / "refits")
+    equal = result.portfolios().loc["equal weights", "volatility"].iloc[0]
+    print(result, *markdown(result), result.verdict(), sep="\n")
+    print(f"Equal weights: sd {100 * equal:.3f} %. {time.process_time() - began:.0f} CPU s.")
+    if args.out:
+        result.report(args.out / f"{league.__name__}.html")
 
 
 if __name__ == "__main__":

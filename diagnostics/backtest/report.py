@@ -100,7 +100,8 @@ def notes(result: Backtest) -> list[str]:
         )
     if FORESIGHT in result._complete:
         found.append("Perfect foresight knows each day's realized covariance, and is not ranked.")
-    warned = result.refits.loc[result.refits["warning"] != "", "warning"]
+    # The verdict already points to the refits that did not converge.
+    warned = result.refits.query("warning != '' and convergence != 'bad'")["warning"]
     return found + [f"{name!r}: {said}" for name, said in warned.groupby("model").first().items()]
 
 
