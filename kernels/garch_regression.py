@@ -128,7 +128,7 @@ def estimate(
 
     def fit_variances(garp: Floats, lam: Floats) -> Floats:
         e = z @ garps.matrix(garps.entries(garp, lam)).T
-        fits = each(lambda i: fit_row(e[:, i], e[:, :0], first[i]), series)
+        fits = each(lambda i: fit_row(e[:, i], e[:, :0], float(first[i])), series)
         inner[:3, series] = np.transpose([fit.garch for fit in fits])
         return garch_variances(e, *inner)[:-1]
 
