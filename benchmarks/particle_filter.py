@@ -158,9 +158,15 @@ def choice(replications=2):
         returns, found = panel(seed, 8, 2, 500, nu=5.0)[0], []
         for factors, errors, jumps in rivals:
             fit = fitted(returns, factors, errors, jumps, draws=1500, tune=200)
-            with warnings.catch_warnings(action="ignore", category=cz.CovzooWarning):
-                found.append(cz.marginal_likelihood(fit, evaluations=200))
             name = f"MSV{'J' * jumps}{'t' * (errors == 't')} {factors}f"
+            try:
+                with warnings.catch_warnings(action="ignore", category=cz.CovzooWarning):
+                    found.append(cz.marginal_likelihood(fit, evaluations=200))
+            except cz.CovzooError as error:
+                if not found:
+                    raise
+                print(f"seed {seed}, {name}: refused. {error}")
+                continue
             gap = found[0].log_value - found[-1].log_value
             print(
                 f"seed {seed}, {name}: {gap:.1f} below the true model, se {found[-1].se:.2f}",

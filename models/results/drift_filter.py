@@ -29,7 +29,8 @@ class DriftFilter(ParticleFilter):
         self.evaluator, self.drivers = evaluator, fit.idata["paths"].sizes["driver"]
         names = map(str, fit.idata["posterior"].data_vars)
         self.values = {name: np.array(fit._draws(name).mean(axis=0)) for name in names}
-        self.garch, self.mean = [self.values[name] for name in GARCH], self.values.get("mu", 0.0)
+        omega, alpha, beta = (self.values[name] for name in GARCH)
+        self.garch, self.mean = (omega, alpha, beta), self.values.get("mu", 0.0)
         # A draw's drift makes up for how far its parameters are from the means.
         levels = fit._draws("drift", "paths").mean(axis=1)
         self.offsets = levels - levels.mean(axis=0)

@@ -124,7 +124,7 @@ class FactorSVResults(Spec):
             checks["factor_volatility"] = Check(
                 "Volatility of the factors",
                 "Posterior means, each in the units of its leader's returns.",
-                np.exp(h / 2).mean(("chain", "draw")).rename("volatility"),
+                xr.apply_ufunc(np.exp, h / 2).mean(("chain", "draw")).rename("volatility"),
             )
         if "jump_probability" in fit.idata["moments"]:
             chance = fit.idata["moments"]["jump_probability"].to_series().nlargest(15)

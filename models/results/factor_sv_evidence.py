@@ -107,9 +107,8 @@ class Posterior:
     def particles(self, points: Floats, noise: float, rng: np.random.Generator) -> int:
         """Enough that the log likelihood at such points has about this variance."""
         count = 2 * _FEWEST_PARTICLES
-        gaps = np.array(
-            [np.subtract(*(self.log_density(x, count, rng) for _ in "ab")) for x in points]
-        )
+        pairs = [[self.log_density(x, count, rng) for _ in range(2)] for x in points]
+        gaps = np.diff(pairs)
         variance = np.square(gaps[np.isfinite(gaps)]).sum() / max(2 * np.isfinite(gaps).sum(), 1)
         wanted = 32 * np.ceil(count * variance / noise / 32)
         return int(np.clip(wanted, _FEWEST_PARTICLES, _MOST_PARTICLES))
@@ -127,7 +126,8 @@ class Posterior:
         if name in posterior:
             return fit._draws(name)
         if name == "B_free" and self.panel.pattern is not None:
-            return fit._draws("B")[:, *self.panel.pattern[1]]
+            rows, columns = self.panel.pattern[1]
+            return fit._draws("B")[:, rows, columns]
         if name == "nu_index":
             gaps = [
                 np.abs(fit._draws("nu") - self.base.replace({name: self.base[name] * 0 + i})["nu"])
