@@ -55,7 +55,8 @@ def _factorise(
                 add_product(solved[a], -1.0, entry, solved[b])
         pivot, prior = root[pair_row(a, a)], factor_weights[a]
         for t in range(pivot.size):
-            pivot[t] = 1 / np.sqrt(pivot[t] + prior[t])
+            # Where one weight is 1e16 times the others, rounding can take the pivot below zero.
+            pivot[t] = 1 / np.sqrt((0.0 if pivot[t] < 0 else pivot[t]) + prior[t])
         _multiply(solved[a], root[pair_row(a, a)])
     return root, solved
 

@@ -58,6 +58,8 @@ def maximise(
             "The model gives the data no density at its starting values. Check the priors and any "
             "fixed parameters against the data's unit, or give other initvals=."
         )
+    if not vector.size:  # A latent model with every parameter fixed.
+        return Optimum(vector, value, np.zeros((0, 0)), converged=True)
     bend = curvature(objective, vector, central=False, blocks=blocks)
     for _ in range(_ROUNDS):
         before = value

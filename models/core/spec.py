@@ -222,7 +222,7 @@ class Spec:
         """Log densities (path, i) of the returns ``y[i]``, ``steps[i]`` days after the fit's last.
 
         Each is given one simulated path, so the densities' mean is the predictive density. The
-        steps rise. None leaves it to ``update`` and ``log_predictive`` on each path, which is slow.
+        steps rise. None leaves it to ``log_predictive`` along each path, which is slow.
         """
         return None
 

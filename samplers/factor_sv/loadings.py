@@ -98,7 +98,7 @@ class MarginalLoadings(Factors):
             changes["h"] = values["h"] + (changes["mu"] - mu)[:, None]
             scale = position[self.leaders]
         changes["f"] = self.draw(position, data) * scale[:, None]
-        return changes, {"accept_loadings": chance}
+        return changes, {"accept_loadings": float(chance)}
 
     def _prior_gradient(self, position: Floats, parameters: Changes) -> Floats:
         """Of a normal stand-in for the prior. It only steers: the graph's prior decides."""

@@ -74,6 +74,12 @@ def test_factors_have_the_dense_conditional_law(case):
         np.testing.assert_allclose(drawn[:, t], mean + noise)
 
 
+def test_factors_stay_finite_when_one_series_is_all_but_exact(case):
+    case.h[2] -= 45
+    data = (*residuals.weigh(case.y, case.scales, case.h[:ASSETS]), case.data[2])
+    assert np.isfinite(factors.draw_factors(case.B, *data, np.ones((FACTORS, DAYS)))).all()
+
+
 @pytest.mark.parametrize("pinned", [False, True])
 def test_evidence_on_each_process_in_turn_as_the_paths_change(case, pinned):
     case.h[0] -= 25 * pinned

@@ -255,3 +255,12 @@ def test_bad_input_is_refused(options, message):
     returns = np.random.default_rng(0).standard_normal((50, size))
     with pytest.raises(cz.CovzooError, match=message):
         StructuredCorrelation(**options).build(returns)
+
+
+def test_a_moving_correlation_with_every_parameter_fixed_samples_only_its_path():
+    returns = cz.datasets.fx(["EUR", "JPY", "GBP"], start="2014-11", end="2014")
+    fixed = {"omega": 1e-6, "alpha": 0.05, "beta": 0.9, "rho": 0.4, "phi": 0.9, "sigma": 0.1}
+    spec = cz.StructuredCorrelation("exchangeable", dynamic=True, priors=fixed)
+    with pytest.warns(cz.ConvergenceWarning):
+        fit = spec.fit(returns, draws=10, tune=10, chains=1, random_seed=1, progressbar=False)
+    assert fit.correlation()[:, 0, 1].std() > 0

@@ -1,0 +1,63 @@
+"""A program written against a release keeps working. Run this file to pin what is new."""
+
+import inspect
+import json
+from pathlib import Path
+
+import covzoo as cz
+
+PINNED = Path(__file__).with_name("public_interface.json")
+
+
+def interface():
+    """Each public name's parameters as text, with "*" before those that go by keyword only."""
+    found = {name: getattr(cz, name) for name in cz.__all__ if name != "datasets"}
+    found |= {f"datasets.{name}": getattr(cz.datasets, name) for name in ("fx", "fx_rcov")}
+    for name, cls in list(found.items()):
+        if inspect.isclass(cls) and not issubclass(cls, Exception):
+            for member, value in inspect.getmembers(
+                cls, lambda v: inspect.isroutine(v) or isinstance(v, property)
+            ):
+                inherited = cls is not cz.Spec and value is getattr(cz.Spec, member, None)
+                if not member.startswith("_") and not inherited:
+                    found[f"{name}.{member}"] = value
+    return {name: parameters(value) for name, value in sorted(found.items())}
+
+
+def parameters(value):
+    if not callable(value) or (inspect.isclass(value) and issubclass(value, Exception)):
+        return []
+    return [
+        "*" * (p.kind is p.KEYWORD_ONLY) + str(p.replace(annotation=p.empty))
+        for p in inspect.signature(value).parameters.values()
+    ]
+
+
+def accepts(new, old):
+    """Whether every call that the old parameters took means the same under the new."""
+    by_place = [p for p in old if not p.startswith("*")]
+    added = [p for p in new if p not in old]
+    optional = all("=" in p or p.startswith("**") for p in added)
+    return new[: len(by_place)] == by_place and set(old) <= set(new) and optional
+
+
+def test_nothing_pinned_is_lost_and_nothing_public_is_unpinned():
+    pinned, current = json.loads(PINNED.read_text()), interface()
+    assert set(current) == set(pinned)
+    assert [name for name in pinned if not accepts(current[name], pinned[name])] == []
+
+
+def test_breaks_are_noticed():
+    old = ["a", "b=1", "*c=2"]
+    assert accepts([*old, "*d=3"], old)
+    for new in (["a", "b=1"], ["b=1", "a", "*c=2"], ["a", "b=2", "*c=2"], [*old, "*d"]):
+        assert not accepts(new, old)
+
+
+if __name__ == "__main__":
+    pinned = json.loads(PINNED.read_text()) if PINNED.exists() else {}
+    for name, current in interface().items():
+        if accepts(current, pinned.get(name, current)):
+            pinned[name] = current
+    lines = [f"{json.dumps(name)}: {json.dumps(pinned[name])}" for name in sorted(pinned)]
+    PINNED.write_text("{\n" + ",\n".join(lines) + "\n}\n")
