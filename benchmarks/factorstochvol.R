@@ -16,7 +16,7 @@ scores <- sqrt(nrow(y)) * components$u %*% rotation
 set.seed(1)
 time <- system.time(fit <- factorstochvol::fsvsample(
   y, factors = factors, draws = as.integer(arguments[3]), burnin = as.integer(arguments[4]),
-  restrict = "upper", startfacload = loadings, startfac = scores,
+  restrict = "upper", startfacload = loadings, startfac = t(scores),
   runningstore = 0, signident = FALSE, quiet = TRUE
 ))
 
