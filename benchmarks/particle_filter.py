@@ -151,13 +151,12 @@ def choice(replications=2):
         (1, "t", False),
         (3, "t", False),
         (2, "normal", False),
-        (3, "normal", False),
         (2, "t", True),
     ]
     for seed in range(1, replications + 1):
-        returns, found = panel(seed, 8, 2, 500, nu=5.0)[0], []
+        returns, found = panel(seed, 12, 2, 800, nu=5.0)[0], []
         for factors, errors, jumps in rivals:
-            fit = fitted(returns, factors, errors, jumps, draws=1500, tune=200)
+            fit = fitted(returns, factors, errors, jumps, draws=2000, tune=300)
             name = f"MSV{'J' * jumps}{'t' * (errors == 't')} {factors}f"
             try:
                 with warnings.catch_warnings(action="ignore", category=cz.CovzooWarning):

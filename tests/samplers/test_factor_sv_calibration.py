@@ -91,7 +91,15 @@ def run(spec, *, days=20, chains=200, length=6, plant=None, noise_law=None):
     def prior(rng):
         return dict(zip(sweep.graph.free, next(starts), strict=True))
 
-    return failures(z_scores(sweep, prior, redraw_data, statistics, chains=chains, length=length))
+    # The loadings step alone leaves these where they were.
+    dynamics = any("phi" in step.moves for step in sweep)
+    still = set() if dynamics else {"mu", "phi", "sigma", "innovation", "first day"}
+
+    def moved_statistics(values):
+        return {k: v for k, v in statistics(values).items() if k.removesuffix("^2") not in still}
+
+    scores = z_scores(sweep, prior, redraw_data, moved_statistics, chains=chains, length=length)
+    return failures(scores)
 
 
 def mixture_noise(table):
@@ -162,10 +170,16 @@ def test_the_correction_repairs_a_crude_table():
 
 
 def test_a_missing_jacobian_in_the_loadings_is_caught():
-    def plant(sweep):
-        sweep[1].powers = 0 * sweep[1].powers
+    # Alone, as the other steps would pull most of the error back.
+    def alone(sweep):
+        sweep[:] = [step for step in sweep if step.name == "loadings"]
 
-    assert run(spec_for(), plant=plant, chains=100) != {}
+    def plant(sweep):
+        alone(sweep)
+        sweep[0].powers = 0 * sweep[0].powers
+
+    assert run(spec_for(), plant=alone, chains=1000, length=3) == {}
+    assert run(spec_for(), plant=plant, chains=1000, length=3) != {}
 
 
 def test_a_missing_jacobian_in_the_marginal_volatilities_is_caught(monkeypatch):
