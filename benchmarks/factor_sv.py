@@ -26,14 +26,14 @@ def peer_version():
     return done.stdout if done.returncode == 0 else None
 
 
-def run_peer(returns, leaders, draws, tune):
+def run_peer(returns, leaders, draws, tune, prior):
     """The peer's draws in covzoo's parameterisation, and its CPU seconds."""
     ordered = returns[leaders + [name for name in returns if name not in leaders]]
     assets, factors = ordered.shape[1], len(leaders)
     with tempfile.TemporaryDirectory() as folder:
         ordered.to_csv(Path(folder, "returns.csv"), index=False)
         script = Path(__file__).with_name("factorstochvol.R")
-        command = ["Rscript", str(script), folder, *map(str, (factors, draws, tune))]
+        command = ["Rscript", str(script), folder, *map(str, (factors, draws, tune, prior))]
         seconds = float(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
         loadings = np.fromfile(Path(folder, "loadings.bin")).reshape(1, draws, factors, assets)
         parameters = np.fromfile(Path(folder, "parameters.bin")).reshape(1, draws, -1, 3)
@@ -53,6 +53,12 @@ def main():
     parser.add_argument("--panels", nargs="+", default=["1", "2", "3", "fx10", "fx16"])
     parser.add_argument("--draws", type=int, default=10_000)
     parser.add_argument("--tune", type=int, default=1000)
+    parser.add_argument(
+        "--peer-prior",
+        choices=["rowwiseng", "normal"],
+        default="rowwiseng",
+        help="of the peer's loadings: its own default, which shrinks, or one like covzoo's",
+    )
     args = parser.parse_args()
     version = peer_version()
     print(f"factorstochvol {version}" if version else "factorstochvol is not installed in R.")
@@ -72,6 +78,8 @@ def main():
             timed_fit, options, returns, draws=args.draws, tune=args.tune
         )
         ours = rates(posterior, seconds)
+        order = leaders + [asset for asset in returns if asset not in leaders]
+        loadings = posterior["B"].sel(asset=order).median(("chain", "draw")).to_numpy().T
         row(
             f"seed {name}" if name.isdigit() else name,
             "covzoo",
@@ -80,10 +88,14 @@ def main():
             f"{peak:.0f}",
         )
         if version:
-            posterior, seconds = run_peer(returns, leaders, args.draws, args.tune)
+            posterior, seconds = run_peer(returns, leaders, args.draws, args.tune, args.peer_prior)
             theirs = rates(posterior, seconds)
             row("", "factorstochvol", theirs, f"{seconds:.0f}", "")
             row("", "ratio", ours / theirs, "", "")
+            # Once a leader's loading is shrunk to zero, B is noise, and noise mixes very well.
+            gap = np.abs(np.median(posterior["B"], axis=(0, 1)) - loadings).max()
+            if gap > 1:
+                print(f"| | The two B differ by up to {gap:.1f}: their rates do not compare. |")
 
 
 if __name__ == "__main__":

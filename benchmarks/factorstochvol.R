@@ -1,5 +1,5 @@
 # Runs factorstochvol on FOLDER/returns.csv, whose first columns are the leaders.
-# Usage: Rscript factorstochvol.R FOLDER FACTORS DRAWS TUNE
+# Usage: Rscript factorstochvol.R FOLDER FACTORS DRAWS TUNE PRIOR
 arguments <- commandArgs(trailingOnly = TRUE)
 folder <- arguments[1]
 factors <- as.integer(arguments[2])
@@ -16,6 +16,7 @@ scores <- sqrt(nrow(y)) * components$u %*% rotation
 set.seed(1)
 time <- system.time(fit <- factorstochvol::fsvsample(
   y, factors = factors, draws = as.integer(arguments[3]), burnin = as.integer(arguments[4]),
+  priorfacloadtype = arguments[5], priorfacload = if (arguments[5] == "normal") 3 else 0.1,
   restrict = "upper", startfacload = loadings, startfac = t(scores),
   runningstore = 0, signident = FALSE, quiet = TRUE
 ))
