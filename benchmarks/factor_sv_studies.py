@@ -31,7 +31,8 @@ def options_for(leaders, **more):
 
 
 def inefficiency(posterior, names):
-    return [np.median(posterior.sizes["draw"] / effective_draws(posterior[n])) for n in names]
+    each = [posterior.sizes["draw"] / effective_draws(posterior[name]) for name in names]
+    return [np.median(factors) if factors.size else "never moved" for factors in each]
 
 
 def sizes():
