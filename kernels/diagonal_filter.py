@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from covzoo.kernels.compiled import Array, Floats, kernel
-from covzoo.kernels.filter_steps import invert, log_determinant
+from covzoo.kernels.small_matrices import invert, log_determinant
 from covzoo.kernels.student_days import log_densities, missing_days, schedule
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from covzoo.kernels.compiled import Array, Floats, kernel
 from covzoo.kernels.diagonal_filter import diagonal_logp
-from covzoo.kernels.filter_steps import pull_back_update
+from covzoo.kernels.small_matrices import pull_back_update
 from covzoo.kernels.student_days import missing_days
 
 # A state that the data do not reach has a variance that grows until it overflows. Once it passes

@@ -10,7 +10,7 @@ import numpy as np
 
 from covzoo.kernels.compiled import Floats, kernel
 from covzoo.kernels.diagonal_filter import diagonal_logp
-from covzoo.kernels.filter_steps import invert, log_determinant, product, pull_back_update
+from covzoo.kernels.small_matrices import invert, log_determinant, product, pull_back_update
 from covzoo.kernels.student_days import log_densities, missing_days, schedule
 
 

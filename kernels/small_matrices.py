@@ -1,4 +1,4 @@
-"""Steps on one small matrix, in place, for the Wishart filters that take them once a day."""
+"""Steps on one small matrix, in place, for the filters that take them once a day."""
 
 import math
 
