@@ -1,6 +1,7 @@
-"""A backtest in words, and as one HTML page."""
+"""A backtest in words, as one HTML page, and as the output of a notebook's cell."""
 
 from collections.abc import Iterator
+from html import escape
 from os import PathLike
 from pathlib import Path
 
@@ -15,6 +16,17 @@ from covzoo.diagnostics.page import Section, picture, write_page
 from covzoo.models.core.convergence import Verdict
 
 _SIGNIFICANT = 0.05
+# The columns that a notebook shows, with their headings and formats.
+_SHOWN = {
+    "log_predictive": ("log density", ",.1f"),
+    "log_bayes_factor": ("log Bayes factor", ",.1f"),
+    "dm_p": ("DM p", ".3f"),
+    "mcs_p": ("MCS p", ".3f"),
+    "mad": ("MAD", ".3g"),
+    "rmse": ("RMSE", ".3g"),
+    "qlike": ("QLIKE", ".3f"),
+    "volatility": ("min. variance sd", ".3g"),
+}
 
 
 def verdict(result: Backtest) -> Verdict:
@@ -68,6 +80,23 @@ def _other_measures(result: Backtest, table: pd.DataFrame) -> Iterator[str]:
             f"The value at risk of {table.index[0]!r} passes {(p >= _SIGNIFICANT).sum()} of "
             f"{counted(len(p), 'test')} of conditional coverage at 5%."
         )
+
+
+def cell_output(result: Backtest) -> str:
+    """The verdict over the league table, as HTML in which every name stays text."""
+    said = verdict(result)
+    parts = [f"<p>{escape(repr(result)[1:-1])}.</p>"]
+    parts.append(f"<p><strong>{escape(said.headline)}</strong></p>")
+    if result._ranked:
+        table = result.table()
+        shown = {
+            heading: [format(value, form) if np.isfinite(value) else "" for value in table[name]]
+            for name, (heading, form) in _SHOWN.items()
+        }
+        parts.append(pd.DataFrame(shown, list(table.index)).to_html(border=0))
+    parts += [f"<p>{escape(sentence)}</p>" for sentence in said.details]
+    # Without these classes Jupyter sets what lies between two dollar signs as mathematics.
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
 def report(result: Backtest, path: str | PathLike[str]) -> Path:

@@ -49,6 +49,11 @@ class Backtest:
             f"{day_name(days[0])} to {day_name(days[-1])}>"
         )
 
+    def _repr_html_(self) -> str:
+        from covzoo.diagnostics.backtest.report import cell_output
+
+        return cell_output(self)
+
     def table(self, horizon: int | None = None) -> pd.DataFrame:
         """The league table, best first by the log predictive density.
 

@@ -79,6 +79,15 @@ def test_the_report_has_every_plot_and_escapes_names(result, tmp_path):
     assert len(result.plot("risk", 3, figure=Figure()).axes) == 2
 
 
+def test_a_notebook_shows_the_verdict_and_the_table_with_names_as_text(result):
+    html, table = result._repr_html_(), result.table()
+    assert "<th>&lt;b&gt;$jumpy$</th>" in html and "<b>" not in html and "nan" not in html
+    assert f"<td>{table.loc[ODD, 'log_bayes_factor']:,.1f}</td>" in html
+    assert "<strong>&#x27;calm&#x27;" in html
+    failed = dataclasses.replace(result, refits=result.refits.assign(error="<i>No."))._repr_html_()
+    assert "No model got through" in failed and "<table" not in failed and "<i>" not in failed
+
+
 @pytest.mark.parametrize(
     "call",
     [
