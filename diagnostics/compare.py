@@ -13,11 +13,26 @@ from scipy.special import softmax
 
 from covzoo.data.errors import CovzooError, CovzooWarning
 from covzoo.diagnostics.evidence import marginal_likelihood
+from covzoo.models.core.card import card
 from covzoo.models.core.fit import Fit
 from covzoo.models.core.sampling import whole_number
 
 # Kass and Raftery (1995), by Bayes factor.
 _SCALE = {150: "very strong", 20: "strong", 3: "positive", 0: "not worth more than a bare mention"}
+_DECIMALS = {"elpd": 1, "elpd_diff": 1, "se": 2, "dse": 2, "weight": 3, "p_worse": 3}
+
+
+class Comparison(pd.DataFrame):
+    """The table of :func:`compare`. In a notebook it says what its columns mean."""
+
+    def _repr_html_(self) -> str | None:
+        if "caption" not in self.attrs:
+            return pd.DataFrame(self)._repr_html_()  # type: ignore[operator]
+        table = pd.DataFrame(self).astype(object).where(self.notna(), "")
+        for name in _DECIMALS.keys() & set(self.columns):
+            table[name] = ["" if pd.isna(x) else f"{x:,.{_DECIMALS[name]}f}" for x in self[name]]
+        title, legend = self.attrs["caption"]
+        return card(title, table=table.loc[:, (table != "").any()], notes=[legend])
 
 
 def compare(
@@ -76,7 +91,12 @@ def _by_evidence(fits: Mapping[str, Fit], random_seed: int | None) -> pd.DataFra
     ]
     columns = {"rank": range(len(table)), "elpd_diff": gap, "dse": dse}
     columns |= {"elpd": table.elpd, "se": table.se, "weight": softmax(table.elpd.to_numpy())}
-    return pd.DataFrame(columns | {"evidence_against": ["", *against[1:]]})
+    return _captioned(
+        pd.DataFrame(columns | {"evidence_against": ["", *against[1:]]}),
+        "Models by marginal likelihood",
+        "elpd is its log, and elpd_diff the log Bayes factor against the best; se and dse are "
+        "their Monte Carlo errors. weight is the model's probability at even prior odds.",
+    )
 
 
 def _by_prediction(
@@ -114,7 +134,18 @@ def _by_prediction(
         daily = _held_out(fit, last, shared, random_seed, options)
         fit.idata["leave_future_out"] = xr.DataTree(daily.to_dataset(name="log_predictive"))
         scores[name] = daily.to_numpy()[whole]
-    return _stack(pd.DataFrame(scores))
+    return _captioned(
+        _stack(pd.DataFrame(scores)),
+        f"Models by their predictions of the last {last:,} days",
+        "elpd sums the days' log predictive densities, and elpd_diff is against the best; se and "
+        "dse are their sampling errors. weight is the model's share in the best mixture.",
+    )
+
+
+def _captioned(table: pd.DataFrame, title: str, legend: str) -> Comparison:
+    comparison = Comparison(table)
+    comparison.attrs["caption"] = title, legend
+    return comparison
 
 
 def _held_out(

@@ -10,6 +10,7 @@ import xarray as xr
 from covzoo.data.errors import CovzooError, CovzooWarning
 from covzoo.diagnostics.bridge import bridge
 from covzoo.kernels.compiled import Array, Floats
+from covzoo.models.core.card import card
 from covzoo.models.core.fit import Fit
 from covzoo.models.core.sampling import whole_number
 from covzoo.samplers.graph import Graph
@@ -27,6 +28,10 @@ class MarginalLikelihood:
     log_value: float
     se: float
     method: str
+
+    def _repr_html_(self) -> str:
+        facts = {"Monte Carlo error": f"{self.se:.2g}", "Method": self.method}
+        return card(f"Log marginal likelihood {self.log_value:,.2f}", facts)
 
 
 def marginal_likelihood(

@@ -12,6 +12,7 @@ from covzoo.data.errors import CovzooError
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.models.core.check import Check
 from covzoo.models.core.forecast import Forecast
+from covzoo.models.core.overview import fit_card, model_name
 from covzoo.models.core.sampling import whole_number
 
 if TYPE_CHECKING:
@@ -42,11 +43,14 @@ class Fit:
         """The saved description of a spec that could not be rebuilt in full."""
 
     def __repr__(self) -> str:
-        sizes = self.idata["posterior"].sizes
+        chains, draws = (self.idata["posterior"].sizes.get(dim, 1) for dim in ("chain", "draw"))
         return (
-            f"<Fit of {self.spec!r}: {len(self.assets)} assets, {self._data.sizes['time']} days, "
-            f"{sizes.get('chain', 1)} x {sizes.get('draw', 1)} draws>"
+            f"<Fit of {model_name(self)}: {len(self.assets)} assets, "
+            f"{self._data.sizes['time']} days, {chains} x {draws} draws>"
         )
+
+    def _repr_html_(self) -> str:
+        return fit_card(self)
 
     @property
     def assets(self) -> list[str]:

@@ -9,10 +9,14 @@ import pandas as pd
 import xarray as xr
 
 from covzoo.data.errors import CovzooError
+from covzoo.data.labels import counted
 from covzoo.kernels.compiled import Floats
+from covzoo.models.core.card import card, figures
+
+_MOST_COLUMNS = 8
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Forecast:
     """The predictive distribution of the next days' returns.
 
@@ -26,6 +30,29 @@ class Forecast:
 
     covariance: xr.DataArray
     draws: xr.DataArray
+
+    def __repr__(self) -> str:
+        paths, steps, assets = self.draws.shape
+        return (
+            f"<Forecast of {counted(assets, 'asset')} over {counted(steps, 'step')}, "
+            f"from {counted(paths, 'simulated path')}>"
+        )
+
+    def _repr_html_(self) -> str:
+        paths, last, assets = self.draws.shape
+        rows = sorted({step for step in (1, 5, 10, 20) if step < last} | {last})
+        steps = self.draws["step"].to_numpy()[np.array(rows) - 1]
+        few = Forecast(self.covariance.sel(step=steps), self.draws.sel(step=steps))
+        sd = np.sqrt(np.diagonal(few.covariance.to_numpy(), axis1=1, axis2=2))
+        names = [f"sd {name}" for name in self.draws["asset"].to_numpy()]
+        table = pd.DataFrame(sd, pd.Index(steps, name="step"), names).iloc[:, :_MOST_COLUMNS]
+        note = "Each step alone, in the unit of the returns."
+        if assets > _MOST_COLUMNS:
+            note += f" The first {_MOST_COLUMNS} assets are shown."
+        if paths >= 100:
+            table["1 % VaR"], table["1 % ES"] = few.value_at_risk(), few.expected_shortfall()
+            note += " Value at risk and expected shortfall are of equal weights."
+        return card(repr(self)[1:-1], table=table.map(figures), notes=[note])
 
     @classmethod
     def _from_arrays(cls, covariance: Floats, draws: Floats, assets: list[str]) -> Self:

@@ -1,8 +1,9 @@
 """The base of every model."""
 
+import inspect
 import secrets
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar
 
@@ -16,48 +17,20 @@ from covzoo.data.errors import ConvergenceWarning, CovzooError
 from covzoo.data.read_returns import read_returns
 from covzoo.data.returns import as_returns
 from covzoo.kernels.compiled import Array, Floats
+from covzoo.models.core.card import card
 from covzoo.models.core.chains import Recorder
 from covzoo.models.core.check import Check
 from covzoo.models.core.convergence import judge
 from covzoo.models.core.fit import Fit
 from covzoo.models.core.forecast import Forecast
+from covzoo.models.core.options import changed_options, freeze
 from covzoo.models.core.priors import Priors, check_priors
 from covzoo.models.core.sampling import InitialValues, Run, sample
 from covzoo.samplers.assemble import Sweep, pymc_steps
 from covzoo.samplers.graph import Graph
 
 
-class _Frozen(Mapping[str, Any]):
-    """A dict that a frozen spec can hold and hash."""
-
-    def __init__(self, items: Mapping[str, Any]) -> None:
-        self._items = {name: _freeze(value) for name, value in items.items()}
-
-    def __getitem__(self, name: str) -> Any:
-        return self._items[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._items)
-
-    def __len__(self) -> int:
-        return len(self._items)
-
-    def __hash__(self) -> int:
-        return hash(frozenset(self._items.items()))
-
-    def __repr__(self) -> str:
-        return repr(self._items)
-
-
-def _freeze(value: Any) -> Any:
-    if isinstance(value, np.ndarray | np.generic | pd.Index):
-        value = value.tolist()
-    if isinstance(value, list | tuple):
-        return tuple(_freeze(item) for item in value)
-    return _Frozen(value) if isinstance(value, Mapping) else value
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Spec:
     """A model with its options. It is immutable, and holds no data.
 
@@ -75,10 +48,29 @@ class Spec:
     _of_rcov: ClassVar[bool] = False
     """Whether ``fit`` takes realized covariances, with the returns as ``returns=``."""
 
+    def __init_subclass__(cls) -> None:
+        # Or @dataclass would give each model a repr of its own, with every default in it.
+        cls.__repr__ = cls.__repr__  # type: ignore[method-assign]
+
     def __post_init__(self) -> None:
         for option in fields(self):
-            object.__setattr__(self, option.name, _freeze(getattr(self, option.name)))
+            object.__setattr__(self, option.name, freeze(getattr(self, option.name)))
         check_priors(self.priors, self._prior_names)
+
+    def __repr__(self) -> str:
+        cls = type(self)
+        # A copy of a model's file keeps the class's name, and must not pass for the built-in one.
+        copied = vars(cls).get("_command_name") and not cls.__module__.startswith("covzoo.")
+        name = f"{cls.__module__}.{cls.__name__}" if copied else cls.__name__
+        return f"{name}({', '.join(changed_options(self))})"
+
+    def _repr_html_(self) -> str:
+        about = inspect.cleandoc(type(self).__doc__ or "").split("\n\n")[0].replace("``", "")
+        # Without a docstring, @dataclass writes the signature in its place.
+        notes = [about] if about and not about.startswith(f"{type(self).__name__}(") else []
+        if self._prior_names:
+            notes.append(f"priors= takes {', '.join(self._prior_names)}.")
+        return card(repr(self), notes=notes)
 
     def build(self, data: Any, **more_data: Any) -> pm.Model:
         """The PyMC model for these data."""
