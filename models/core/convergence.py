@@ -1,16 +1,24 @@
 """Whether a fit has converged, in words."""
 
-import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import product
 
-import arviz_stats
 import numpy as np
 import pandas as pd
 import xarray as xr
+from arviz_stats.base import array_stats
+from scipy.special import ndtri
+from scipy.stats import rankdata
+
+from covzoo.kernels.compiled import Array, Floats
 
 GOOD_RHAT, GOOD_ESS = 1.01, 400
 BAD_RHAT, BAD_ESS = 1.05, 100
+ON_BOUNDARY = "It stopped on a boundary"
+"""How an optimiser's problem begins if the optimum itself is sound."""
 _FEWEST_DRAWS = 8
+_NUMBERS_AT_ONCE = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -33,38 +41,74 @@ class Verdict:
 def scalar_draws(posterior: xr.Dataset) -> xr.DataArray:
     """Every entry of every variable, as (chain, draw, parameter) with labels like ``B[EUR, 1]``."""
     labels, blocks = [], []
-    for name, variable in posterior.data_vars.items():
-        variable = variable.transpose("chain", "draw", ...)
-        axes = [variable[dim].to_numpy() for dim in variable.dims[2:]]
-        for index in np.ndindex(variable.shape[2:]):
-            where = ", ".join(str(axis[i]) for axis, i in zip(axes, index, strict=True))
-            labels.append(f"{name}[{where}]" if axes else str(name))
-        blocks.append(variable.to_numpy().reshape(*variable.shape[:2], -1).astype(float))
-    values = np.concatenate(blocks, axis=2) if blocks else np.empty((1, 1, 0))
+    for names, draws in _variables(posterior):
+        labels += names
+        blocks.append(draws)
+    values = np.concatenate(blocks, axis=2, dtype=float) if blocks else np.empty((1, 1, 0))
     return xr.DataArray(values, {"parameter": labels}, ("chain", "draw", "parameter"))
 
 
 def mixing(posterior: xr.Dataset) -> pd.DataFrame:
-    """Rank R-hat and bulk effective draws of each entry that is not constant."""
-    draws = scalar_draws(posterior)
-    draws = draws.isel(parameter=(draws != draws[0, 0]).any(("chain", "draw")).to_numpy())
-    if not draws.size:
-        return pd.DataFrame({"r_hat": [], "ess": []})
-    # R-hat needs two chains; the halves of a single one stand in for them.
-    halves = draws
-    if draws.sizes["chain"] == 1:
-        half = draws.sizes["draw"] // 2
-        halves = xr.concat([draws[:, :half], draws[:, half : 2 * half]], "chain")
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        r_hat, ess = arviz_stats.rhat(halves), arviz_stats.ess(draws)
-    return pd.DataFrame({"r_hat": r_hat.to_numpy(), "ess": ess.to_numpy()}, draws["parameter"])
+    """ArviZ's rank R-hat and bulk effective draws, of each entry that is not constant.
+
+    ArviZ ranks one entry at a time, which is slow for thousands. Here they go in batches.
+    """
+    labels, rows = [], [np.empty((0, 2))]
+    for names, draws in _variables(posterior):
+        varying = np.flatnonzero((draws != draws[0, 0]).any(axis=(0, 1)))
+        labels += [names[i] for i in varying]
+        width = max(_NUMBERS_AT_ONCE // (draws.shape[0] * draws.shape[1]), 1)
+        for first in range(0, len(varying), width):
+            batch = draws[..., varying[first : first + width]]
+            with np.errstate(all="ignore"):  # A stuck chain has no variance.
+                rows.append(_r_hat_and_ess(np.moveaxis(batch, 2, 0).astype(float)))
+    return pd.DataFrame(np.concatenate(rows), labels, ["r_hat", "ess"])
+
+
+def _variables(posterior: xr.Dataset) -> Iterator[tuple[list[str], Array]]:
+    for name, variable in posterior.data_vars.items():
+        variable = variable.transpose("chain", "draw", ...)
+        axes = [map(str, variable[dim].to_numpy()) for dim in variable.dims[2:]]
+        labels = [f"{name}[{', '.join(at)}]" if at else str(name) for at in product(*axes)]
+        yield labels, variable.to_numpy().reshape(*variable.shape[:2], len(labels))
+
+
+def _r_hat_and_ess(draws: Floats) -> Floats:
+    """Vehtari, Gelman, Simpson, Carpenter and Buerkner (2021), from (entry, chain, draw)."""
+    if draws.shape[2] < 4:
+        return np.full((len(draws), 2), np.nan)
+    halves = _split(draws)
+    scores = _normal_scores(halves)
+    ess = array_stats.ess(scores, method="identity")
+    if draws.shape[1] == 1:  # R-hat needs two chains, and the halves stand in for them.
+        halves = _split(halves)
+        scores = _normal_scores(halves)
+    folded = _normal_scores(np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True)))
+    bulk, tails = (array_stats.rhat(z, method="identity") for z in (scores, folded))
+    return np.column_stack([np.fmax(bulk, tails), ess])
+
+
+def _split(draws: Floats) -> Floats:
+    half = draws.shape[2] // 2
+    return np.concatenate([draws[..., :half], draws[..., -half:]], axis=1)
+
+
+def _normal_scores(draws: Floats) -> Floats:
+    ranks = rankdata(draws.reshape(len(draws), -1), axis=1)
+    return ndtri((ranks - 3 / 8) / (ranks.shape[1] + 1 / 4)).reshape(draws.shape)
 
 
 def judge(idata: xr.DataTree) -> Verdict:
     """The verdict on a fit. A fit without MCMC reports through ``attrs["optimiser_problem"]``."""
     if problem := idata.attrs.get("optimiser_problem"):
+        if problem.startswith(ON_BOUNDARY):
+            return Verdict(
+                "rough", "The optimiser found an optimum at the model's edge.", (problem,)
+            )
         return Verdict("bad", "The optimiser did not find a trustworthy optimum.", (problem,))
     if "sample_stats" not in idata.children:
+        if idata.attrs.get("method") in ("map", "ml"):
+            return Verdict("good", "The optimiser converged.")
         return Verdict("good", "This fit needed no sampling, so there are no chains to check.")
     posterior = idata["posterior"].to_dataset()
     chains, draws = posterior.sizes["chain"], posterior.sizes["draw"]

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from covzoo.data.errors import CovzooError
 from covzoo.kernels.compiled import Array, Floats
+from covzoo.models.core.convergence import ON_BOUNDARY
 from covzoo.models.core.optimise import Optimum, covariance_root, flat_coordinates, maximise
 from covzoo.models.core.sampling import draws_dataset
 from covzoo.samplers.flat_density import FlatDensity
@@ -117,13 +118,17 @@ def _problem(optimum: Optimum, moved: bool, bound: Array, flat: Array) -> str | 
 
     if not moved and (not optimum.converged or len(bound) or len(flat)):
         return 'It stayed at its starting values. Give other initvals=, or use method="mcmc".'
-    if len(bound):
-        return (
-            f"It stopped on a boundary of {listed(bound)}, where a standard error has no meaning. "
-            'Fix the parameter, choose a smaller model, or use method="mcmc".'
-        )
     if not optimum.converged:
-        return 'It did not converge. Give other initvals=, a smaller model or method="mcmc".'
+        where = f" on its way to a boundary of {listed(bound)}" if len(bound) else ""
+        return (
+            f'It did not converge{where}. Give other initvals=, a smaller model or method="mcmc".'
+        )
+    if len(bound):
+        idle = f" There the data do not determine {listed(flat)}." if len(flat) else ""
+        return (
+            f"{ON_BOUNDARY} of {listed(bound)}, where a standard error has no meaning.{idle} The "
+            'fit can be used; for errors, fix that parameter or use method="mcmc".'
+        )
     if len(flat):
         return (
             f"It stopped where the surface is flat or a saddle in {listed(flat)}, so the estimate "

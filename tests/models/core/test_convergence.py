@@ -1,8 +1,9 @@
+import arviz_stats
 import numpy as np
 import pytest
 import xarray as xr
 
-from covzoo.models.core.convergence import judge
+from covzoo.models.core.convergence import judge, mixing
 
 
 def verdict_on(draws, **stats):
@@ -38,3 +39,16 @@ def test_a_single_drifting_chain_is_caught(noise):
 def test_divergences_are_told(noise):
     verdict = verdict_on(noise, diverging=noise > 3)
     assert not verdict.converged and "diverged" in str(verdict)
+
+
+@pytest.mark.parametrize("draws", [200, 201])
+def test_mixing_is_arviz_s(draws):
+    rng = np.random.default_rng(1)
+    walk = rng.normal(size=(3, draws, 2, 3)).cumsum(axis=1)
+    dims = ("chain", "draw", "i", "j")
+    posterior = xr.Dataset({"x": (dims, walk), "ties": (dims[:2], rng.poisson(1, (3, draws)))})
+    table = mixing(posterior)
+    assert list(table.index[[1, -1]]) == ["x[0, 1]", "ties"]
+    for column, function in (("r_hat", arviz_stats.rhat), ("ess", arviz_stats.ess)):
+        theirs = function(posterior)
+        np.testing.assert_allclose(table[column], np.append(theirs["x"], theirs["ties"]))

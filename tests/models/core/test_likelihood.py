@@ -6,6 +6,7 @@ import pymc as pm
 import pytest
 
 from covzoo.data.errors import ConvergenceWarning, CovzooError
+from covzoo.models.core.convergence import judge
 from covzoo.models.core.sampling import Run, sample
 from support.geweke import failures, z_scores
 from support.toy_law import AR, ToyAR, draw_ar
@@ -42,10 +43,11 @@ def test_the_mode_heeds_the_prior_and_has_no_jacobian():
 
 
 def test_a_boundary_is_reported_and_has_no_error():
-    with pytest.warns(ConvergenceWarning, match="boundary of phi"):
+    with pytest.warns(ConvergenceWarning, match="boundary of phi") as caught:
         fit = ToyAR(priors={"phi": pm.Uniform.dist(0, 1)}).fit(Y, method="ml")
     errors = fit.idata["standard_error"]["phi"].to_numpy()
     assert np.isfinite(errors[0]) and np.isnan(errors[1])
+    assert judge(fit.idata).level == "rough" and caught[0].filename == __file__
 
 
 def test_a_parameter_that_the_likelihood_ignores_is_reported():
