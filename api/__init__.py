@@ -10,6 +10,10 @@ Examples
 import importlib
 from typing import Any
 
+from covzoo._caches import find_writable_caches
+
+find_writable_caches()
+
 # Each public name and its module. They load on first use, as PyMC takes seconds to import.
 _HOMES = {
     "Spec": "models.core.spec",
