@@ -1,7 +1,8 @@
 BIN := .venv/bin
 READY := .venv/.installed
+JOBS := 2
 
-.PHONY: install demo test calibrate bench lint
+.PHONY: install demo test calibrate bench lint notebooks docs packaging
 
 install: $(READY)
 
@@ -14,10 +15,10 @@ demo: $(READY)
 	$(BIN)/covzoo demo --out covzoo-demo
 
 test: $(READY)
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n $(JOBS) --dist loadfile
 
 calibrate: $(READY)
-	$(BIN)/pytest -q -n 2 -m calibration
+	$(BIN)/pytest -q -n $(JOBS) -m calibration
 
 bench: $(READY)
 	$(BIN)/python benchmarks/factor_sv.py
@@ -26,3 +27,12 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	sh scripts/typecheck.sh
+
+notebooks: $(READY)
+	$(BIN)/python scripts/run_notebooks.py --jobs $(JOBS)
+
+docs: $(READY)
+	$(BIN)/python scripts/run_docs.py --jobs $(JOBS)
+
+packaging: $(READY)
+	$(BIN)/python scripts/check_install.py --jobs $(JOBS)

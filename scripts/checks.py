@@ -10,7 +10,7 @@ from contextlib import suppress
 
 Command = Sequence[str | os.PathLike[str]]
 
-_PATIENCE = 1800  # Seconds. It only keeps a hung check from holding up the rest.
+_PATIENCE = 3600  # Seconds. It only keeps a hung check from holding up the rest.
 _ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
 

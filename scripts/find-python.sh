@@ -1,8 +1,11 @@
 #!/bin/sh
 # Prints the path of a Python 3.12 or later that can make a virtual environment.
+# With an argument such as 3.13, it must be that version.
 # Oldest first: numba and PyTensor reach new Pythons last.
+wanted=${1:+$1.}
 usable() {
-    "$1" -c 'import sys, ensurepip, venv; sys.exit(sys.version_info < (3, 12))' 2>/dev/null
+    "$1" -c 'import sys, ensurepip, venv
+sys.exit(sys.version_info < (3, 12) or not sys.version.startswith(sys.argv[1]))' "$wanted" 2>/dev/null
 }
 
 pyenv_root=${PYENV_ROOT:-$(pyenv root 2>/dev/null || echo "$HOME/.pyenv")}
