@@ -75,14 +75,11 @@ def _variables(posterior: xr.Dataset) -> Iterator[tuple[list[str], Array]]:
 
 def _r_hat_and_ess(draws: Floats) -> Floats:
     """Vehtari, Gelman, Simpson, Carpenter and Buerkner (2021), from (entry, chain, draw)."""
-    if draws.shape[2] < 4:
+    if draws.shape[2] < _FEWEST_DRAWS:
         return np.full((len(draws), 2), np.nan)
     halves = _split(draws)
     scores = _normal_scores(halves)
     ess = array_stats.ess(scores, method="identity")
-    if draws.shape[1] == 1:  # R-hat needs two chains, and the halves stand in for them.
-        halves = _split(halves)
-        scores = _normal_scores(halves)
     folded = _normal_scores(np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True)))
     bulk, tails = (array_stats.rhat(z, method="identity") for z in (scores, folded))
     return np.column_stack([np.fmax(bulk, tails), ess])
@@ -114,7 +111,8 @@ def judge(idata: xr.DataTree) -> Verdict:
     chains, draws = posterior.sizes["chain"], posterior.sizes["draw"]
     if draws < _FEWEST_DRAWS:
         return Verdict("bad", f"Not converged: {draws} draws are too few to judge. Raise draws=.")
-    table = mixing(posterior)
+    # Draws that are not finite have no ranks, and must not pass for good ones.
+    table = mixing(posterior).fillna({"r_hat": np.inf, "ess": 1.0})
     if table.empty:
         return Verdict("bad", "Not converged: the chains never moved. Check the priors.")
 

@@ -36,6 +36,11 @@ def test_a_single_drifting_chain_is_caught(noise):
     assert verdict_on(noise[:1] + np.linspace(0, 3, 1000)).level == "bad"
 
 
+def test_few_draws_and_undefined_draws_get_a_verdict(noise):
+    assert verdict_on(noise[:1, :8]).level == "bad"
+    assert verdict_on(np.where(noise > 3, np.nan, noise)).level == "bad"
+
+
 def test_divergences_are_told(noise):
     verdict = verdict_on(noise, diverging=noise > 3)
     assert not verdict.converged and "diverged" in str(verdict)
