@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from covzoo.data.dates import DAY, SECOND
 from covzoo.data.errors import CovzooError
+from covzoo.data.labels import DAY, SECOND
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.realized import find_bounces, merge_ties
 

@@ -1,6 +1,5 @@
 """Days of trades to a series of matrices, with an account of what was removed."""
 
-import warnings
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -10,7 +9,7 @@ import xarray as xr
 
 from covzoo.data.cleaning import RULES, Rules, Ticks, clean
 from covzoo.data.days import Encoder, groups
-from covzoo.data.errors import CovzooError, CovzooWarning
+from covzoo.data.errors import CovzooError, warn
 from covzoo.data.estimators import Estimate, Estimator
 from covzoo.data.labels import counted, listed
 from covzoo.data.rcov import labelled, positive_definite
@@ -52,11 +51,9 @@ def estimate_days(
     if not done:
         raise CovzooError(f"No day gives a matrix. {skipped[0][1]}")
     if skipped:
-        warnings.warn(
+        warn(
             f"Left out {counted(len(skipped), 'day')}: {listed(day for day, _ in skipped)}. "
-            f"{skipped[0][1]}",
-            CovzooWarning,
-            stacklevel=3,
+            f"{skipped[0][1]}"
         )
     result = _assemble(done, names)
     _warn_of_other_hours(result, encoder.rules)
@@ -135,9 +132,7 @@ def _warn_of_other_hours(result: xr.DataArray, rules: Rules) -> None:
     total = sum(int(result[f"removed_{rule}"].sum()) for rule in RULES) + int(result["kept"].sum())
     share = int(result["removed_hours"].sum()) / total
     if share > 0.15 and rules.hours == ("09:30", "16:00"):
-        warnings.warn(
+        warn(
             f"{share:.0%} of the trades lie outside 09:30 to 16:00 and were removed. For another "
-            "market, give hours= (--hours).",
-            CovzooWarning,
-            stacklevel=4,
+            "market, give hours= (--hours)."
         )

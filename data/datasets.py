@@ -111,7 +111,7 @@ def fx_rcov(
             f"The quotes of {listed(returns.columns[returns.isna().any()])} have a gap "
             f"{at_day(returns.isna().any(axis=1).idxmax())}. Choose other dates or currencies."
         )
-    return sum_by_period(returns, every, warn=False)
+    return sum_by_period(returns, every, quiet=True)
 
 
 def _period(value: object, option: str) -> pd.Period:

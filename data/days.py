@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 
 from covzoo.data.cleaning import TRADE, Rules
-from covzoo.data.dates import DAY
 from covzoo.data.errors import CovzooError
-from covzoo.data.labels import asset_names, listed
+from covzoo.data.labels import DAY, asset_names, listed
 from covzoo.kernels.compiled import Array
 
 

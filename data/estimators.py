@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from covzoo.data.cleaning import Ticks
-from covzoo.data.dates import DAY, SECOND
 from covzoo.data.errors import CovzooError
+from covzoo.data.labels import DAY, SECOND
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.realized import (
     noise_variance,

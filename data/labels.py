@@ -11,6 +11,10 @@ import pandas as pd
 from covzoo.data.errors import CovzooError
 from covzoo.kernels.compiled import Array
 
+# In nanoseconds.
+SECOND = 10**9
+DAY = 86_400 * SECOND
+
 
 def default_names(count: int) -> list[str]:
     """Names for assets that have none: y1, y2, ..."""

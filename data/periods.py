@@ -1,19 +1,17 @@
 """Realized covariance by week or month, from daily returns."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from covzoo.data.errors import CovzooError, CovzooWarning
+from covzoo.data.errors import CovzooError
 from covzoo.data.labels import at_day, counted, day_name
 from covzoo.data.rcov import labelled
 
 PERIODS = {"week": "W", "month": "M"}
 
 
-def sum_by_period(returns: pd.DataFrame, every: str, *, warn: bool = True) -> xr.DataArray:
+def sum_by_period(returns: pd.DataFrame, every: str, *, quiet: bool = False) -> xr.DataArray:
     """Sum the outer products of checked daily returns over each calendar week or month.
 
     A matrix is dated by its last day. A period with fewer days than assets would be singular, so
@@ -43,13 +41,11 @@ def sum_by_period(returns: pd.DataFrame, every: str, *, warn: bool = True) -> xr
         if end - edges[-1] >= assets:
             edges.append(end)
     edges[-1] = days
-    if warn and len(edges) - 1 < len(calendar):
-        warnings.warn(
+    if not quiet and len(edges) - 1 < len(calendar):
+        warn(
             f"Joined {counted(len(calendar) - len(edges) + 1, every)} with fewer days than the "
             f"{assets} assets to a neighbour. The first ends on "
-            f"{day_name(returns.index[calendar[sizes < assets][0] - 1])}.",
-            CovzooWarning,
-            stacklevel=3,
+            f"{day_name(returns.index[calendar[sizes < assets][0] - 1])}."
         )
     blocks = np.split(values, edges[1:-1])
     index = returns.index[np.array(edges[1:]) - 1]

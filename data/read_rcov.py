@@ -10,14 +10,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from covzoo.data.cells import bare_number, is_missing, key, unescaped
-from covzoo.data.dates import read_days, repeats, single_rows
 from covzoo.data.errors import CovzooError
-from covzoo.data.labels import asset_names, counted, default_names, listed
-from covzoo.data.numeric import read_numbers
+from covzoo.data.labels import asset_names, counted, day_name, default_names, listed
 from covzoo.data.rcov import as_rcov, labelled, positive_definite
-from covzoo.data.table import Dialect, Table, read_table
-from covzoo.data.text import FilePath
+from covzoo.data.tables import limits
+from covzoo.data.tables.cells import key
+from covzoo.data.tables.dates import read_days, repeats, single_rows
+from covzoo.data.tables.numeric import read_numbers
+from covzoo.data.tables.read import read_table
+from covzoo.data.tables.source import FilePath
+from covzoo.data.tables.table import Dialect, Table, described
 from covzoo.kernels.compiled import Array, Floats
 
 # For a symmetric matrix, one triangle by rows is the other by columns.
@@ -40,12 +42,14 @@ def read_rcov(
     *,
     layout: str = "auto",
     assets: Sequence[str] | None = None,
+    sheet: str | None = None,
+    table: int | str | None = None,
     dayfirst: bool | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     repeated: str | None = None,
 ) -> xr.DataArray:
-    """Read a CSV file of realized covariance matrices.
+    """Read a file of realized covariance matrices.
 
     The file has one row a day (a triangle or the full matrix, with or without dates), one row an
     entry (date, asset, asset, value), or one row for each date and asset.
@@ -53,14 +57,14 @@ def read_rcov(
     Parameters
     ----------
     path : str or path
-        A text file, which may be compressed (gz, bz2, xz or zip).
+        Delimited text, a workbook or Parquet, as in `read_returns`.
     layout : str
         The order within a day's row: "lower-by-columns" (the same as "upper-by-rows"),
         "lower-by-rows" (the same as "upper-by-columns") or "full". "auto" follows column names
         such as ``A_B``, or else takes the one order that gives positive definite matrices.
     assets : sequence of str, optional
         The assets to keep, if the file names them. If it does not, their names in its order.
-    dayfirst, decimal, encoding, repeated
+    sheet, table, dayfirst, decimal, encoding, repeated
         As in `read_returns`.
 
     Returns
@@ -76,20 +80,20 @@ def read_rcov(
     """
     if layout != "auto" and layout not in _LAYOUTS:
         raise CovzooError(f"layout must be 'auto' or one of {listed(_LAYOUTS)}, not {layout!r}.")
-    table = read_table(path, Dialect(encoding, decimal, dayfirst))
-    dated = table.date_column()
-    rest = [j for j in range(len(table.columns)) if j != dated and not table.counts_rows(j)]
-    rest = [j for j in rest if table.name(j) or any(map(str.strip, table.columns[j]))]
-    labels, numbers = _roles(table, dated, rest)
+    file = read_table(path, Dialect(encoding, decimal, dayfirst), sheet, table)
+    dated = file.date_column()
+    labels, numbers = _roles(file, dated, file.contents(dated))
     if labels:
-        values, index, names, how = _read_long(table, dated, labels, numbers, repeated)
+        values, index, names, how = _read_long(file, dated, labels, numbers, repeated)
     else:
-        values, index, names, how = _read_wide(table, dated, numbers, layout, repeated)
-    values, names = _choose(values, names, assets, table.source)
+        values, index, names, how = _read_wide(file, dated, numbers, layout, repeated)
+    values, names = _choose(values, names, assets, file.source)
     result = as_rcov(labelled(values, index, names), fresh=True)
+    span = f"from {day_name(index[0])} to {day_name(index[-1])}"
     result.attrs["read_as"] = (
-        f"Read {table.source} as realized covariances ({how}): "
-        f"{counted(len(names), 'asset')}, {counted(len(index), 'day')}."
+        f"{described(file.source, file.choices())} as realized covariances ({how}): "
+        f"{counted(len(names), 'asset')}, {counted(len(index), 'day')} "
+        f"{span if isinstance(index, pd.DatetimeIndex) else 'without dates, oldest first'}."
     )
     return result
 
@@ -111,27 +115,22 @@ def _choose(
     return values[:, at][:, :, at], wanted
 
 
-def _is_text(table: Table, column: int) -> bool:
-    cells = [cell.strip() for cell in table.columns[column][:50]]
-    return sum(not is_missing(c) and bare_number(c) is None for c in cells) > len(cells) / 2
-
-
 def _roles(table: Table, dated: int | None, rest: list[int]) -> tuple[list[int], list[int]]:
     """The columns that name assets (none if a row is a whole day), and those of entries."""
-    text = [j for j in rest if _is_text(table, j)]
+    text = [j for j in rest if table.is_text(j)]
     numbers = [j for j in rest if j not in text]
-    one_row_a_day = dated is None or len(set(table.columns[dated])) == len(table.lines)
+    one_row_a_day = dated is None or len(table.distinct(dated)[1]) == len(table)
     if one_row_a_day and not (dated is not None and len(text) == 2 and len(rest) == 3):
         # A column of remarks does no harm, unless it is named as an entry.
         named = _named_pairs([table.name(j) for j in rest])
         return [], rest if named or not _orders(len(numbers)) else numbers
     # Assets may be numbered, or have tickers such as 7203, so look for repeats and not for text.
-    cells = {j: {unescaped(cell.strip()) for cell in table.columns[j]} for j in rest}
-    for j in rest:
+    cells = {j: set(table.labels(j)[1]) for j in rest if j in text or _repeats(table, j)}
+    for j in cells:
         entries = [k for k in rest if k != j and table.name(k) in cells[j]]
         if len(entries) == len(cells[j]):
             return [j], entries
-    labels = [j for j in rest if j in text or all(cell.isalnum() for cell in cells[j])]
+    labels = [j for j in cells if j in text or all(cell.isalnum() for cell in cells[j])]
     for pair in itertools.combinations(labels, 2):
         if cells[pair[0]] & cells[pair[1]]:
             entries = [j for j in numbers if j not in pair]
@@ -151,14 +150,19 @@ def _roles(table: Table, dated: int | None, rest: list[int]) -> tuple[list[int],
     return [], rest
 
 
+def _repeats(table: Table, column: int) -> bool:
+    """Whether a column has few enough different cells to name assets."""
+    return len(table.columns[column].unique()) <= max(len(table) / 2, 2)
+
+
 def _days(table: Table, dated: int) -> pd.Index:
     """Dates, or the days' numbers where the file only counts them."""
-    cells = [cell.strip() for cell in table.columns[dated]]
+    codes, cells = table.distinct(dated)
     if (
         all(cell.isdecimal() and len(cell) < 6 for cell in cells)
         and int(min(cells, key=int)) < 9999
     ):
-        return pd.Index([int(cell) for cell in cells])
+        return pd.Index([int(cell) for cell in cells])[codes]
     return read_days(table, dated)
 
 
@@ -168,10 +172,13 @@ def _read_long(
     assert dated is not None
     entries = read_numbers(table, numbers)
     day, index = pd.factorize(_days(table, dated), sort=True)
-    tags = [[unescaped(cell.strip()) for cell in table.columns[j]] for j in labels]
+    tags = [table.labels(j) for j in labels]
     stacked = len(labels) == 1
-    names = [table.name(j) for j in numbers] if stacked else list(dict.fromkeys(tags[0] + tags[1]))
-    place = (day, *(pd.Index(asset_names(names)).get_indexer(tag) for tag in tags))
+    names = (
+        [table.name(j) for j in numbers] if stacked else [*dict.fromkeys(tags[0][1] + tags[1][1])]
+    )
+    limits.check(table.source, len(index) * len(names) ** 2, limits.CELLS, "entries of matrices")
+    place = (day, *(pd.Index(asset_names(names)).get_indexer(tag)[codes] for codes, tag in tags))
     again = repeats(pd.MultiIndex.from_arrays(place), repeated)
     if repeated is None and again.any():
         raise table.error(

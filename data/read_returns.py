@@ -1,25 +1,26 @@
 """Read a file of daily prices or returns."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from covzoo.data.cells import key
-from covzoo.data.dates import read_days, single_rows
-from covzoo.data.errors import CovzooError, CovzooWarning
-from covzoo.data.labels import asset_names, counted, day_name, default_names, listed
-from covzoo.data.numeric import read_numbers
-from covzoo.data.returns import check_not_prices, is_level, typical_move
-from covzoo.data.table import Dialect, Table, read_table
-from covzoo.data.text import FilePath
-from covzoo.kernels.compiled import Array, Floats
+from covzoo.data.errors import CovzooError, warn
+from covzoo.data.kinds import gap_codes, guess_kind, split_codes
+from covzoo.data.labels import counted, day_name, listed
+from covzoo.data.returns import check_not_prices
+from covzoo.data.series import PICK, Series, find_series
+from covzoo.data.tables import limits
+from covzoo.data.tables.dates import read_days, single_rows
+from covzoo.data.tables.fields import kind_of
+from covzoo.data.tables.numeric import has_percent, read_numbers
+from covzoo.data.tables.read import read_table
+from covzoo.data.tables.source import FilePath
+from covzoo.data.tables.stacked import is_french
+from covzoo.data.tables.table import Dialect, described
+from covzoo.kernels.compiled import Floats
 
-_ASK = "Give kind='prices' or kind='returns' (--kind)."
-_PICK = "To leave a column out, name the others with columns= (--columns)."
-_PIVOT = "If it names the series, reshape the table to one row a day and one column a series."
-_NOT_SERIES = {"volume", "adjvolume", "openinterest"}
+_CODE = "If it marks a gap, give it in missing= (--missing)."
 
 
 def read_returns(
@@ -27,24 +28,43 @@ def read_returns(
     kind: str = "auto",
     *,
     columns: Sequence[str] | None = None,
+    field: str | None = None,
+    skip_days: bool = False,
+    sheet: str | None = None,
+    table: int | str | None = None,
+    missing: Sequence[str | float] | None = None,
     dayfirst: bool | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     repeated: str | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV file with one row a day and one column a series.
+    """Read a file with a column for each series, or with a row for each date and series.
 
     Prices become log returns. A missing price leaves that day's return and the next missing.
-    The options after `columns` are needed only when an error asks for them.
+    Returns stay in the file's unit. The options after `skip_days` are needed only when a message
+    asks for them.
 
     Parameters
     ----------
     path : str or path
-        A text file, which may be compressed (gz, bz2, xz or zip).
+        Delimited text, an Excel or ods workbook, or Parquet. It may be compressed (gz, bz2, xz
+        or zip).
     kind : {"auto", "prices", "returns"}
         What the file holds. "auto" decides from the numbers, or asks.
     columns : sequence of str, optional
         The series to read, in this order. By default, all.
+    field : str, optional
+        Which to read of Open, Close and the like. By default the adjusted close, or else the close.
+    skip_days : bool
+        Leave out the days on which any series is missing, such as holidays. Of prices, the next
+        return then spans those days.
+    sheet : str, optional
+        The name of a workbook's sheet, or of a file in a zip.
+    table : int or str, optional
+        Of tables that stand one below another: its number from 1, or words of its title.
+    missing : sequence of str or float, optional
+        The file's own codes for a gap. By default, -99.99, -999 and the like if they lie far
+        below the data. The usual words, such as NA, are always gaps.
     dayfirst : bool, optional
         Whether 01/02/2020 is the first of February.
     decimal : {".", ","}, optional
@@ -66,116 +86,102 @@ def read_returns(
     """
     if kind not in ("auto", "prices", "returns"):
         raise CovzooError(f"kind must be 'auto', 'prices' or 'returns', not {kind!r}.")
-    table = read_table(path, Dialect(encoding, decimal, dayfirst))
-    dated = table.date_column()
-    if dated is not None and table.counts_rows(dated):
+    file = read_table(path, Dialect(encoding, decimal, dayfirst), sheet, table)
+    dated = file.date_column()
+    if dated is not None and file.counts_rows(dated):
         dated = None
-    chosen, names = _series(table, dated, columns)
-    long = dated is not None and len(set(table.columns[dated])) <= len(table.lines) / 2
-    values = read_numbers(table, chosen, cure=_PIVOT if long else _PICK)
-    if dated is None:
-        rows, index = np.arange(len(values)), pd.RangeIndex(len(values))
-    else:
-        days = read_days(table, dated)
-        rows = single_rows(table, days, repeated)
-        index = days[rows]
-    frame = pd.DataFrame(values[rows], index=index.rename("time"), columns=names)
-    percent = [any("%" in cell for cell in table.columns[j]) for j in chosen]
+    series = find_series(file, dated, columns, field)
+    values, codes = _numbers(series, missing)
+    frame = _by_day(series, values, dated, repeated)
+    percent = [has_percent(series.table, j) for j in series.columns]
+    french = is_french(file.preamble)
     if kind == "auto":
-        kind = "returns" if all(percent) else _guess_kind(frame, table.source)
+        named = "returns" if french else kind_of(series.field)
+        kind = "returns" if all(percent) else guess_kind(frame, file.source, named)
+    choices = [*file.choices(), *series.choices, *(f"{code:g} as a gap" for code in codes)]
+    if skip_days and (skipped := int(frame.isna().any(axis=1).sum())):
+        frame = _complete_days(frame, file.source)
+        choices.append(f"without {counted(skipped, 'day')} with gaps")
     if kind == "prices":
-        _check_prices(table, chosen, rows, frame.to_numpy())
-        _warn_of_absent_rows(frame.index, table.source)
-        frame = np.log(frame).diff().iloc[1:]
+        _check_prices(series, values, frame)
+        frame, how = _log_returns(frame, file.source), "prices and took log returns"
     else:
         check_not_prices(frame)
-    frame.attrs["read_as"] = _describe(frame, table.source, kind, any(percent))
+        how = "returns (1% is 0.01)" if any(percent) else "returns"
+        if french and not any(percent) and _is_in_percent(frame):
+            how = "returns in percent (1.5 stays 1.5)"
+    frame.attrs["read_as"] = f"{described(file.source, choices)} as {how}: {_size(frame)}."
     return frame
 
 
-def _series(
-    table: Table, dated: int | None, wanted: Sequence[str] | None
-) -> tuple[list[int], list[str]]:
-    """The positions and names of the columns to read."""
-    found = [j for j in range(len(table.columns)) if j != dated and not table.counts_rows(j)]
-    found = [j for j in found if table.name(j) or any(map(str.strip, table.columns[j]))]
-    if not found:
-        raise CovzooError(f"{table.source} has no column of prices or returns beside its dates.")
-    if table.layout.header is None:
-        names = default_names(len(found))
-    else:
-        names = [table.name(j) for j in found]
-    if wanted is not None:
-        wanted = asset_names([wanted] if isinstance(wanted, str) else wanted)
-        absent = [name for name in wanted if name not in names]
-        if absent or not wanted:
-            raise CovzooError(
-                f"{table.source} has no column {listed(absent)}. It has {listed(names, 50)}."
-            )
-        at = [i for name in wanted for i in range(len(names)) if names[i] == name]
-        return [found[i] for i in at], asset_names(names[i] for i in at)
-    for j, name in zip(found, names, strict=True):
-        if not name:
-            raise CovzooError(f"{table.source}: column {j + 1} has no name. Give it one. {_PICK}")
-        if key(name) in _NOT_SERIES:
-            raise CovzooError(f"{table.source}: {name!r} is neither a price nor a return. {_PICK}")
-    return found, asset_names(names)
+def _numbers(series: Series, missing: Sequence[str | float] | None) -> tuple[Floats, list[float]]:
+    """The numbers as the file's rows have them, and the codes among them that became gaps."""
+    table = series.table
+    words, codes = split_codes(() if missing is None else missing)
+    cure = _CODE if series.field or series.owners is not None else f"{_CODE} {PICK}"
+    values = read_numbers(table, series.columns, cure=cure, gaps=words)
+    if missing is None:
+        codes = gap_codes(values, table.preamble, table.source)
+    coded = np.isin(values, codes)
+    return np.where(coded, np.nan, values), np.unique(values[coded]).tolist()
 
 
-def _guess_kind(frame: pd.DataFrame, source: str) -> str:
-    series = {name: frame[name].dropna().to_numpy() for name in frame.columns}
-    series = {name: x for name, x in series.items() if len(x)}
-    # A long smooth series with a negative value is a bad price or a cumulated return.
-    signed = [n for n, x in series.items() if x.min() < 0 and not (len(x) >= 30 and is_level(x))]
-    move = typical_move([series[name] for name in signed])
-    # A few small positive returns can be smooth by chance.
-    priced = [
-        name
-        for name, x in series.items()
-        if name not in signed
-        and is_level(x)
-        and np.median(x) > (move if len(x) >= 10 else max(10 * move, 0.5))
-    ]
-    if signed and priced:
+def _by_day(
+    series: Series, values: Floats, dated: int | None, repeated: str | None
+) -> pd.DataFrame:
+    """One row a day, oldest first, and one column a series."""
+    table = series.table
+    if dated is None:
+        return pd.DataFrame(values, pd.RangeIndex(len(values), name="time"), series.names)
+    days = read_days(table, dated, series.owners).rename("time")
+    rows = single_rows(table, days, repeated, series.owners)
+    if series.owners is None:
+        return pd.DataFrame(values[rows], days[rows], series.names)
+    day, index = pd.factorize(days[rows])
+    limits.check_shape(table.source, len(index), len(series.names))
+    grid = np.full((len(index), len(series.names)), np.nan)
+    grid[day, series.owners[rows]] = values[rows, 0]
+    return pd.DataFrame(grid, index.rename("time"), series.names)
+
+
+def _complete_days(frame: pd.DataFrame, source: str) -> pd.DataFrame:
+    complete = frame.dropna()
+    if complete.empty:
         raise CovzooError(
-            f"{source} seems to mix prices ({listed(priced, 3)}) and returns "
-            f"({listed(signed, 3)}). {_PICK} Or give kind= (--kind)."
+            f"{source} has no day without a gap; {frame.count().idxmin()!r} has the most. {PICK}"
         )
-    if signed:
-        return "returns"
-    unclear = [name for name, x in series.items() if name not in priced and len(x) >= 10]
-    if priced and not unclear:
-        if all(_is_gross(series[name]) for name in priced):
-            raise CovzooError(
-                f"{source} may hold gross returns, such as 1.01 for a gain of 1 %. If so, subtract "
-                "1 from them. If they are prices, give kind='prices' (--kind prices)."
-            )
-        return "prices"
-    # So that a day or two of gains, as `covzoo rcov` writes them, can be read back.
-    if not priced and len(frame) < 30 and "returns" in source.lower():
-        return "returns"
-    raise CovzooError(
-        f"{source} may hold prices or returns: {listed(unclear or frame.columns, 3)} never go "
-        f"below zero, but do not move like prices. {_ASK}"
-    )
+    return complete
 
 
-def _is_gross(x: Floats) -> bool:
-    """Whether values scatter about 1 without the memory that prices have."""
-    return bool(len(x) >= 30 and abs(x.mean() - 1) < 0.02 and np.diff(x).var() > 1.3 * x.var())
-
-
-def _check_prices(table: Table, chosen: list[int], rows: Array, prices: Floats) -> None:
+def _check_prices(series: Series, values: Floats, frame: pd.DataFrame) -> None:
+    prices = frame.to_numpy()
     if (prices <= 0).any():
-        row, at = np.argwhere(prices <= 0)[0]
-        raise table.error(
-            rows[row],
-            chosen[at],
-            "but a price must be above zero. Leave it empty if it is missing, or give "
-            "kind='returns' (--kind returns) if these are returns.",
+        row, at = np.argwhere(np.isin(values, prices[prices <= 0]))[0]
+        raise series.table.error(
+            row,
+            series.columns[at],
+            f"but a price must be above zero. {_CODE} If these are returns, give kind='returns' "
+            "(--kind returns).",
         )
     if len(prices) < 2:
-        raise CovzooError(f"{table.source} has one day of prices, and a return needs two.")
+        raise CovzooError(f"{series.table.source} has one day of prices, and a return needs two.")
+
+
+def _log_returns(prices: pd.DataFrame, source: str) -> pd.DataFrame:
+    returns = np.log(prices).diff().iloc[1:]
+    # Series that are dated differently, or monthly ones among daily ones, fall between each other.
+    if len(lost := prices.columns[(returns.count() == 0) & (prices.count() >= 10)]):
+        raise CovzooError(
+            f"{source}: {listed(lost)} never have prices in two rows running, so they have no "
+            f"returns. Keep only the days that all share, with skip_days=True (--skip-days). {PICK}"
+        )
+    _warn_of_absent_rows(prices.index, source)
+    return returns
+
+
+def _is_in_percent(frame: pd.DataFrame) -> bool:
+    """French's returns are in percent, unless the user has divided them by 100."""
+    return bool(frame.abs().median().max() > 0.1)
 
 
 def _warn_of_absent_rows(index: pd.Index, source: str) -> None:
@@ -187,22 +193,28 @@ def _warn_of_absent_rows(index: pd.Index, source: str) -> None:
     if len(long):
         at = long[np.argmax(steps[long])]
         others = f" It is the longest of {len(long)} such gaps." if len(long) > 1 else ""
-        warnings.warn(
+        warn(
             f"{source} has no rows between {day_name(index[at])} and {day_name(index[at + 1])}, so "
             f"one return spans {steps[at]:.0f} days.{others} If the market was open, add a row "
-            "with a date in the gap and no prices.",
-            CovzooWarning,
-            stacklevel=3,
+            "with a date in the gap and no prices."
         )
 
 
-def _describe(frame: pd.DataFrame, source: str, kind: str, percent: bool) -> str:
-    size = f"{len(frame.columns)} series, {counted(len(frame), 'day')}"
+def _size(frame: pd.DataFrame) -> str:
+    size = f"{len(frame.columns)} series, {counted(len(frame), _period(frame.index))}"
     if isinstance(frame.index, pd.DatetimeIndex):
         size += f" from {day_name(frame.index[0])} to {day_name(frame.index[-1])}"
     else:
         size += " without dates, taken to be oldest first"
     if gaps := int(frame.isna().to_numpy().sum()):
         size += f", {counted(gaps, 'value')} missing"
-    how = "prices and took log returns" if kind == "prices" else "returns"
-    return f"Read {source} as {how}{' (1% is 0.01)' if percent else ''}: {size}."
+    return size
+
+
+def _period(index: pd.Index) -> str:
+    """What a row stands for."""
+    if not isinstance(index, pd.DatetimeIndex) or len(index) < 2:
+        return "day"
+    step = np.median(np.diff(index.to_numpy()) / np.timedelta64(1, "D"))
+    spans = {"day": (0.9, 5), "week": (6, 8), "month": (28, 31)}
+    return next((name for name, (low, high) in spans.items() if low <= step <= high), "row")

@@ -10,26 +10,29 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import union_categoricals
 
-from covzoo.data.cells import is_missing, key, unescaped
-from covzoo.data.dates import DAY, Stamps, read_stamps
 from covzoo.data.errors import CovzooError
-from covzoo.data.labels import counted, listed
-from covzoo.data.numeric import read_numbers
-from covzoo.data.table import Dialect, Table, read_chunks
-from covzoo.data.text import FilePath, Progress, as_path
+from covzoo.data.labels import DAY, counted, day_name, listed
+from covzoo.data.tables import limits
+from covzoo.data.tables.cells import ASSET_WORDS, is_missing, key
+from covzoo.data.tables.dates import Stamps, read_stamps
+from covzoo.data.tables.numeric import read_numbers
+from covzoo.data.tables.read import Progress, read_chunks
+from covzoo.data.tables.source import ENDINGS, FilePath, as_path, stem
+from covzoo.data.tables.table import Dialect, Table, described
 from covzoo.kernels.compiled import Array
 
 # The usual names of each column, without case or punctuation, best first.
 _NAMES = {
     "time": "datetime dt timestamp timem time tradetime ts utc localtime",
     "date": "date tradedate day",
-    "asset": "asset symbol symroot ticker sym instrument ric stock security permno code name",
+    "asset": " ".join(ASSET_WORDS),
     "price": "price tradeprice px lastprice last",
     "condition": "condition cond trscond salecondition conditions",
     "correction": "correction corr trcorr correctionindicator",
 }
 # Rows parsed at a time. Small chunks stay in the cache, and bound the memory.
-_CHUNK = 20_000
+_CHUNK = 50_000
+_STREAM = "Use `covzoo rcov`, which holds one day at a time."
 
 
 def read_trades(
@@ -37,16 +40,17 @@ def read_trades(
     *,
     columns: Mapping[str, str] | None = None,
     timezone: str | None = None,
+    sheet: str | None = None,
     dayfirst: bool | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> pd.DataFrame:
-    """Read CSV files with one row a trade. Nothing is removed: `realized_covariance` cleans.
+    """Read files with one row a trade. Nothing is removed: `realized_covariance` cleans.
 
     Parameters
     ----------
     path : str or path, or a sequence of them
-        Text files, which may be compressed, or a folder of them. A file without a column of
+        Delimited text, workbooks or Parquet, or a folder of them. A file without a column of
         assets holds one asset, named after the file.
     columns : mapping, optional
         The file's names for any of "time", "date", "asset", "price", "condition" and
@@ -54,17 +58,23 @@ def read_trades(
     timezone : str, optional
         The exchange's time zone, such as "America/New_York". It is needed when the times are in
         UTC. Times without a zone are taken to be the exchange's own.
-    dayfirst, decimal, encoding
+    sheet, dayfirst, decimal, encoding
         As in `read_returns`.
 
     Returns
     -------
     pandas.DataFrame
         The columns ``time``, ``asset``, ``price``, ``condition`` and ``correction``, oldest first.
+        ``attrs["read_as"]`` says in a sentence how the files were read.
     """
     files = trade_files(path)
-    dialect = Dialect(encoding, decimal, dayfirst)
-    chunks = list(trade_chunks(files, dialect, columns, timezone))
+    reader = TradeReader(files, Dialect(encoding, decimal, dayfirst), columns, timezone, sheet)
+    size = sum(file.stat().st_size for file in files)
+    limits.check(reader.source, size, limits.TRADE_BYTES, "bytes", _STREAM)
+    chunks = []
+    for chunk in reader.chunks():
+        limits.check(reader.source, reader.count, limits.TRADES, "trades", _STREAM)
+        chunks.append(chunk)
     trades = pd.DataFrame(
         {
             name: union_categoricals([chunk[name] for chunk in chunks], sort_categories=True)
@@ -78,11 +88,7 @@ def read_trades(
         backwards = trades["time"].is_monotonic_decreasing
         trades = trades[::-1] if backwards else trades.sort_values("time", kind="stable")
         trades = trades.reset_index(drop=True)
-    source = files[0].name if len(files) == 1 else f"{len(files)} files"
-    trades.attrs["read_as"] = (
-        f"Read {source} as {counted(len(trades), 'trade')} in "
-        f"{counted(trades['asset'].nunique(), 'asset')}."
-    )
+    trades.attrs["read_as"] = reader.read_as()
     return trades
 
 
@@ -92,35 +98,69 @@ def trade_files(path: FilePath | Sequence[FilePath]) -> list[Path]:
     files: dict[Path, Path] = {}
     for given in map(as_path, [path] if single else path):  # type: ignore[arg-type]
         inside = sorted(given.iterdir()) if given.is_dir() else []
-        tables = [
-            x for x in inside if re.fullmatch(r"[^.].*\.(csv|tsv|gz|bz2|xz|zip)", x.name, re.I)
-        ]
+        tables = [x for x in inside if re.fullmatch(rf"(?!\.|~\$).*\.({ENDINGS})", x.name, re.I)]
         if given.is_dir() and not tables:
-            raise CovzooError(f"The folder {given} has no CSV files.")
+            raise CovzooError(f"The folder {given} has no CSV, Excel or Parquet files.")
         files.update((file.resolve(), file) for file in tables or [given])
     if not files:
         raise CovzooError("No files were given.")
     return list(files.values())
 
 
-def trade_chunks(
-    files: Sequence[Path],
-    dialect: Dialect,
-    columns: Mapping[str, str] | None,
-    timezone: str | None,
-    progress: Progress | None = None,
-) -> Iterator[pd.DataFrame]:
-    """Yield the trades a few thousand at a time, in the files' order."""
-    if timezone is not None:
-        try:
-            pd.Timestamp(0, tz=timezone)
-        except (LookupError, ValueError, OSError):
-            raise CovzooError(f"There is no time zone {timezone!r}. Try 'Europe/London'.") from None
-    for file in files:
-        stem = re.sub(r"(\.(csv|tsv|txt|gz|bz2|xz|zip))+$", "", file.name, flags=re.I)
-        own = dataclasses.replace(dialect)
-        for table in read_chunks(file, own, rows=_CHUNK, progress=progress):
-            yield _parse(table, _find_columns(table, columns or {}), stem, timezone)
+class TradeReader:
+    """Reads files of trades a piece at a time, and keeps an account of what they held."""
+
+    def __init__(
+        self,
+        files: Sequence[Path],
+        dialect: Dialect,
+        columns: Mapping[str, str] | None,
+        timezone: str | None,
+        sheet: str | None,
+    ) -> None:
+        if timezone is not None:
+            try:
+                pd.Timestamp(0, tz=timezone)
+            except (LookupError, ValueError, OSError):
+                raise CovzooError(
+                    f"There is no time zone {timezone!r}. Try 'Europe/London'."
+                ) from None
+        self.files, self.dialect, self.columns = files, dialect, columns or {}
+        self.timezone, self.sheet = timezone, sheet
+        self.source = files[0].name if len(files) == 1 else f"a set of {len(files)} files"
+        self.count = 0
+        self._assets: set[str] = set()
+        self._ends: list[pd.Timestamp] = []
+        self._choices: dict[str, None] = {}
+
+    def chunks(self, progress: Progress | None = None) -> Iterator[pd.DataFrame]:
+        """Yield the trades some thousands at a time, in the files' order."""
+        for file in self.files:
+            own = dataclasses.replace(self.dialect)
+            for table in read_chunks(file, own, self.sheet, _CHUNK, progress):
+                at = _find_columns(table, self.columns)
+                chunk = _parse(table, at, stem(file.name), self.timezone)
+                self._note(chunk, table, at)
+                yield chunk
+
+    def read_as(self) -> str:
+        """How the files were read so far, in a sentence."""
+        first, last = (day_name(end.floor("s")) for end in self._ends)
+        return (
+            f"{described(self.source, list(self._choices)[:12])} as {counted(self.count, 'trade')} "
+            f"in {counted(len(self._assets), 'asset')}, from {first} to {last}."
+        )
+
+    def _note(self, chunk: pd.DataFrame, table: Table, at: dict[str, int]) -> None:
+        self.count += len(chunk)
+        self._assets.update(chunk["asset"].cat.categories)
+        ends = [*self._ends, chunk["time"].min(), chunk["time"].max()]
+        self._ends = [min(ends), max(ends)]
+        roles = [
+            f"{role} from {table.name(j)!r}" for role, j in at.items() if key(table.name(j)) != role
+        ]
+        unnamed = ["asset from the file's name"] * ("asset" not in at)
+        self._choices.update(dict.fromkeys([*table.choices(), *roles, *unnamed]))
 
 
 def _find_columns(table: Table, given: Mapping[str, str]) -> dict[str, int]:
@@ -160,11 +200,11 @@ def _find_columns(table: Table, given: Mapping[str, str]) -> dict[str, int]:
 def _check_one_asset(table: Table, found: dict[str, int]) -> None:
     """Trades in several assets must not be read as one because their column has a rare name."""
     known = {"ex", "exchange", "venue", "side", "type", "currency", "isbuyermaker", "isbestmatch"}
-    for j, cells in enumerate(table.columns):
-        if j in found.values() or key(table.name(j)) in known:
+    for j in range(len(table.columns)):
+        if j in found.values() or key(table.name(j)) in known or not table.is_text(j):
             continue
-        words = {cell.strip() for cell in cells if re.match(r"\s*[^\W\d]{2}", cell)}
-        if 1 < len(words) < len(cells):
+        words = [cell for cell in table.distinct(j)[1] if re.match(r"[^\W\d]{2}", cell)]
+        if 1 < len(words) < len(table):
             raise CovzooError(
                 f"{table.source}: column {table.name(j)!r} may name the assets. If so, give "
                 f"columns={{'asset': {table.name(j)!r}}} (--column asset=NAME). If not, add a "
@@ -180,23 +220,22 @@ def _check_one_asset(table: Table, found: dict[str, int]) -> None:
         )
 
 
-def _parse(table: Table, at: dict[str, int], stem: str, timezone: str | None) -> pd.DataFrame:
-    rows = len(table.lines)
-    clock_only = re.match(r"\s*\d\d?:\d\d", table.columns[at["time"]][0])
+def _parse(table: Table, at: dict[str, int], name: str, timezone: str | None) -> pd.DataFrame:
+    clock_only = re.match(r"\d\d?:\d\d", table.cell(0, at["time"]))
     if "date" in at and clock_only:
         stamps = read_stamps(table, at["date"], at["time"])
     elif clock_only:
         raise table.error(0, at["time"], "a time without a date. Add a column 'date'.")
     else:
         stamps = read_stamps(table, at["time"])
-    if rows > 1 and not (stamps.clock % DAY).any():
+    if len(table) > 1 and not (stamps.clock % DAY).any():
         raise table.error(
             0,
             at["time"],
             "a date without a time of day. For daily prices, use read_returns and "
             "every='month' (--every month).",
         )
-    assets = _categories(table.columns[at["asset"]] if "asset" in at else [stem] * rows)
+    assets = _categories(table, at.get("asset"), name)
     if "" in assets.categories:
         raise table.error(int(np.argmax(assets == "")), at["asset"], "but a trade needs an asset.")
     return pd.DataFrame(
@@ -210,22 +249,24 @@ def _parse(table: Table, at: dict[str, int], stem: str, timezone: str | None) ->
     )
 
 
-def _categories(cells: Sequence[str], *, gaps: bool = False) -> pd.Categorical:
-    codes, spelled = pd.factorize(np.array(cells, dtype=object))
-    names = [unescaped(cell.strip()) for cell in spelled]
-    names = ["" if gaps and is_missing(name) else name for name in names]
-    merged, distinct = pd.factorize(np.array(names, dtype=object))
-    return pd.Categorical.from_codes(merged[codes], pd.Index(distinct, dtype=str))
+def _categories(table: Table, column: int | None, default: str) -> pd.Categorical:
+    codes, names = (
+        (np.zeros(len(table), int), [default]) if column is None else table.labels(column)
+    )
+    return pd.Categorical.from_codes(codes, pd.Index(names, dtype=str))
 
 
 def _conditions(table: Table, column: int | None) -> pd.Categorical:
-    cells = [""] * len(table.lines) if column is None else table.columns[column]
-    return _categories(cells, gaps=True)
+    spelled = _categories(table, column, "")
+    codes, names = pd.factorize(
+        pd.Index(["" if is_missing(x) else x for x in spelled.categories], dtype=str)
+    )
+    return pd.Categorical.from_codes(codes[spelled.codes], names)
 
 
 def _corrections(table: Table, column: int | None) -> Array:
     if column is None:
-        return np.zeros(len(table.lines), dtype=np.int32)
+        return np.zeros(len(table), dtype=np.int32)
     codes = np.nan_to_num(read_numbers(table, [column])[:, 0])
     return np.ceil(np.abs(codes)).clip(max=2**31 - 1).astype(np.int32)
 

@@ -1,6 +1,5 @@
 """Realized covariance, from trades or from daily returns."""
 
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -10,7 +9,7 @@ import xarray as xr
 from covzoo.data.cleaning import Rules
 from covzoo.data.daily import estimate_days
 from covzoo.data.days import Encoder, by_day
-from covzoo.data.errors import CovzooError, CovzooWarning
+from covzoo.data.errors import CovzooError, warn
 from covzoo.data.estimators import Estimator
 from covzoo.data.labels import asset_names, counted, listed
 from covzoo.data.periods import PERIODS, sum_by_period
@@ -114,6 +113,6 @@ def _daily_returns(data: Any, assets: Sequence[str] | None, skip_days: bool) -> 
         returns = returns[names]
     if skip_days and (gaps := int(returns.isna().any(axis=1).sum())):
         message = f"Left out {counted(gaps, 'day')} on which a return is missing."
-        warnings.warn(message, CovzooWarning, stacklevel=3)
+        warn(message)
         returns = returns.dropna()
     return as_returns(returns, min_days=2)

@@ -210,5 +210,6 @@ def _check_complete(frame: pd.DataFrame) -> None:
         raise CovzooError(
             f"This model takes no missing values, and there are gaps in "
             f"{listed(frame.columns[gaps.any()])}, the first {at_day(gaps.any(axis=1).idxmax())}. "
-            "Drop those days (.dropna()) or those columns, or use FactorSV, which handles gaps."
+            "Drop those days (.dropna(), or --skip-days for a file) or those columns, or use "
+            "FactorSV, which handles gaps."
         )

@@ -1,4 +1,4 @@
-"""Write realized covariances as CSV files that the readers read back exactly."""
+"""Write CSV files in which no name can pass for a spreadsheet's formula."""
 
 import csv
 from collections.abc import Iterable, Sequence
@@ -6,12 +6,29 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from covzoo.data.atomic import atomic_path
-from covzoo.data.cells import escaped
 from covzoo.data.cleaning import RULES
 from covzoo.data.labels import day_name
+from covzoo.data.tables.cells import escaped
+
+
+def write_table(table: pd.DataFrame, path: Path) -> None:
+    """Any table of results, with its index."""
+
+    def safe(cell: Any) -> Any:
+        return escaped(cell) if isinstance(cell, str) else cell
+
+    table = table.rename(index=safe, columns=safe)
+    table.index.names = list(map(safe, table.index.names))
+    table.columns.names = list(map(safe, table.columns.names))
+    for j, dtype in enumerate(table.dtypes):
+        if dtype.kind not in "biufmM":
+            table.isetitem(j, table.iloc[:, j].astype(object).map(safe))
+    with atomic_path(path) as partial:
+        table.to_csv(partial)
 
 
 def write_rcov(rcov: xr.DataArray, path: Path) -> None:

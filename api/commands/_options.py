@@ -6,6 +6,7 @@ import argparse
 import json
 import tempfile
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,7 +18,6 @@ if TYPE_CHECKING:
     from covzoo.models.core.spec import Spec
 
 _SAMPLING = ("draws", "tune", "chains", "cores", "thin", "random_seed")
-_READING = ("kind", "columns", "dayfirst", "decimal", "encoding", "repeated", "layout", "assets")
 
 
 def value(text: str) -> Any:
@@ -32,6 +32,20 @@ def names(text: str) -> list[str]:
     return [part.strip() for part in text.split(",")]
 
 
+def weights(text: str) -> list[float] | dict[str, float]:
+    parts = [part.rpartition("=") for part in text.split(",")]
+    try:
+        if all(sign for _, sign, _ in parts):
+            return {name.strip(): float(weight) for name, _, weight in parts}
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError("write 0.6,0.4 or EUR=0.6,JPY=0.4") from None
+
+
+def add_seed(add: Callable[..., Any], default: int | None = None) -> None:
+    add("--seed", "--random-seed", dest="random_seed", type=int, default=default, metavar="N")
+
+
 def add_sampling(parser: argparse.ArgumentParser, seed: int | None = None) -> None:
     add = parser.add_argument_group("sampling").add_argument
     add("--draws", type=int, metavar="N", help="kept draws a chain (default: the model's own)")
@@ -39,20 +53,8 @@ def add_sampling(parser: argparse.ArgumentParser, seed: int | None = None) -> No
     add("--chains", type=int, metavar="N", help="default: 4")
     add("--cores", type=int, metavar="N", help="default: all")
     add("--thin", type=int, metavar="N", help="sweeps for each kept draw (default: 1)")
-    add("--seed", "--random-seed", dest="random_seed", type=int, default=seed, metavar="N")
+    add_seed(add, seed)
     add("--no-progress", dest="progressbar", action="store_false", help="hide the progress bars")
-
-
-def add_reading(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("reading the file (when a message asks for them)").add_argument
-    add("--kind", choices=["auto", "prices", "returns"], help="what the numbers are")
-    add("--columns", type=names, metavar="A,B", help="read only these series")
-    add("--dayfirst", action=argparse.BooleanOptionalAction, help="01/02 is the first of February")
-    add("--decimal", choices=[".", ","], help="the decimal mark")
-    add("--encoding", metavar="NAME", help="such as cp1252")
-    add("--repeated", choices=["first", "last"], help="which row of a repeated date to keep")
-    add("--layout", metavar="NAME", help="of a file of realized covariances")
-    add("--assets", type=names, metavar="A,B", help="names for a file of realized covariances")
 
 
 def given(args: argparse.Namespace, options: tuple[str, ...]) -> dict[str, Any]:
@@ -61,26 +63,6 @@ def given(args: argparse.Namespace, options: tuple[str, ...]) -> dict[str, Any]:
 
 def sampling(args: argparse.Namespace) -> dict[str, Any]:
     return given(args, (*_SAMPLING, "progressbar"))
-
-
-def read(spec: Spec, path: str, args: argparse.Namespace) -> Any:
-    """The data in a file, after saying what the file was taken to be."""
-    options = given(args, _READING)
-    try:
-        data = spec._read(path, **options)
-    except TypeError as error:
-        stray = next((name for name in options if f"argument '{name}'" in str(error)), None)
-        if stray is None:
-            raise
-        raise CovzooError(f"--{stray} does not apply to this model's files.") from error
-    if read_as := data.attrs.get("read_as"):
-        print(f"{path}: {read_as}")
-    return data
-
-
-def fit_path(path: Path) -> Path:
-    """A saved fit may be named by the folder that ``covzoo fit`` wrote."""
-    return path / "fit.nc" if path.is_dir() else path
 
 
 def writable_folder(folder: Path) -> None:
@@ -93,15 +75,9 @@ def writable_folder(folder: Path) -> None:
 
 
 def write_table(table: pd.DataFrame, path: Path) -> None:
-    """A CSV file in which no label can pass for a spreadsheet formula."""
-    from covzoo.data.atomic import atomic_path
-    from covzoo.data.cells import escaped
+    from covzoo.data import write
 
-    def safe(label: Any) -> Any:
-        return escaped(label) if isinstance(label, str) else label
-
-    with atomic_path(path) as temporary:
-        table.rename(index=safe, columns=safe).to_csv(temporary)
+    write.write_table(table, path)
 
 
 def fit_and_write(spec: Spec, data: Any, folder: Path, **options: Any) -> None:

@@ -12,8 +12,7 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from covzoo.commands import _models, _options
-from covzoo.commands.forecast import _weights
+from covzoo.commands import _models, _options, _reading
 from covzoo.data.errors import CovzooError, CovzooWarning
 
 if TYPE_CHECKING:
@@ -62,14 +61,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="default: %(default)s. Run again with the same one to resume.",
     )
     _options.add_sampling(parser)
-    _options.add_reading(parser)
+    _reading.add_reading(parser, "rcov")
 
 
 def run(args: argparse.Namespace) -> None:
     from covzoo.data.read_rcov import read_rcov
+    from covzoo.data.read_returns import read_returns
     from covzoo.diagnostics.backtest.run import backtest
     from covzoo.models.core.sampling import whole_number
-    from covzoo.models.core.spec import Spec
 
     specs, own = {}, {}
     for name, candidates, options in _entries(args.model):
@@ -77,11 +76,10 @@ def run(args: argparse.Namespace) -> None:
             raise CovzooError(f'{name!r} is given twice. Tell them apart with "... name=other".')
         specs[name], own[name] = candidates, options
     jobs = whole_number("--jobs", args.jobs, 1)
-    matrices = _options.given(args, ("layout", "assets"))
-    rest = argparse.Namespace(**vars(args) | dict.fromkeys(matrices)) if args.rcov else args
-    returns = _options.read(Spec(), args.file, rest)
+    returns = _reading.read(read_returns, args, without=_reading.MATRICES if args.rcov else ())
     settings = _options.sampling(args) | _options.given(args, _PASSED)
-    settings |= {"rcov": read_rcov(args.rcov, **matrices)} if args.rcov else {}
+    if args.rcov:
+        settings["rcov"] = _reading.read_second(read_rcov, args, "rcov", _reading.MATRICES)
     settings |= {"weights": dict(args.weights)} if args.weights else {}
     _options.writable_folder(args.out)
     spawn = multiprocessing.get_context("spawn")
@@ -143,4 +141,4 @@ def _horizons(text: str) -> list[int]:
 
 
 def _portfolio(text: str) -> tuple[str, Any]:
-    return text, _weights(text)
+    return text, _options.weights(text)

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from covzoo.commands import _options
+from covzoo.commands import _options, _reading
 from covzoo.data.errors import CovzooError
 
 HELP = "rank saved fits by marginal likelihood or by leave-future-out prediction"
@@ -15,19 +15,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     methods = ["marginal_likelihood", "lfo"]
     add("--method", choices=methods, default=methods[0], help="default: %(default)s")
     add("--last", type=int, metavar="N", help="days that lfo holds out (default: a fifth)")
-    add("--seed", "--random-seed", dest="random_seed", type=int, metavar="N")
+    _options.add_seed(add)
     add("--out", type=Path, metavar="FILE", help="also write the table as CSV")
 
 
 def run(args: argparse.Namespace) -> None:
     from covzoo.diagnostics.compare import compare
-    from covzoo.models.core.saving import load
 
     if args.out is not None:
         if args.out.suffix == ".nc":
             raise CovzooError("--out is for the table, such as table.csv. It is not a fit.")
         _options.writable_folder(args.out.parent)
-    fits = {str(path): load(_options.fit_path(path)) for path in args.fits}
+    fits = {str(path): _reading.read_fit(path) for path in args.fits}
     table = compare(fits, method=args.method, last=args.last, random_seed=args.random_seed)
     print(table.to_string(float_format="{:.2f}".format))
     if args.out is not None:

@@ -1,9 +1,10 @@
 """``covzoo fit``: a data file to a saved fit and a report."""
 
 import argparse
+import functools
 from pathlib import Path
 
-from covzoo.commands import _models, _options
+from covzoo.commands import _models, _options, _reading
 from covzoo.data.errors import CovzooError
 
 HELP = "fit a model to a file, and write the fit, its summary and a report"
@@ -19,16 +20,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--returns", metavar="FILE", help="the returns that go with realized covariances")
     _options.add_sampling(parser)
     _models.add_model_options(parser)
-    _options.add_reading(parser)
+    _reading.add_reading(parser, "returns")
 
 
 def run(args: argparse.Namespace) -> None:
     from covzoo.data.read_returns import read_returns
 
     spec = _models.make_spec(args.model, _models.model_options(args))
-    data, options = _options.read(spec, args.file, args), _options.sampling(args)
-    if args.returns is not None:
-        if data.ndim != 3:
+    options = _options.sampling(args)
+    if args.returns is None:
+        data = _reading.read(spec._read, args)
+    else:
+        if not spec._of_rcov:
             raise CovzooError(f"{args.model} takes its returns as FILE. Leave out --returns.")
-        options["returns"] = read_returns(args.returns, "returns")
+        data = _reading.read(spec._read, args, without=_reading.RETURNS)
+        returns = functools.partial(read_returns, kind="returns")
+        options["returns"] = _reading.read_second(returns, args, "returns", _reading.RETURNS)
     _options.fit_and_write(spec, data, args.out, method=args.method, **options)

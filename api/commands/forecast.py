@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from covzoo.commands import _options
+from covzoo.commands import _options, _reading
 
 HELP = "forecast covariances, value at risk and expected shortfall from a saved fit"
 
@@ -12,18 +12,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("fit", type=Path, metavar="FIT", help="a saved fit, or its folder")
     add("--steps", type=int, default=10, metavar="N", help="days ahead (default: %(default)s)")
-    add("--weights", type=_weights, metavar="W", help="0.6,0.4 or EUR=0.6,JPY=0.4 (default: equal)")
+    add(
+        "--weights",
+        type=_options.weights,
+        metavar="W",
+        help="0.6,0.4 or EUR=0.6,JPY=0.4 (default: equal)",
+    )
     add("--level", type=float, default=0.01, help="tail probability (default: %(default)s)")
     add("--draws", type=int, default=10_000, metavar="N", help="simulated paths (%(default)s)")
-    add("--seed", "--random-seed", dest="random_seed", type=int, metavar="N")
+    _options.add_seed(add)
     add("--out", type=Path, metavar="DIR", help="also write risk.csv and covariance.csv here")
 
 
 def run(args: argparse.Namespace) -> None:
     from covzoo.diagnostics.report import risk_table
-    from covzoo.models.core.saving import load
 
-    fit = load(_options.fit_path(args.fit))
+    fit = _reading.read_fit(args.fit)
     forecast = fit.forecast(args.steps, draws=args.draws, random_seed=args.random_seed)
     risk = risk_table(forecast, args.weights, args.level)
     whose = "an equally weighted" if args.weights is None else "the"
@@ -34,13 +38,3 @@ def run(args: argparse.Namespace) -> None:
         _options.write_table(risk, args.out / "risk.csv")
         _options.write_table(forecast.covariance.to_dataframe(), args.out / "covariance.csv")
         print(f"Wrote {args.out / 'risk.csv'} and {args.out / 'covariance.csv'}")
-
-
-def _weights(text: str) -> list[float] | dict[str, float]:
-    parts = [part.rpartition("=") for part in text.split(",")]
-    try:
-        if all(sign for _, sign, _ in parts):
-            return {name.strip(): float(weight) for name, _, weight in parts}
-        return [float(part) for part in text.split(",")]
-    except ValueError:
-        raise argparse.ArgumentTypeError("write 0.6,0.4 or EUR=0.6,JPY=0.4") from None

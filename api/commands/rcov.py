@@ -7,6 +7,7 @@ import tempfile
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from covzoo.commands import _options, _reading
 from covzoo.data.errors import CovzooError
 
 if TYPE_CHECKING:
@@ -14,11 +15,13 @@ if TYPE_CHECKING:
 
 HELP = "turn trades, or daily returns, into realized covariance matrices"
 
+_DAILY = ("kind", "field", "missing")
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's options."""
     add = parser.add_argument
-    add("files", nargs="+", metavar="FILE", help="CSV files of trades, or folders of them")
+    add("files", nargs="+", metavar="FILE", help="files of trades, or folders of them")
     add(
         "--out",
         type=Path,
@@ -65,11 +68,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the file's name for time, date, asset, price, condition or correction",
     )
     add("--timezone", help="the exchange's zone, such as America/New_York, for times in UTC")
-    add("--dayfirst", action=switch, help="whether 01/02/2020 is the first of February")
-    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark")
-    add("--encoding", help="the text encoding, such as cp1251")
-    add("--kind", choices=["auto", "prices", "returns"], default="auto", help="of a daily file")
-    add("--repeated", choices=["first", "last"], help="row to keep of a daily file's repeated date")
+    _reading.add_common(add)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -112,15 +111,8 @@ def _from_returns(files: list[Path], args: argparse.Namespace) -> xr.DataArray:
 
     if len(files) > 1:
         raise CovzooError(f"--every {args.every} takes one file of daily prices or returns.")
-    returns = read_returns(
-        files[0],
-        args.kind,
-        columns=args.assets,
-        dayfirst=args.dayfirst,
-        decimal=args.decimal,
-        encoding=args.encoding,
-        repeated=args.repeated,
-    )
+    options = _options.given(args, (*_reading.SPELLING, *_reading.PART, *_DAILY))
+    returns = read_returns(files[0], columns=args.assets, **options)
     print(returns.attrs["read_as"])
     return realized_covariance(
         returns, every=args.every, bandwidth=args.bandwidth, skip_days=args.skip_days
@@ -136,12 +128,13 @@ def _from_trades(files: list[Path], args: argparse.Namespace) -> xr.DataArray:
     from covzoo.data.daily import estimate_days
     from covzoo.data.days import Encoder, spool
     from covzoo.data.estimators import Estimator
-    from covzoo.data.read_trades import trade_chunks
-    from covzoo.data.table import Dialect
+    from covzoo.data.read_trades import TradeReader
+    from covzoo.data.tables.table import Dialect
 
     estimator = Estimator(args.every, args.bandwidth, args.jitter)
     encoder = Encoder(Rules(*(getattr(args, rule) for rule in RULES)), args.assets)
     dialect = Dialect(args.encoding, args.decimal, args.dayfirst)
+    reader = TradeReader(files, dialect, dict(args.column), args.timezone, args.sheet)
     size = sum(file.stat().st_size for file in files)
     console = Console(stderr=True)
     with (
@@ -149,11 +142,10 @@ def _from_trades(files: list[Path], args: argparse.Namespace) -> xr.DataArray:
         Progress(console=console, transient=True, disable=not console.is_terminal) as progress,
     ):
         reading = progress.add_task("Reading trades", total=size)
-        chunks = trade_chunks(
-            files, dialect, dict(args.column), args.timezone, lambda n: progress.advance(reading, n)
-        )
+        chunks = reader.chunks(lambda count: progress.advance(reading, count))
         stored = spool(map(encoder, chunks), Path(folder))
         progress.update(reading, completed=size)
+        print(reader.read_as())
         days = (
             (day, np.fromfile(stored[day], dtype=TRADE))
             for day in progress.track(stored, description="Estimating days")

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from covzoo.commands import _options
+from covzoo.commands import _reading
 from covzoo.data.errors import CovzooError
 
 HELP = "write the HTML report of a saved fit"
@@ -16,10 +16,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from covzoo.diagnostics.report import report
-    from covzoo.models.core.saving import load
 
-    path = _options.fit_path(args.fit)
+    path = _reading.fit_path(args.fit)
     out = args.out or path.with_name("report.html")
     if out.resolve() == path.resolve():
         raise CovzooError("--out would overwrite the fit. Give the report another name.")
-    print(f"Wrote {report(load(path), out / 'report.html' if out.is_dir() else out)}")
+    written = report(_reading.read_fit(path), out / "report.html" if out.is_dir() else out)
+    print(f"Wrote {written}")

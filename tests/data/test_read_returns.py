@@ -72,7 +72,7 @@ def test_absent_weeks_of_prices_are_reported(write, returns):
         (lambda r: r.abs(), "may hold prices or returns.*kind="),
         (lambda r: 1 + r, "gross returns.*kind='prices'"),
         (lambda r: (50 + r.cumsum()).mask(r > 0.019, 0), "line 49: column 'b' .*above zero"),
-        (lambda r: (50 + r.cumsum()).mask(r > 0.019, -999), "line 49: column 'b' .*above zero"),
+        (lambda r: (50 + r.cumsum()).mask(r > 0.019, -5), "line 49: column 'b' .*above zero"),
         (lambda r: r.assign(Volume=5), "'Volume' is neither.*columns="),
         (lambda r: r.assign(note="x"), "'note' holds 'x'.*columns="),
     ],

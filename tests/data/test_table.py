@@ -149,7 +149,6 @@ def test_a_mark_that_may_be_for_thousands_is_asked(write):
         (PLAIN.replace("Café", "B"), "'B' is used 2 times"),
         (PLAIN.replace("Café", ""), "column 2 has no name"),
         (PLAIN + "Date,B,Café\n2020-01-14,21,1200\n", "line 5: a second header"),
-        ("date,name,close\n2020-01-09,A,1\n2020-01-09,B,2\n", "'A'.*reshape the table"),
         (HEADER, "no rows"),
         ("", "is empty"),
         (gzip.compress(PLAIN.encode())[:-12], "cut off or damaged"),

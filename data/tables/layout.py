@@ -3,13 +3,13 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
 
-from covzoo.data.cells import DATE_WORDS, bare_number, is_date, is_missing, key, unescaped
 from covzoo.data.errors import CovzooError
-
-Row = list[str]
+from covzoo.data.tables.cells import DATE_WORDS, bare_number, is_date, is_missing, key, tidy
+from covzoo.data.tables.fields import Row, tuple_levels, two_levels
 
 # The comma comes late because it is also a decimal mark, and the space last.
 _DELIMITERS = "\t;|, "
@@ -17,20 +17,23 @@ _DELIMITERS = "\t;|, "
 
 @dataclass(frozen=True)
 class Layout:
-    """`start` lines come before the rows. `dated` is the column that holds dates, if one does."""
+    """Where a table's rows start, and what its columns are called."""
 
     delimiter: str
     start: int
+    """The number of lines before the rows."""
     header: Row | None
     width: int
     dated: int | None
+    """The column that holds dates, if one does."""
+    assets: Row | None = None
+    """Each column's asset, where the header names fields such as Close."""
 
 
-def split(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
-    """A CSV reader. It counts the lines that it has read in ``line_num``."""
-    if delimiter == " ":
-        lines = (line.strip() for line in lines)
-    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+def split(lines: Iterable[str], delimiter: str) -> Any:
+    """A CSV reader of lines without their ends. It counts those that it has read in `line_num`."""
+    ended = (f"{line.strip() if delimiter == ' ' else line}\n" for line in lines)
+    return csv.reader(ended, delimiter=delimiter, skipinitialspace=True)
 
 
 def is_comment(text: str) -> bool:
@@ -38,10 +41,9 @@ def is_comment(text: str) -> bool:
     return re.match(r"\s*(?:#(?!N/?[AV]\b|[A-Z/0]+!)|//)", text) is not None
 
 
-def find_layout(lines: list[str], name: str) -> Layout:
-    """Work out the layout from a file's first lines."""
-    delimiter = _delimiter(lines)
-    rows = [_cells(line, delimiter) for line in lines]
+def find_layout(lines: list[str], delimiter: str, name: str, *, padded: bool = False) -> Layout:
+    """Work out the layout from a file's first lines. `padded` rows all have the full width."""
+    rows = [cells_of(line, delimiter) for line in lines]
     body = {i: row for i, row in enumerate(rows) if any(row) and not is_comment(lines[i])}
     body = {i: row for i, row in body.items() if not lines[i].lower().startswith("sep=")}
     if not body:
@@ -52,7 +54,7 @@ def find_layout(lines: list[str], name: str) -> Layout:
     else:
         data = [i for i, row in body.items() if dated < len(row) and is_date(row[dated])]
     if not data:
-        raise CovzooError(f"{name} has no rows of numbers. It should be a table, in CSV form.")
+        raise CovzooError(f"{name} has no rows of numbers. It should be a table.")
     width = Counter(_filled(body[i]) for i in data).most_common(1)[0][0]
     # A title can hold a date or a number too, but a header then follows it.
     first = next(i for i in data if len(body[i]) >= width and not _is_title(i, body, data))
@@ -68,17 +70,55 @@ def find_layout(lines: list[str], name: str) -> Layout:
         header = _commented_header(rows[:first], width)
         # A row of numbers with a bad date is data, and must be reported, not passed over.
         start = min([data[0], *(i for i in body if len(body[i]) >= width and _is_numeric(body[i]))])
-    widest = max(_filled(body[i]) for i in data)
+    widest = len(body[first]) if padded else max(_filled(body[i]) for i in data)
     if header is None:
         return Layout(delimiter, start, None, widest, dated)
-    header = [unescaped(" ".join(cell.split())) for cell in header]
+    header = [tidy(cell) for cell in header]
     if len(header) == width - 1 and _has_row_names(header, [body[i] for i in data], dated):
         header = ["", *header]
+        names = [header]
+    else:
+        names = [[tidy(cell) for cell in body[i]] for i in body if i < data[0] or i < start][-4:]
     width = max(_filled(header), min(len(header), widest))
-    return Layout(delimiter, start, header[:width], width, dated)
+    layout = Layout(delimiter, start, header[:width], width, dated)
+    levelled = _with_levels(layout, names, body[first])
+    # The other level, and the name of the index, are no rows of data.
+    return layout if levelled is None else replace(levelled, start=max(start, data[0]))
 
 
-def _cells(line: str, delimiter: str) -> Row:
+def layout_under(header: Row, rows: list[Row]) -> Layout:
+    """The layout of a table whose format gives the names apart from the rows."""
+    header = [tidy(name) for name in header]
+    layout = Layout(",", 0, header, len(header), _date_column(rows))
+    return _with_levels(layout, [header], rows[0]) or layout
+
+
+def _with_levels(layout: Layout, names: list[Row], first: Row) -> Layout | None:
+    """The layout under a header of two levels, if the rows of `names` hold one."""
+    if layout.dated is None or layout.header is None or not names:
+        return None
+    lead = layout.dated + 1
+    numbers = all(is_missing(cell) or bare_number(cell) for cell in first[lead:])
+    # Only the rows' numbers may stand before the dates.
+    if not numbers or lead > 2 or (lead == 2 and not re.fullmatch(r"\d*", first[0])):
+        return None
+    rows = [row[lead:] for row in names if any(row[lead:])]
+    width = max(map(_filled, rows), default=0)
+    rows = [row[:width] + [""] * (width - len(row)) for row in rows]
+    tuples = tuple_levels(rows[-1]) if rows else None
+    found = two_levels(tuples or rows) or (tuples and (tuples[-1], None))
+    if not found or lead + width > len(first):
+        return None
+    labels = (row[layout.dated] for row in names if layout.dated < len(row))
+    before = [""] * layout.dated + [next((x for x in labels if key(x) in DATE_WORDS), "")]
+    after = [""] * (layout.width - lead - width)
+    header = before + found[0] + after
+    assets = None if found[1] is None else [""] * lead + found[1] + after
+    return replace(layout, header=header, width=len(header), assets=assets)
+
+
+def cells_of(line: str, delimiter: str) -> Row:
+    """One line's trimmed cells."""
     return [cell.strip() for cell in next(split([line], delimiter), [])]
 
 
@@ -87,14 +127,15 @@ def _filled(row: Row) -> int:
     return next((j + 1 for j in reversed(range(len(row))) if row[j]), 0)
 
 
-def _delimiter(lines: list[str]) -> str:
+def find_delimiter(lines: list[str]) -> str:
+    """The delimiter that a file's first lines declare, or that best parts their values."""
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE) if lines else None
     if declared and declared[1] in _DELIMITERS:
         return declared[1]
     sample = [line for line in lines if re.search(r"\d", line) and not is_comment(line)][-50:]
 
     def score(delimiter: str) -> int:
-        rows = (_cells(line, delimiter) for line in sample)
+        rows = (cells_of(line, delimiter) for line in sample)
         return sum(len(row) > 1 and any(map(_is_value, row)) for row in rows)
 
     scores = {delimiter: score(delimiter) for delimiter in _DELIMITERS}

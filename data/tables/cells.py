@@ -57,12 +57,19 @@ STAMP = re.compile(
 )
 _DATE_WORDS = (
     "date dates day time datetime timestamp dt ts datum fecha week month period tradedate "
-    "observationdate timeperiod"
+    "observationdate timeperiod yyyymm yyyymmdd"
 )
 DATE_WORDS = frozenset(_DATE_WORDS.split())
+# The best first.
+_ASSET_WORDS = (
+    "asset symbol symroot ticker sym tic instrument ric stock security permno code name series "
+    "seriesid variable isin cusip"
+)
+ASSET_WORDS = tuple(_ASSET_WORDS.split())
 
-# A spreadsheet runs a cell that starts with one of the first six. The apostrophe is the escape.
-_FORMULA = ("=", "+", "-", "@", "\t", "\r", "'")
+# A spreadsheet runs a cell that starts with one of these, some even after blanks or in their
+# full-width forms. The last is the escape itself.
+_FORMULA = tuple("=+-@\uff1d\uff0b\uff0d\uff20 \t\r\n'")
 
 
 def key(name: str) -> str:
@@ -108,3 +115,8 @@ def escaped(name: str) -> str:
 def unescaped(cell: str) -> str:
     """Undo `escaped`."""
     return cell[1:] if cell.startswith("'") and cell[1:].startswith(_FORMULA) else cell
+
+
+def tidy(cell: str) -> str:
+    """A header's cell as a name."""
+    return unescaped(" ".join(cell.split()))

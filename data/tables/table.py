@@ -1,0 +1,158 @@
+"""A file's table as columns of text, whatever its format was."""
+
+import itertools
+import re
+import statistics
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from covzoo.data.errors import CovzooError
+from covzoo.data.tables.cells import DATE_WORDS, bare_number, is_missing, key, unescaped
+from covzoo.data.tables.layout import Layout
+from covzoo.kernels.compiled import Array
+
+
+@dataclass
+class Dialect:
+    """How a file spells things. What the user leaves open is filled in as the file shows it."""
+
+    encoding: str | None = None
+    decimal: str | None = None
+    dayfirst: bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise CovzooError(f"decimal must be '.' or ',', not {self.decimal!r}.")
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of a file, by column. Cells are trimmed text, and a gap is never null."""
+
+    source: str
+    layout: Layout
+    dialect: Dialect
+    columns: Sequence[pa.Array]
+    lines: Array
+    """Each row's number in the file."""
+    unit: str = "line"
+    """What `lines` counts."""
+    part: tuple[str, ...] = ()
+    """In words, the sheet and the table that were chosen."""
+    preamble: str = ""
+    """The text above the file's first rows."""
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def name(self, column: int) -> str:
+        """A column's name in the header, or '' if it has none."""
+        return self.layout.header[column] if self.layout.header else ""
+
+    def cell(self, row: int, column: int) -> str:
+        return self.columns[column][int(row)].as_py()
+
+    def take(self, rows: Array) -> "Table":
+        """Some of the rows."""
+        return replace(self, columns=[x.take(rows) for x in self.columns], lines=self.lines[rows])
+
+    def distinct(self, column: int) -> tuple[Array, list[str]]:
+        """Each row's code, and the cells that the codes stand for, in order of appearance."""
+        encoded = self.columns[column].dictionary_encode()
+        return encoded.indices.to_numpy(), encoded.dictionary.to_pylist()
+
+    def labels(self, column: int) -> tuple[Array, list[str]]:
+        """As `distinct`, for a column of names."""
+        codes, cells = self.distinct(column)
+        names = [unescaped(cell) for cell in cells]
+        place = {name: i for i, name in enumerate(dict.fromkeys(names))}
+        return np.array([place[name] for name in names])[codes], list(place)
+
+    def error(self, row: int, column: int, problem: str) -> CovzooError:
+        """An error that says where a cell is and what it holds."""
+        label = repr(self.name(column)) if self.name(column) else column + 1
+        return CovzooError(
+            f"{self.source}, {self.unit} {self.lines[row]}: column {label} holds "
+            f"{self.cell(row, column)[:60]!r}, {problem}"
+        )
+
+    def choices(self) -> list[str]:
+        """In words, what was chosen so far where the file could be read in another way."""
+        order = {True: ["day first"], False: ["month first"], None: []}[self.dialect.dayfirst]
+        return [*self.part, *order, *["decimal commas"] * (self.dialect.decimal == ",")]
+
+    def is_text(self, column: int) -> bool:
+        """Whether a column's first cells are mostly words."""
+        cells = self.columns[column][:50].to_pylist()
+        return sum(not is_missing(c) and bare_number(c) is None for c in cells) > len(cells) / 2
+
+    def is_whole(self, column: int) -> bool:
+        """Whether a column has nothing but digits."""
+        return pc.all(pc.ascii_is_decimal(self.columns[column])).as_py()
+
+    def date_column(self) -> int | None:
+        """The column that holds dates, or else the first that is named as if it did."""
+        if self.layout.dated is not None:
+            return self.layout.dated
+        named = (j for j in range(len(self.columns)) if key(self.name(j)) in DATE_WORDS)
+        return next(named, 0 if self._counts_days() else None)
+
+    def contents(self, dated: int | None) -> list[int]:
+        """The columns that are not the dates, the rows' numbers, or a margin with notes."""
+        return [
+            j
+            for j in range(len(self.columns))
+            if j != dated and not self.counts_rows(j) and not self._is_margin(j, dated)
+        ]
+
+    def counts_rows(self, column: int) -> bool:
+        """Whether a column only numbers the rows, as pandas and R write."""
+        name = key(self.name(column))
+        if name not in {"", "index", "unnamed0", "row", "t", "obs", *DATE_WORDS}:
+            return False
+        if not self.is_whole(column) or pc.max(pc.utf8_length(self.columns[column])).as_py() > 8:
+            return False
+        unnamed = self.layout.header is not None and self.name(column) == ""
+        # Beside dates they may have gaps, left by sorting or dropping rows.
+        if column == 0 and self.layout.dated and (unnamed or name == "unnamed0"):
+            return True
+        numbers = self.columns[column].cast(pa.int64()).to_numpy()
+        # Without a header or a name, whole numbers far from 1 could be prices.
+        return bool(numbers[0] < (20_000 if unnamed else 2) and (np.diff(numbers) == 1).all())
+
+    def _is_margin(self, column: int, dated: int | None) -> bool:
+        if self.name(column):
+            return False
+        cells = self.distinct(column)[1]
+        if self.layout.header is None or dated is None:
+            return cells == [""]
+        # A column of names without a name of its own is full, as pandas writes an index.
+        return "" in cells and not any(map(bare_number, cells))
+
+    def _counts_days(self) -> bool:
+        """Whether the first column runs like a spreadsheet's day counts, or months like 202001."""
+        unnamed = self.layout.header is not None and self.name(0) == ""
+        cells = self.distinct(0)[1] if self.is_whole(0) else []
+        if len(cells) < (2 if unnamed else 10):
+            return False
+        if not all(re.fullmatch(r"[2-6]\d{4}|(19|20)\d\d(0[1-9]|1[0-2])", x) for x in cells):
+            return False
+        steps = [int(b) - int(a) for a, b in itertools.pairwise(cells)]
+        return min(steps) * max(steps) > 0 and (unnamed or abs(statistics.median(steps)) <= 31)
+
+
+def joined(tables: Iterable[Table]) -> Table:
+    """The pieces of one file as one table."""
+    pieces = list(tables)
+    columns = [pa.concat_arrays(x) for x in zip(*(piece.columns for piece in pieces), strict=True)]
+    return replace(pieces[0], columns=columns, lines=np.concatenate([x.lines for x in pieces]))
+
+
+def described(source: str, choices: Iterable[str]) -> str:
+    """The start of the sentence that says how a file was read."""
+    how = "; ".join(choices)
+    return f"Read {source} ({how})" if how else f"Read {source}"
