@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from covzoo.data.errors import CovzooError
+from covzoo.data.errors import CovzooError, warn
 from covzoo.data.labels import at_day, counted, day_name
 from covzoo.data.rcov import labelled
 
