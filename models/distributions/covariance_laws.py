@@ -155,13 +155,12 @@ class FullBekk(PackedLaw):
         return H, H[-1].copy()
 
     def adjoint(self, y: Floats, H: Floats, d_H: Floats, d_y: Floats) -> tuple[Floats, ...]:
-        size = self.size
-        later = bekk_backwards(self.B.T.copy(), d_H)[1:]
-        pull = 2 * np.einsum("tij,tj->ti", later, y[:-1] @ self.A.T)
-        d_y[:-1] += pull @ self.A
-        products = unpack(later.reshape(-1, size * size).T @ H[: len(later)], size)
-        d_B = 2 * np.einsum("ijkl,jk->il", products.reshape((size,) * 4), self.B)
-        return later.sum(axis=0), pull.T @ y[:-1], np.ascontiguousarray(d_B)
+        d_Ay = bekk_backwards(y[:-1] @ self.A.T, self.B, d_H)
+        d_y[:-1] += d_Ay @ self.A
+        # Entry (k, l, i, j) sums H[t][k, l] times the gradient in H[t + 1][i, j], over the days.
+        products = self.unpack_gradient(unpack(d_H[1:].T @ H[: len(d_Ay)], self.size).T)
+        d_B = 2 * np.einsum("klij,jk->il", products, self.B, order="C")
+        return self.unpack_gradient(d_H[1:].sum(axis=0)), d_Ay.T @ y[:-1], d_B
 
     def simulate(
         self, state: Floats, paths: int, steps: int, rng: np.random.Generator

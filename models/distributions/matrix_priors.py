@@ -1,19 +1,49 @@
-"""Positive definite parameters, built from triangular roots."""
+"""Priors of matrices: positive definite ones from triangular roots, and full BEKK's weights."""
 
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
 from pytensor.graph.basic import Variable
 
 from covzoo.kernels.compiled import Floats
 from covzoo.models.distributions.signed_beta import signed_beta
 
 
-def root_product(name: str, moment: Floats) -> Variable:
-    """``L T T' L'``, with L the Cholesky factor of ``moment`` and T a free triangle."""
-    root = np.linalg.cholesky(moment) @ _triangle(name, pm.modelcontext(None).coords["asset"], 0.5)
+class FromMean(Transform):
+    """A normal variable less its mean, so that it moves along with whatever that mean rests on."""
+
+    name = "offset"
+
+    def forward(self, value: Variable, *inputs: Variable) -> Variable:
+        return value - inputs[-2]
+
+    def backward(self, value: Variable, *inputs: Variable) -> Variable:
+        return value + inputs[-2]
+
+    def log_jac_det(self, value: Variable, *inputs: Variable) -> Variable:
+        return pt.zeros_like(value)
+
+
+def normal_weights(name: str, mean: Any, moment: Floats, own: float, cross: float) -> Variable:
+    """A matrix that acts on returns, normal around ``mean``.
+
+    Its standard deviations are ``own`` on the diagonal, and ``cross`` between assets of one scale.
+    """
+    scale = np.sqrt(np.diag(moment))
+    sd = np.where(np.eye(len(scale)), own, cross * scale[:, None] / scale)
+    return pm.Normal(name, mean, sd, dims=("asset", "asset2"), default_transform=FromMean())
+
+
+def root_product(name: str, moment: Floats, pivot: float = 0.5, below: float = 0.3) -> Variable:
+    """``L T T' L'``, with L the Cholesky factor of ``moment`` and T a free triangle.
+
+    T's diagonal has the mean ``pivot``, and its other entries the standard deviation ``below``.
+    """
+    assets = pm.modelcontext(None).coords["asset"]
+    root = np.linalg.cholesky(moment) @ _triangle(name, assets, pivot, below)
     return pm.Deterministic(name, root @ root.T, dims=("asset", "asset2"))
 
 
@@ -64,7 +94,7 @@ def triangle_start(name: str, size: int, diagonal: float) -> dict[str, Floats]:
     return {f"{name}_pivot": np.full(size, diagonal), f"{name}_root": below}
 
 
-def _triangle(name: str, assets: Any, mean: float) -> Variable:
+def _triangle(name: str, assets: Any, mean: float, sd: float = 0.3) -> Variable:
     model, size = pm.modelcontext(None), len(assets)
     whole = size == len(model.coords["asset"])
     own, pair = ("asset", "pair") if whole else ("later_asset", "later_pair")
@@ -76,7 +106,7 @@ def _triangle(name: str, assets: Any, mean: float) -> Variable:
     )
     if size == 1:
         return triangle
-    below = pm.Normal(f"{name}_root", 0, 0.3, dims=_pairs(pair, assets))
+    below = pm.Normal(f"{name}_root", 0, sd, dims=_pairs(pair, assets))
     return triangle[rows, columns].set(below)
 
 

@@ -4,20 +4,24 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 
 from covzoo.data.errors import CovzooError
+from covzoo.kernels.compiled import Floats
 from covzoo.models.core.fit import Fit
 from covzoo.models.core.priors import parameter
 from covzoo.models.distributions.covariance_laws import FullBekk, Vech
 from covzoo.models.distributions.garch_priors import stationary_pair
-from covzoo.models.distributions.matrix_priors import root_product, triangle_start
+from covzoo.models.distributions.matrix_priors import normal_weights, root_product, triangle_start
 from covzoo.models.distributions.recursive_law import RecursiveLaw
 from covzoo.models.results.rival_data import MATRIX
 from covzoo.models.rivals.base import Parameters, Rival
 
 _LARGE = 'BEKK(structure="scalar", targeting=True), DCC with method="ml", or CholeskyGARCH'
+_OVERFITS = (
+    "Full BEKK's likelihood can have several peaks, and its maximum tends to overfit. "
+    'method="map" or structure="diagonal" usually forecasts better.'
+)
 
 
 @dataclass(frozen=True)
@@ -34,7 +38,8 @@ class BEKK(Rival):
     ----------
     structure : {"full", "diagonal", "scalar"}
         ``A`` and ``B`` are then matrices, diagonals or numbers. Full takes up to 12 assets, and
-        the others 25.
+        the others 25. Fit the full model by MCMC or ``method="map"``: its priors shrink it towards
+        the diagonal one, and maximum likelihood overfits.
     targeting : bool
         For the scalar model: ``intercept = (1 - A^2 - B^2) S``, which allows 100 assets.
     errors : {"normal", "t"}
@@ -78,21 +83,23 @@ class BEKK(Rival):
         return (100, "OrthogonalGARCH or CholeskyGARCH") if self.targeting else (25, _LARGE)
 
     def _parameters(self, data: xr.Dataset) -> None:
-        if not self.targeting:
-            S = data["moment"].to_numpy()
-            parameter("intercept", MATRIX, self.priors, lambda: root_product("intercept", S))
+        S, priors = data["moment"].to_numpy(), self.priors
         if self.structure == "full":
-            sd = np.sqrt(data["variance"].to_numpy())
-            unit, eye = sd[:, None] / sd, np.eye(len(sd))
-            parameter(
-                "A", MATRIX, self.priors, lambda: pm.Normal("A", eye / 4, unit / 5, dims=MATRIX)
-            )
-            parameter(
-                "B", MATRIX, self.priors, lambda: pm.Normal("B", 0.9 * eye, unit / 10, dims=MATRIX)
-            )
-        else:
-            dims = ("asset",) if self.structure == "diagonal" else ()
-            stationary_pair(self.priors, "A", "B", dims, power=2)
+            return self._full_parameters(S)
+        if not self.targeting:
+            parameter("intercept", MATRIX, priors, lambda: root_product("intercept", S))
+        dims = ("asset",) if self.structure == "diagonal" else ()
+        stationary_pair(priors, "A", "B", dims, power=2)
+
+    def _full_parameters(self, S: Floats) -> None:
+        """Priors that shrink towards a stationary diagonal model, as the likelihood overfits."""
+        eye, priors = np.eye(len(S)), self.priors
+        C = parameter("intercept", MATRIX, priors, lambda: root_product("intercept", S, 0.15, 0.05))
+        A = parameter("A", MATRIX, priors, lambda: normal_weights("A", eye / 4, S, 0.1, 0.04))
+        # To first order, this B keeps the long-run covariance at S. The data hold B close to it,
+        # on a ridge that is curved in A and C; the sampler moves B's offset, which is not.
+        steady = eye - (C + A @ S @ A.T) @ np.linalg.inv(S) / 2
+        parameter("B", MATRIX, priors, lambda: normal_weights("B", steady, S, 0.02, 0.01))
 
     def _arguments(self, parameters: Parameters, data: xr.Dataset) -> tuple[Any, ...]:
         S, A, B = data["moment"].to_numpy(), parameters["A"], parameters["B"]
@@ -111,10 +118,10 @@ class BEKK(Rival):
         if self.structure != "full" or fit._edited:
             return []
         A, B = (fit._draws(name).mean(axis=0) for name in "AB")
-        radius = np.abs(np.linalg.eigvals(np.kron(A, A) + np.kron(B, B))).max()
-        if radius < 1:
-            return []
-        return [
-            f"The fitted process is not stationary (spectral radius {radius:.4f}): "
-            "its long forecasts grow without bound."
-        ]
+        notes = [_OVERFITS] * (fit.idata.attrs["method"] == "ml")
+        if (radius := np.abs(np.linalg.eigvals(np.kron(A, A) + np.kron(B, B))).max()) >= 1:
+            notes.append(
+                f"The fitted process is not stationary (spectral radius {radius:.4f}): "
+                "its long forecasts grow without bound."
+            )
+        return notes
