@@ -12,6 +12,7 @@ import resource
 import sys
 import time
 import warnings
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import gammaln
@@ -19,11 +20,13 @@ from threadpoolctl import threadpool_limits
 
 import covzoo as cz
 from covzoo.models.results.sequential import central_filter
-from covzoo.models.results.uwar_simulation import SCENARIOS, scenario, study_error
 from covzoo.samplers.flat_density import FlatDensity
 from covzoo.samplers.graph import Graph
 
 DAYS, DELTA, BETA, LEVEL = 2048, 0.95, 0.98, 0.99
+SCENARIOS = {1: "precision is UWAR(1)", 2: "precision is UWAR(2)", 3: "covariance is UWAR(1)"}
+# The first days of each path of the study set the prior, and are not scored.
+OPENING = 100
 
 
 def student_constant(dof, p):
@@ -123,6 +126,31 @@ def updates():
             fit, seconds = timed(fit.update, day)
             taken.append(1e3 * seconds)
         print(f"update after {days:,} days: {np.median(taken):.1f} ms (the first: {taken[0]:.1f})")
+
+
+def scenario(number, assets, days, delta, rng):
+    """Returns and their true covariances under one of SCENARIOS, with a random A near I."""
+    weights = np.sqrt([0.7, 0.3] if number == 2 else [1.0])[:, None, None]
+    noise = 0.002 / np.sqrt(assets) * rng.standard_normal((len(weights), assets, assets))
+    A = weights * (np.eye(assets) + noise)
+    spec = cz.UWAR(len(A), delta=delta, A=A.squeeze(), initial_covariance=np.eye(assets))
+    path = spec.simulate(days, random_seed=rng)
+    y, covariance = path["y"].to_numpy(), path["covariance"].to_numpy()
+    if number == 3:  # The precision of y is the covariance of this.
+        return np.linalg.solve(covariance, y[..., None])[..., 0], np.linalg.inv(covariance)
+    return y, covariance
+
+
+def study_error(spec, y, truth):
+    """The mean Frobenius distance of the one-step forecasts from the truth, over the truth's norm.
+
+    It is relative because the paths drift over orders of magnitude.
+    """
+    opening, y, truth = y[:OPENING], y[OPENING:], truth[OPENING:]
+    fit = replace(spec, initial_covariance=opening.T @ opening / OPENING).fit(y, method="map")
+    forecasts = fit.idata["online"] if spec.online else cz.one_step(fit, fitted=True)
+    errors = forecasts["covariance"].to_numpy() - truth
+    return np.mean(np.linalg.norm(errors, axis=(1, 2)) / np.linalg.norm(truth, axis=(1, 2)))
 
 
 def study(replications):

@@ -1,4 +1,4 @@
-"""Log densities of the Wishart-RCOV model, and draws from its conjugate family."""
+"""Log densities of the Wishart-RCOV model and of its conjugate family."""
 
 import math
 
@@ -96,20 +96,3 @@ def _log_bessel_k(order: float, x: Floats) -> Floats:
         np.log(np.sqrt(np.pi / (2 * root)) * debye) - root + order * np.log((order + root) / x)
     )
     return result
-
-
-def bartlett(rng: np.random.Generator, df: Floats, size: int) -> Floats:
-    """Cholesky factors of standard Wishart draws, one for each ``df``: (*df.shape, k, k)."""
-    factors = np.zeros((*df.shape, size, size))
-    rows, columns = np.nonzero(np.tri(size, k=-1))
-    factors[..., rows, columns] = rng.standard_normal((*df.shape, len(rows)))
-    diagonal = np.arange(size)
-    factors[..., diagonal, diagonal] = np.sqrt(rng.chisquare(df[..., None] - diagonal))
-    return factors
-
-
-def draw_inverse_wishart(rng: np.random.Generator, df: float, scale: Floats) -> Floats:
-    """A matrix whose inverse is Wishart(df, scale^-1)."""
-    factor = bartlett(rng, np.asarray(df, dtype=float), len(scale))
-    root = np.linalg.solve(factor, np.linalg.cholesky(scale).T)
-    return root.T @ root

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from covzoo.kernels.compiled import Array, Floats, kernel
-from covzoo.kernels.wishart_density import bartlett
+from covzoo.kernels.wishart_draws import bartlett
 from covzoo.kernels.wishart_powers import LANES, apply_power, diagonalise, multiply
 
 _NUMBERS_AT_ONCE = 2_000_000

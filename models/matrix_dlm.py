@@ -2,30 +2,19 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
-from numbers import Real
 from typing import Any, ClassVar
 
-import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from pytensor.tensor import TensorVariable
 
 from covzoo.data.errors import CovzooError
-from covzoo.data.returns import as_returns
 from covzoo.models.core.priors import parameter
 from covzoo.models.distributions import dlm_design
 from covzoo.models.distributions.sequential_laws import MATRIX_DLM
 from covzoo.models.results.matrix_dlm import MatrixDLMResults
-from covzoo.models.results.matrix_dlm_data import (
-    design_arrays,
-    discounts,
-    with_design,
-    with_state_prior,
-)
-from covzoo.models.results.sequential_data import sequential_dataset, upper_root, with_names
-from covzoo.samplers.graph import Graph
+from covzoo.models.results.matrix_dlm_inputs import discounts
 
 
 @dataclass(frozen=True, repr=False)
@@ -40,6 +29,8 @@ class MatrixDLM(MatrixDLMResults):
         y[t] ~ StudentT(n - 1, F' G m[t - 1], Q[t] B S[t - 1] B / (n - 1))       with error e[t]
         m[t] = G m[t - 1] + R[t] F e[t]' / Q[t]         P[t] = R[t] - R[t] F F' R[t] / Q[t]
         S[t] = B S[t - 1] B + e[t] e[t]' / Q[t]         and the covariance has mean S[t] / (n - 2)
+
+    States and covariances integrate out, so the one step is NUTS on the discounts, from their mode.
 
     Parameters
     ----------
@@ -93,38 +84,6 @@ class MatrixDLM(MatrixDLMResults):
     seasonal = staticmethod(dlm_design.seasonal)
     regression = staticmethod(dlm_design.regression)
 
-    def __post_init__(self) -> None:
-        if isinstance(self.F, pd.DataFrame):
-            object.__setattr__(self, "F", dlm_design.regression(self.F))
-        if isinstance(design := self.F, dlm_design.Design):
-            object.__setattr__(self, "F", design.F)
-            for name in ("G", "states", "dates"):
-                if getattr(self, name) is None:
-                    object.__setattr__(self, name, getattr(design, name))
-        if self.dates is not None:
-            object.__setattr__(self, "dates", [str(date) for date in self.dates])
-        for name in ("delta", "beta", "P0", "initial_covariance"):
-            object.__setattr__(self, name, with_names(getattr(self, name)))
-        super().__post_init__()
-        discounts("delta", self._fixed("delta"), design_arrays(self.F, self.G, self.states)[2])
-        if not isinstance(beta := self._fixed("beta"), Mapping):
-            count = len(beta) if isinstance(beta, tuple) else 1
-            discounts("beta", beta, [str(i) for i in range(count)])
-        if self.n0 is not None and not (isinstance(self.n0, Real) and 2 < self.n0 < np.inf):
-            raise CovzooError(f"n0 must be a number above 2, not {self.n0!r}.")
-
-    def _prepare(self, data: Any, **more_data: Any) -> xr.Dataset:
-        self._refuse_more_data(more_data)
-        returns, first = as_returns(data), self.initial_covariance
-        dataset = sequential_dataset(returns, 1.0 if self._starts_at_identity else first, 0.0)
-        dataset = with_design(dataset, *design_arrays(self.F, self.G, self.states), self.dates)
-        if (
-            self.n0 is not None
-            and discounts("beta", self._fixed("beta"), list(returns)).known.min() < 1
-        ):
-            raise CovzooError('n0 follows from beta, unless beta="identity". Leave it out.')
-        return with_state_prior(dataset, self.m0, self.P0)
-
     def _graph(self, data: xr.Dataset) -> pm.Model:
         def state_prior(name: str, dims: tuple[str, ...]) -> TensorVariable:
             if self.priors == "paper":
@@ -161,25 +120,3 @@ class MatrixDLM(MatrixDLMResults):
         model.add_coord(dims[0], pattern.groups)
         groups = parameter(tied, dims, self.priors, lambda: default(tied, dims), key=name)
         return pm.Deterministic(name, pattern.known + pt.dot(pattern.members, groups), dims=dim)
-
-    @property
-    def _starts_at_identity(self) -> bool:
-        return self.priors == "paper" and self.initial_covariance is None
-
-    def _settings(self, data: xr.Dataset) -> tuple[Any, ...]:
-        names = ("F", "G", "m0", "P0", "state_unit")
-        arrays = (np.require(data.variables[name].data, float, ["C", "W"]) for name in names)
-        # Without an n0, an inferred beta that rounds to 1 cannot pass for constant volatility.
-        beta = discounts("beta", self._fixed("beta"), data.indexes["asset"].tolist())
-        n0 = float(self.n0 or 3) if beta.known.min() == 1 else 0.0
-        return *arrays, upper_root(data), n0, not self._starts_at_identity
-
-    def _start(self, graph: Graph) -> dict[str, Any]:
-        # With less memory than there are assets, S would be nearly singular.
-        usual = {"delta": 0.99, "beta": 1 - 1 / (20 + 2 * len(graph.model.coords["asset"]))}
-        values = graph.read(graph.default_point)
-        return {
-            name: np.full(np.shape(values[name]), usual[name.removesuffix("_tied")])
-            for name in graph.free
-            if name.removesuffix("_tied") in usual
-        }

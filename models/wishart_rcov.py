@@ -13,14 +13,14 @@ from pytensor.tensor import TensorVariable
 from covzoo.models.core.priors import parameter
 from covzoo.models.core.sampling import whole_number
 from covzoo.models.distributions.inverse_wishart import InverseWishart
+from covzoo.models.distributions.ordered_windows import rising_windows
 from covzoo.models.distributions.wishart_process import WishartProcess
-from covzoo.models.results.wishart_rcov import WishartResults
-from covzoo.models.results.wishart_rcov_data import rcov_dataset, typical_variance
-from covzoo.models.results.wishart_rcov_options import (
+from covzoo.models.results.wishart_rcov import WishartResults, mean_term
+from covzoo.models.results.wishart_rcov_inputs import (
     check_parameters,
     count_components,
-    mean_term,
-    window_parameter,
+    typical_variance,
+    window_prior,
 )
 from covzoo.samplers.assemble import Audit, Sweep, assemble
 from covzoo.samplers.graph import Graph
@@ -83,10 +83,6 @@ class WishartRCOV(WishartResults):
         components = count_components(self.components, self.windows, self.priors, self.max_window)
         object.__setattr__(self, "components", components)
 
-    def _prepare(self, data: Any, returns: Any = None, **more_data: Any) -> xr.Dataset:
-        self._refuse_more_data(more_data)
-        return rcov_dataset(data, returns, self.max_window)
-
     def _graph(self, data: xr.Dataset) -> pm.Model:
         matrices, k, priors = data["rcov"].to_numpy(), data.sizes["asset"], self.priors
         coords = {dim: data[dim].to_numpy() for dim in ("time", "asset", "asset2")}
@@ -104,7 +100,10 @@ class WishartRCOV(WishartResults):
 
         with pm.Model(coords=coords) as model:
             d = parameter("d", each, priors, lambda: pm.Uniform("d", -1.0, 1.0, dims=each))
-            window = window_parameter(self.windows, priors, self.max_window)
+            if (lengths := self._fixed_windows) is None:
+                window = rising_windows("window", window_prior(priors), self.max_window, each)
+            else:
+                window = pm.Deterministic("window", pt.constant(lengths, dtype="int64"), dims=each)
             nu = parameter("nu", (), priors, default_nu)
             A = parameter("A", square, priors, default_a)
             check_parameters(model)
@@ -136,6 +135,7 @@ class WishartRCOV(WishartResults):
         if self.scheme == "paper":
             steps = [ConjugateScale(target), ConditionalDynamics(target), WindowWalk(target)]
         else:
+            # The first two integrate A out, and end by drawing it again.
             steps = [CollapsedDynamics(target), WindowJumps(target), ConjugateScale(target)]
             if target.draws_a and not target.exact:
                 # Should a prior turn most draws of A down, d and nu still move with A held.

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from covzoo.kernels.wishart_density import draw_inverse_wishart
+from covzoo.kernels.wishart_draws import draw_inverse_wishart
 from covzoo.samplers.graph import Values
 from covzoo.samplers.step import Changes
 from covzoo.samplers.wishart_target import Conditional, Position, WishartStep, WishartTarget

@@ -10,12 +10,12 @@ from pytensor.graph.basic import Variable
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.wishart_density import (
     collapsed_log_likelihood,
-    draw_inverse_wishart,
     inverse_wishart_kernel,
     inverse_wishart_mass,
     log_det,
     log_likelihood,
 )
+from covzoo.kernels.wishart_draws import draw_inverse_wishart
 from covzoo.kernels.wishart_history import History, are_windows
 from covzoo.samplers.graph import Graph, Values
 from covzoo.samplers.numpy_function import NumpyFunction

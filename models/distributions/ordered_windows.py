@@ -4,12 +4,16 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Discrete, SymbolicRandomVariable
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.pytensorf import normalize_rng_param
 from pytensor.graph.basic import Variable
 from pytensor.tensor.random.utils import normalize_size_param
+
+from covzoo.data.errors import CovzooError
+from covzoo.samplers.numpy_function import NumpyFunction
 
 
 def _tails(log_weights: Variable) -> list[Variable]:
@@ -75,3 +79,39 @@ class OrderedWindows(Discrete):
         total = pt.log(_tails(log_weights)[0].sum()) + log_weights.max(axis=1).sum()
         rising = pt.eq(value[0], 1) & pt.all(value[1:] > value[:-1]) & (value[-1] < lengths + 2)
         return pt.switch(rising, chosen - total, -np.inf)
+
+
+def rising_windows(name: str, prior: Any, longest: int, dims: tuple[str]) -> Variable:
+    """Add windows to the model in context. Without a ``prior`` all that rise are equally likely.
+
+    A distribution, or a function of (name, dims) that gives one, weighs each length from 2 to
+    ``longest``, so that they still rise.
+    """
+    model = pm.modelcontext(None)
+    free = len(model.coords[dims[0]]) - 1
+    if prior is None:
+        return OrderedWindows(name, np.zeros((free, longest - 1)), dims=dims)
+    if callable(prior):
+        prior = prior(name, dims)
+        if name in model.named_vars:
+            return model[name]
+    op = getattr(getattr(prior, "owner", None), "op", None)
+    shapes = (), (1,), (free,), (free + 1,)
+    if getattr(op, "ndim_supp", None) != 0 or prior.type.shape not in shapes:
+        raise CovzooError(
+            f"The prior of {name!r} must be a distribution of one length, such as "
+            f"pm.Poisson.dist(20), or one with parameters for each of the {free} free windows."
+        )
+    lengths = np.arange(2, longest + 1)[:, None] * np.ones(prior.type.shape or 1, dtype=int)
+    weights = pt.broadcast_to(pm.logp(prior, lengths)[:, -free:].T, (free, longest - 1))
+    if not pm.pytensorf.rvs_in_graph([weights]):
+        weights = NumpyFunction(weights)({})
+        reachable = np.isfinite(weights[0])
+        for row in weights[1:]:
+            reachable = np.isfinite(row) & (np.cumsum(reachable) - reachable > 0)
+        if not reachable.any():
+            raise CovzooError(
+                f"The prior of {name!r} allows no {free} rising lengths between 2 and "
+                f"max_window={longest}. Widen it, or raise max_window."
+            )
+    return OrderedWindows(name, pt.specify_shape(weights, (free, longest - 1)), dims=dims)

@@ -1,11 +1,10 @@
 """The recursion of one-step Student-t forecasts that defines UWAR and the matrix DLM."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
-from covzoo.data.errors import CovzooError, CovzooWarning
+from covzoo.data.errors import CovzooError, warn
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.student_days import log_densities, schedule
 from covzoo.models.distributions.filter_parts import (
@@ -126,11 +125,9 @@ class Filter:
         with np.errstate(all="ignore"):
             columns = np.nan_to_num(root / np.abs(root).max(axis=0))
         if np.linalg.cond(columns) > 1e8:
-            warnings.warn(
+            warn(
                 "A simulated covariance became singular to machine precision, and a filter can "
-                f"no longer follow that series. {NO_STATIONARY_LAW}",
-                CovzooWarning,
-                stacklevel=2,
+                f"no longer follow that series. {NO_STATIONARY_LAW}"
             )
         return self.mean.respond(errors, self.start, 0)[0]
 

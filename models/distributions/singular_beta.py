@@ -4,17 +4,11 @@ import numpy as np
 
 from covzoo.data.errors import CovzooError
 from covzoo.kernels.compiled import Floats
+from covzoo.kernels.wishart_draws import bartlett
 from covzoo.models.distributions.sequential_filter import NO_STATIONARY_LAW
 
 # Beyond this condition number of the correlations, a matrix keeps under two digits.
 _SINGULAR = 1e14
-
-
-def bartlett(rng: np.random.Generator, dof: Floats, p: int) -> Floats:
-    """For each of ``dof``, a lower triangular T such that T T' is Wishart(dof, I)."""
-    factor, diagonal = np.tril(rng.standard_normal((len(dof), p, p)), -1), np.arange(p)
-    factor[:, diagonal, diagonal] = np.sqrt(rng.chisquare(dof[:, None] - diagonal))
-    return factor
 
 
 def singular_beta(rng: np.random.Generator, a: float, p: int, size: int) -> Floats:
@@ -36,19 +30,23 @@ def evolve(before: Floats, A: Floats, k: float, shock: Floats) -> Floats:
     return k * root @ shock @ root.mT
 
 
-def wishart_path(
+def covariance_path(
     rng: np.random.Generator,
-    first: Floats,
+    C: Floats,
     A: Floats,
     Lambda: Floats,
     delta: float,
     k: float,
     days: int,
 ) -> Floats:
-    """The process (day, p, p) of equation 3, with ``first`` at every lag before it."""
-    lags, p = len(A), len(first)
-    path = np.empty((lags + days, p, p))
-    path[:lags] = first
+    """The inverses (day, p, p) of the precisions of the paper's equation 3.
+
+    At every lag before the first day stands one Wishart draw, whose mean is the inverse of C.
+    """
+    lags, p = len(A), len(C)
+    dof, path = 1 / (1 - delta) + p - 1, np.empty((lags + days, p, p))
+    root = np.linalg.inv(np.linalg.cholesky(dof * C)).T @ bartlett(rng, np.array(dof), p)
+    path[:lags] = root @ root.T
     for t in range(days):
         shock = singular_beta(rng, delta / (1 - delta) + p - 1, p, 1)[0]
         try:
@@ -64,7 +62,8 @@ def wishart_path(
                 f"The simulated path degenerated on day {t + 1}: its matrix became singular to "
                 f"machine precision, or left its range. {NO_STATIONARY_LAW}"
             )
-    return (path[lags:] + path[lags:].mT) / 2
+    half = np.linalg.inv(np.linalg.cholesky(path[lags:]))
+    return half.mT @ half
 
 
 def normal_returns(rng: np.random.Generator, covariance: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""The matrix DLM's states, and the diagnostics of its paper's section 4."""
+"""The tables and plots with which Triantafyllopoulos (2008, sections 3 to 5) judges a fit."""
 
 from dataclasses import replace
 
@@ -7,68 +7,27 @@ import pandas as pd
 import xarray as xr
 from scipy.special import multigammaln
 
-from covzoo.data.errors import CovzooError
 from covzoo.kernels.compiled import Floats
 from covzoo.models.core.check import Check
 from covzoo.models.core.fit import Fit
-from covzoo.models.core.sampling import whole_number
-from covzoo.models.distributions.filter_parts import DiagonalScale, MovingMean
+from covzoo.models.distributions.filter_parts import DiagonalScale
 from covzoo.models.distributions.sequential_filter import Days, Filter
-from covzoo.models.results.one_step import control_chart, one_step
-from covzoo.models.results.sequential import central_filter
+from covzoo.models.results.bayes_factors import control_chart
+from covzoo.models.results.sequential import central_filter, one_step
 
 # The states' first estimates come from a vague prior, and would set the scale of a plot.
 _SETTLING = 20
 
 
-def dlm_states(fit: Fit, steps: int = 0) -> xr.Dataset:
-    """A MatrixDLM's states day by day, and forecasts of them and of the mean ``steps`` days on.
-
-    After MCMC the discounts are taken at their posterior means.
-
-    Returns
-    -------
-    xarray.Dataset
-        ``filtered`` and its ``sd`` (time, state, asset), given the days up to each;
-        ``mean`` (time, asset), each day's forecast from the days before it; and
-        ``state_forecast`` (step, state, asset) and ``mean_forecast`` (step, asset).
-
-    Examples
-    --------
-    >>> cz.dlm_states(fit, steps=5)["mean_forecast"]  # doctest: +SKIP
-    """
-    model, data = central_filter(fit), fit._data
-    if not isinstance(model.mean, MovingMean):
-        raise CovzooError("This needs a fit of MatrixDLM: no other model has states.")
-    y, steps = data["y"].to_numpy(), whole_number("steps", steps, 0)
-    (length, p), state = y.shape, {name: value.copy() for name, value in model.start.items()}
-    path = np.empty((length + steps, *state["m"].shape))
-    means, _, variances = model.mean.trace(np.r_[y, np.full((steps, p), np.nan)], state, 0, path)
-    diagonal = (np.arange(p), np.arange(p))
-    days = model.run(y, entries=diagonal)
-    noise = days.scales(diagonal) / (days.n - 2)[:, None]
-    sd = np.sqrt(np.maximum(variances[:length, :, None], 0) * noise[:, None])
-    return xr.Dataset(
-        {
-            "filtered": (("time", "state", "asset"), path[:length]),
-            "sd": (("time", "state", "asset"), sd),
-            "mean": (("time", "asset"), means[:length]),
-            "state_forecast": (("step", "state", "asset"), path[length:]),
-            "mean_forecast": (("step", "asset"), means[length:]),
-        },
-        {dim: data[dim] for dim in ("time", "state", "asset")} | {"step": np.arange(steps) + 1},
-    )
-
-
-def dlm_checks(fit: Fit) -> dict[str, Check]:
-    """The tables and plots of the paper's sections 3 to 5."""
+def dlm_checks(fit: Fit, states: xr.DataArray) -> dict[str, Check]:
+    """The result of ``fit.checks()``, given the filtered ``states``."""
     model, y = central_filter(fit), fit._data["y"].to_numpy()
     days, assets = model.run(y), pd.Index(fit.assets, name="asset")
     scaled, seen = days.scaled[days.seen], days.seen
     errors = (y - days.mean)[seen]
     standard = days.whitened[seen] * np.sqrt(days.dof[seen] - 2)[:, None]
     measures = {"MSSE": standard**2, "MAE": np.abs(errors), "ME": errors}
-    states = dlm_states(fit)["filtered"].isel(time=slice(min(_SETTLING, len(y) // 2), None))
+    states = states.isel(time=slice(min(_SETTLING, len(y) // 2), None))
     return {
         "errors": Check(
             "One-step forecast errors",
@@ -168,3 +127,11 @@ def _lines(lines: dict[str, Floats], time: Floats, name: str) -> xr.DataArray:
     return xr.DataArray(
         np.array(list(lines.values())), {"line": list(lines), "time": time}, name=name
     )
+
+
+def __getattr__(name: str) -> object:  # TEMPORARY
+    if name != "dlm_states":
+        raise AttributeError(name)
+    from covzoo.models.results.matrix_dlm import dlm_states
+
+    return dlm_states

@@ -1,23 +1,24 @@
 """The results that UWAR and the matrix DLM have in common."""
 
-import reprlib
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import stats
 
 from covzoo.data.errors import CovzooError
+from covzoo.data.labels import listed
 from covzoo.kernels.compiled import Array, Floats
+from covzoo.kernels.wishart_draws import inverse_wishart_from_roots
 from covzoo.models.core.fit import Fit
 from covzoo.models.distributions.filter_parts import State, pieces
 from covzoo.models.distributions.sequential_filter import Days, Filter, every_entry
-from covzoo.models.distributions.singular_beta import bartlett
 from covzoo.models.results.filtered import FilteredSpec, Recursion
 from covzoo.models.results.new_days import new_days
-from covzoo.models.results.sequential_data import whole_days
+from covzoo.models.results.sequential_inputs import numbers, whole_days, with_names
 
 # Bands rest on at least this many draws of each day's matrix.
 _BAND_DRAWS = 200
@@ -62,10 +63,13 @@ class FilterRecursion(Recursion):
 class SequentialSpec(FilteredSpec):
     """A model that a :class:`Filter` defines. A day's covariance is its posterior on that day."""
 
-    def __repr__(self) -> str:
-        options = ((f.name, getattr(self, f.name), f.default) for f in fields(self))
-        changed = (f"{name}={reprlib.repr(v)}" for name, v, default in options if v != default)
-        return f"{type(self).__name__}({', '.join(changed)})"
+    _labelled: ClassVar[tuple[str, ...]] = ()
+    """The options that may be given by name, as a Series, DataFrame or DataArray."""
+
+    def __post_init__(self) -> None:
+        for name in self._labelled:
+            object.__setattr__(self, name, with_names(name, getattr(self, name)))
+        super().__post_init__()
 
     def _filter(self, parameters: Mapping[str, Any], data: xr.Dataset) -> Filter:
         """The filter at one draw of the posterior's variables."""
@@ -110,7 +114,7 @@ class SequentialSpec(FilteredSpec):
             else:
                 roots = np.linalg.cholesky(scales.reshape(-1, size, size))
                 for draw in block:
-                    draw[:] = _inverse_wishart(rng, roots, days.n)[:, i, j]
+                    draw[:] = inverse_wishart_from_roots(rng, days.n + size - 1, roots)[:, i, j]
         return draws.reshape(-1, len(y), len(rows))
 
     def _notes(self, fit: Fit) -> list[str]:
@@ -125,20 +129,67 @@ class SequentialSpec(FilteredSpec):
         return notes
 
 
-def central_parameters(fit: Fit) -> dict[str, Floats]:
-    """The posterior means, at which a sequential model's diagnostics are worked out."""
+def one_step(
+    fit: Fit, weights: Any = None, level: float = 0.01, *, fitted: bool = False
+) -> xr.Dataset:
+    """The Student-t forecast of any linear combinations of the assets, from UWAR or MatrixDLM.
+
+    It is exact given the parameters; after MCMC they are taken at their posterior means.
+
+    Parameters
+    ----------
+    weights : vector, dict, matrix or DataFrame, optional
+        A row for each combination. By name, other assets get zero. Left out: the assets themselves.
+    level : float
+        The tail probability of the value at risk.
+    fitted : bool
+        Forecast each fitted day from the days before it, instead of the day after the last.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``dof``; ``mean`` and ``value_at_risk`` (combination), a loss being positive; ``scale`` and
+        ``covariance`` (combination, combination2). With ``fitted`` each has ``time`` first.
+
+    Examples
+    --------
+    >>> cz.one_step(fit, {"EUR": 0.5, "JPY": -0.5}, level=0.05)["value_at_risk"]  # doctest: +SKIP
+    """
+    model = central_filter(fit)
+    if not 0 < level <= 0.5:
+        raise CovzooError(f"level is the probability of the tail, such as 0.01; not {level!r}.")
+    W, names = _combinations(weights, fit.assets)
+    y = fit._data["y"].to_numpy()
+    if fitted:
+        runs = [(d.dof, d.mean @ W.T, W @ c @ W.T) for _, d, c in forecasts_in_pieces(model, y)]
+    else:
+        last = model.tomorrow(model.run(y).state, len(y))
+        runs = [(last.dof, last.mean @ W.T, W @ last.covariance() @ W.T)]
+    dof, mean, covariance = (np.concatenate(parts) for parts in zip(*runs, strict=True))
+    scale = covariance * (1 - 2 / dof)[:, None, None]
+    loss = stats.t.isf(level, dof)[:, None] * np.sqrt(np.einsum("tii->ti", scale)) - mean
+    dims = ("time", "combination", "combination2")
+    forecast = xr.Dataset(
+        {
+            "dof": (dims[:1], dof),
+            "mean": (dims[:2], mean),
+            "scale": (dims, scale),
+            "covariance": (dims, covariance),
+            "value_at_risk": (dims[:2], loss),
+        },
+        {"combination": names, "combination2": names},
+    )
+    return forecast.assign_coords(time=fit._data["time"]) if fitted else forecast.isel(time=0)
+
+
+def central_filter(fit: Fit, **changes: Any) -> Filter:
+    """The filter at the posterior means, with any of them changed. Diagnostics rest on it."""
     if not isinstance(fit, Fit) or not isinstance(fit.spec, SequentialSpec):
         raise CovzooError("This needs a fit of UWAR or MatrixDLM. For others use fit.forecast.")
     fit._require_structure("the filter's results")
     names = map(str, fit.idata["posterior"].data_vars)
-    return {name: fit._draws(name).mean(axis=0) for name in names}
-
-
-def central_filter(fit: Fit, **changes: Any) -> Filter:
-    """The filter at the posterior means, with any of them changed."""
-    parameters = central_parameters(fit) | changes
-    assert isinstance(fit.spec, SequentialSpec)
-    return fit.spec._filter(parameters, fit._data)
+    means = {name: fit._draws(name).mean(axis=0) for name in names}
+    return fit.spec._filter(means | changes, fit._data)
 
 
 def forecasts_in_pieces(model: Filter, y: Floats) -> Iterator[tuple[slice, Days, Floats]]:
@@ -150,8 +201,20 @@ def forecasts_in_pieces(model: Filter, y: Floats) -> Iterator[tuple[slice, Days,
         yield at, days, days.covariance()
 
 
-def _inverse_wishart(rng: np.random.Generator, roots: Floats, n: Floats) -> Floats:
-    """For each day a draw with scale L L' and mean L L' / (n - 2), by Bartlett's decomposition."""
-    size = roots.shape[-1]
-    half = np.linalg.solve(bartlett(rng, n + size - 1, size), roots.mT)
-    return half.mT @ half
+def _combinations(weights: Any, assets: list[str]) -> tuple[Floats, list[Any]]:
+    if weights is None:
+        return np.eye(len(assets)), assets
+    if isinstance(weights, xr.DataArray):
+        weights = weights.to_pandas()
+    if isinstance(weights, Mapping | pd.Series):
+        weights = pd.DataFrame([dict(weights)])
+    names = None
+    if isinstance(weights, pd.DataFrame):
+        weights, names = weights.rename(columns=str), list(weights.index)
+        if unknown := [name for name in weights.columns if name not in assets]:
+            raise CovzooError(f"weights names {listed(unknown)}; choose from {', '.join(assets)}.")
+        weights = weights.reindex(columns=assets, fill_value=0.0).to_numpy()
+    matrix = np.atleast_2d(numbers("weights", weights))
+    if matrix.shape[1:] != (len(assets),):
+        raise CovzooError(f"Each row of weights needs a number for each of {', '.join(assets)}.")
+    return matrix, names or list(range(len(matrix)))

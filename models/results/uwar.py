@@ -1,8 +1,8 @@
 """UWAR's options in the form that its kernels take, and the results that are its own."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pymc as pm
@@ -10,24 +10,30 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from covzoo.data.errors import CovzooError
+from covzoo.data.labels import default_names
 from covzoo.data.returns import as_returns
 from covzoo.kernels.compiled import Floats
 from covzoo.kernels.uwar_filter import evolution_constant
 from covzoo.models.core.check import Check
 from covzoo.models.core.fit import Fit
-from covzoo.models.core.sampling import Run
+from covzoo.models.core.sampling import Run, whole_number
 from covzoo.models.distributions.filter_parts import ConstantMean
 from covzoo.models.distributions.sequential_filter import Filter
-from covzoo.models.distributions.sequential_laws import uwar_diagonal, uwar_general
+from covzoo.models.distributions.sequential_laws import (
+    check_uwar_discount,
+    uwar_diagonal,
+    uwar_general,
+)
+from covzoo.models.distributions.singular_beta import covariance_path, normal_returns
 from covzoo.models.results.sequential import SequentialSpec, central_filter
-from covzoo.models.results.sequential_data import (
+from covzoo.models.results.sequential_inputs import (
     by_label,
     covariance_option,
     numbers,
     sequential_dataset,
     upper_root,
 )
-from covzoo.models.results.uwar_criteria import (
+from covzoo.models.results.uwar_checks import (
     GRID,
     criteria_at,
     criteria_checks,
@@ -55,6 +61,77 @@ class UWARResults(SequentialSpec):
         mean: Any = None
         initial_covariance: Any = None
         online: bool = False
+
+    _labelled: ClassVar[tuple[str, ...]] = ("A", "Lambda", "mean", "initial_covariance")
+
+    def criteria(
+        self, data: Any, deltas: Sequence[float] = GRID, *, target: float | None = None
+    ) -> xr.Dataset:
+        """Compare discounts by the criteria of the paper's section 4.
+
+        An inferred A is put at its posterior mode for each discount; with ``online``, each day's
+        forecast comes from the mode of the day before.
+
+        Parameters
+        ----------
+        target : float, optional
+            The expected return of the portfolio of least variance: by default the assets' mean
+            absolute one. Where ``mean`` is zero, the sum of its weights: by default 1.
+
+        Returns
+        -------
+        xarray.Dataset
+            By ``delta``: ``predictive_likelihood`` (its logarithm; choose by this),
+            ``log_posterior``, ``mean_bayes_factor``, ``mean_log_bayes_factor``, and the portfolio's
+            time-averaged variance as forecast (``portfolio_risk``) and as it turned out
+            (``realised_risk``). ``log_bayes_factor`` (delta, time) is against the best discount.
+        """
+        priors = self.priors
+        if isinstance(priors, Mapping):
+            priors = {name: prior for name, prior in priors.items() if name != "delta"}
+        online = self.online and self._known_A is None
+        grid = np.atleast_1d(numbers("deltas", deltas)).tolist()
+        specs = {delta: replace(self, delta=delta, priors=priors, online=online) for delta in grid}
+        rows = {}
+        for delta, spec in specs.items():
+            fit = spec.fit(data, method="map")
+            rows[delta] = spec._criteria(fit, delta, target, fit.idata.children.get("online"))
+        return criteria_dataset(rows, fit._data)
+
+    def simulate(self, days: int, *, random_seed: Any = None) -> xr.Dataset:
+        """Returns ``y`` and their ``covariance``, through the singular multivariate beta.
+
+        It needs ``delta``, a known A, and ``initial_covariance`` as a vector or matrix. The process
+        has no stationary law: a path that becomes singular raises an error that gives the day.
+        """
+        days, rng = whole_number("days", days, 1), np.random.default_rng(random_seed)
+        given, delta = self.initial_covariance, self._fixed("delta")
+        if self._known_A is None or delta is None or not isinstance(given, tuple | Mapping):
+            raise CovzooError(
+                "To simulate, give delta, a known A, and initial_covariance as a vector or matrix. "
+                "To draw parameters from their priors too, use pm.sample_prior_predictive."
+            )
+        p = len(numbers("initial_covariance", given))
+        assets = list(given) if isinstance(given, Mapping) else default_names(p)
+        A = self._matrices(self._A_for(assets), p)
+        C = covariance_option("initial_covariance", given, assets, singular=False)
+        Lambda = covariance_option("Lambda", self.Lambda or 0.0, assets, singular=True)
+        k = evolution_constant(delta, p, self.k == "1/delta")[0]
+        covariance = covariance_path(rng, C, A, Lambda, delta, k, days)
+        y = by_label("mean", self.mean, assets, 1) + normal_returns(rng, covariance)
+        return xr.Dataset(
+            {"y": (("time", "asset"), y), "covariance": (("time", "asset", "asset2"), covariance)},
+            {"time": np.arange(days), "asset": assets, "asset2": assets},
+        )
+
+    def _check_fixed(self) -> None:
+        """Refuse a fixed delta out of range, and a prior for what is fixed."""
+        if self._fixed("delta") is not None:
+            check_uwar_discount(self._fixed("delta"))
+        for name, known in (("A", self._known_A), ("delta", self.delta)):
+            if known is not None and isinstance(self.priors, Mapping) and name in self.priors:
+                cure = 'Set A="scalar", "diagonal" or "full"' if name == "A" else "Leave it out"
+                raise CovzooError(f"{name} is fixed, so it can have no prior. {cure} to infer it.")
 
     @property
     def _known_A(self) -> Floats | None:
@@ -88,12 +165,20 @@ class UWARResults(SequentialSpec):
                 f"A full A has {entries:,} entries here, and at most {_MOST_ENTRIES:,} can be "
                 'inferred in practice. Use A="diagonal" or "scalar".'
             )
-        self._check_A(assets)
+        self._A_for(assets)
         return dataset.assign(mean=("asset", mean))
 
-    def _check_A(self, assets: list[str]) -> None:
+    def _A_for(self, assets: list[str]) -> Floats | None:
+        """The known A, checked and in the order of these assets."""
         if (known := self._known_A) is None:
-            return
+            return None
+        if isinstance(self.A, Mapping):
+            if self.order > 1:
+                raise CovzooError(
+                    "Above order 1, A takes no labels. Give an array with a row for each lag, and "
+                    "the assets in the order of the returns."
+                )
+            known = by_label("A", self.A, assets, min(known.ndim, 2))
         p, lag = len(assets), (self.order,) * (self.order > 1)
         if known.shape not in (shapes := [lag, (*lag, p), (*lag, p, p)]):
             raise CovzooError(
@@ -102,6 +187,7 @@ class UWARResults(SequentialSpec):
             )
         if self.Lambda is None and np.linalg.matrix_rank(np.hstack(self._matrices(known, p))) < p:
             raise CovzooError("A is singular, and so would every precision be. Give it full rank.")
+        return known
 
     def _matrices(self, A: Any, p: int) -> Any:
         """A as (lag, asset, asset2), whether it is an array or a tensor."""
@@ -125,6 +211,19 @@ class UWARResults(SequentialSpec):
         arguments = self._arguments(np.array(parameters["A"]), float(parameters["delta"]), data)
         model = (uwar_diagonal if self._is_diagonal else uwar_general)(*arguments)
         return replace(model, mean=ConstantMean(data.variables["mean"].to_numpy()))
+
+    def _start(self, graph: Graph) -> dict[str, Any]:
+        if self._known_A is not None:
+            return {"delta": 0.95}
+        later = 0.3 / np.sqrt(max(self.order - 1, 1))
+        first = 1.0 if self.order == 1 else np.sqrt(1 - 0.3**2)
+        return {"delta": 0.95, "A": self._identity(len(graph.model.coords["asset"]), first, later)}
+
+    def _identity(self, p: int, first_lag: float, later_lags: float) -> Any:
+        """The identity in A's form, times a number at each lag."""
+        identity = (np.array(1.0), np.ones(p), np.eye(p))[FORMS.index(self.A)]
+        lags = np.multiply.outer([first_lag] + [later_lags] * (self.order - 1), identity)
+        return np.array(lags[0]) if self.order == 1 else lags
 
     def _estimate(
         self, model: pm.Model, data: xr.Dataset, method: str, run: Run, paths: int

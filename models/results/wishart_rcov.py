@@ -1,18 +1,20 @@
 """Covariance paths, forecasts, densities and simulations of a Wishart-RCOV model."""
 
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
+from pytensor.tensor import TensorVariable
 
-from covzoo.data.errors import CovzooError, CovzooWarning
+from covzoo.data.errors import CovzooError, warn
 from covzoo.data.labels import day_name, default_names
 from covzoo.data.rcov import as_rcov, labelled
 from covzoo.data.read_rcov import read_rcov
+from covzoo.kernels import wishart_predictive as predictive
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.wishart_history import History
 from covzoo.kernels.wishart_paths import Parameters
@@ -22,14 +24,14 @@ from covzoo.models.core.forecast import Forecast
 from covzoo.models.core.likelihood import LikelihoodSpec
 from covzoo.models.core.sampling import Run, whole_number
 from covzoo.models.distributions.inverse_wishart import InverseWishartRV
-from covzoo.models.results import wishart_rcov_draws as from_draws
+from covzoo.models.distributions.wishart_process import simulate_process
 from covzoo.models.results.wishart_rcov_checks import fit_checks, window_check
-from covzoo.models.results.wishart_rcov_data import following_days
-from covzoo.models.results.wishart_rcov_draws import posterior_parameters, spread_over
-from covzoo.models.results.wishart_rcov_options import (
+from covzoo.models.results.wishart_rcov_inputs import (
     check_matrix,
     check_nu,
     fixed_windows,
+    following_days,
+    rcov_dataset,
 )
 from covzoo.samplers.graph import Graph
 from covzoo.samplers.numpy_function import NumpyFunction
@@ -37,11 +39,12 @@ from covzoo.samplers.window_atlas import Chart, survey
 from covzoo.samplers.wishart_start import WishartStart
 from covzoo.samplers.wishart_target import Conditional, WishartTarget
 
-_PATH_DRAWS = 200
+# The series from which the check of persistence is simulated.
+_CHECK_SERIES = 96
 
 
 class WishartResults(LikelihoodSpec):
-    """The part of :class:`~covzoo.models.wishart_rcov.WishartRCOV` that gives results."""
+    """All of :class:`~covzoo.models.wishart_rcov.WishartRCOV` but its options, graph and steps."""
 
     components: int | None
     windows: Sequence[int] | None
@@ -83,8 +86,7 @@ class WishartResults(LikelihoodSpec):
         >>> fit = spec.fit(data.rcov, returns=data.returns)  # doctest: +SKIP
         """
         days = whole_number("days", days, 1)
-        windows = (1,) if self._count == 1 else fixed_windows(self.windows, self.priors)
-        if windows is None:
+        if (windows := self._fixed_windows) is None:
             raise CovzooError("To simulate, fix the windows: WishartRCOV(windows=[1, 5, 22]).")
         names = A["asset"].to_numpy().tolist() if "asset" in getattr(A, "coords", ()) else None
         powers, matrix = np.atleast_1d(np.asarray(d, float)), np.atleast_2d(np.asarray(A, float))
@@ -100,7 +102,7 @@ class WishartResults(LikelihoodSpec):
             powers[None], np.array([windows]), np.array([float(nu)]), matrix[None]
         )
         rng = np.random.default_rng(random_seed)
-        matrices, returns = from_draws.simulate(rng, initial, parameters, days)
+        matrices, returns = simulate_process(rng, initial, parameters, days)
         rcov = labelled(matrices, pd.RangeIndex(days), names)
         return xr.Dataset({"rcov": rcov, "returns": (("time", "asset"), returns)})
 
@@ -108,6 +110,14 @@ class WishartResults(LikelihoodSpec):
     def _count(self) -> int:
         assert self.components is not None
         return self.components
+
+    @property
+    def _fixed_windows(self) -> Sequence[int] | None:
+        return (1,) if self._count == 1 else fixed_windows(self.windows, self.priors)
+
+    def _prepare(self, data: Any, returns: Any = None, **more_data: Any) -> xr.Dataset:
+        self._refuse_more_data(more_data)
+        return rcov_dataset(data, returns, self.max_window)
 
     def _read(self, path: str, **options: Any) -> xr.DataArray:
         return read_rcov(path, **options)
@@ -133,6 +143,7 @@ class WishartResults(LikelihoodSpec):
         if inferred and method != "mcmc":
             model = pm.do(model, {"window": self._likeliest_windows(Graph(model))})
         idata = super()._estimate(model, data, method, run, paths)
+        idata.attrs["paths"] = paths * run.chains
         idata.attrs["windows_inferred"] = int(inferred)
         idata.attrs["mean_varies"] = int("y" in data and "y_mean" not in model.named_vars)
         return idata
@@ -156,12 +167,12 @@ class WishartResults(LikelihoodSpec):
         """The conditioning days' matrices, and for each of some draws the other days' means."""
         fit._require_structure("covariance paths", ["rcov"])
         history = History(fit._data["rcov"].to_numpy(), self.max_window)
-        parameters = posterior_parameters(fit, spread_over(fit, _PATH_DRAWS))
-        return history.matrices[: self.max_window], from_draws.fitted_means(history, parameters)
+        parameters = _parameters(fit, _path_draws(fit))
+        return history.matrices[: self.max_window], predictive.fitted_means(history, parameters)
 
     def _covariance_draws(self, fit: Fit, rows: Array, columns: Array) -> Floats:
         given, means = self._fitted(fit)
-        result = np.empty((len(spread_over(fit, _PATH_DRAWS)), fit._data.sizes["time"], len(rows)))
+        result = np.empty((len(_path_draws(fit)), fit._data.sizes["time"], len(rows)))
         result[:, : len(given)] = given[:, rows, columns]
         for draw, mean in zip(result, means, strict=True):
             draw[len(given) :] = mean[:, rows, columns]
@@ -177,19 +188,23 @@ class WishartResults(LikelihoodSpec):
             return matrices[:, rows, columns] / (sd[:, rows] * sd[:, columns])
 
         given, means = self._fitted(fit)
-        mean = sum(map(entries, means)) / len(spread_over(fit, _PATH_DRAWS))
+        mean = sum(map(entries, means)) / len(_path_draws(fit))
         return np.concatenate([entries(given), mean])
 
     def _forecast(self, fit: Fit, steps: int, draws: int, rng: np.random.Generator) -> Forecast:
-        chosen = rng.permutation(spread_over(fit, draws, repeat=True))
-        past, parameters = fit._data["rcov"].to_numpy(), posterior_parameters(fit, chosen)
-        covariance, returns = from_draws.forecast(rng, past, parameters, steps)
+        chosen = rng.permutation(_spread_over(fit, draws, repeat=True))
+        past, parameters = fit._data["rcov"].to_numpy(), _parameters(fit, chosen)
+        covariance, returns = predictive.forecast(rng, past, parameters, steps)
+        if not (finite := np.isfinite(covariance).all(axis=(1, 2))).all():
+            raise CovzooError(
+                f"Some paths explode or become singular at step {finite.argmin() + 1}, as they do "
+                "when d sums to about 1 or more. Forecast fewer steps, or keep the sum lower by a "
+                "prior."
+            )
         if fit.idata.attrs.get("mean_varies"):
-            warnings.warn(
+            warn(
                 "The mean term changes from day to day, and its future is unknown. The forecast "
-                "is of the returns less that term: add your own forecast of it to the draws.",
-                CovzooWarning,
-                stacklevel=3,
+                "is of the returns less that term: add your own forecast of it to the draws."
             )
         mean = _mean_draws(fit, chosen)
         covariance += np.atleast_2d(np.cov(mean.T, ddof=0))
@@ -218,7 +233,7 @@ class WishartResults(LikelihoodSpec):
         else:
             days = following_days(fit._data, new, returns)
             matrices = np.concatenate([matrices[-self.max_window :], days["rcov"].to_numpy()])
-        chosen, residuals = spread_over(fit, whole_number("draws", draws, 1)), None
+        chosen, residuals = _spread_over(fit, whole_number("draws", draws, 1)), None
         if of == "returns":
             if "y" not in days:
                 raise CovzooError('of="returns" needs the returns of these days. Pass returns=.')
@@ -229,17 +244,17 @@ class WishartResults(LikelihoodSpec):
                 )
             residuals = days["y"].to_numpy() - _mean_draws(fit, chosen)[:, None]
         history = History(matrices, self.max_window)
-        densities = from_draws.log_predictive(history, posterior_parameters(fit, chosen), residuals)
+        densities = predictive.log_predictive(history, _parameters(fit, chosen), residuals)
         time = {"time": days["time"].to_numpy()}
         return xr.DataArray(densities, time, name="log_predictive", attrs={"of": of})
 
     def _log_density_ahead(
         self, fit: Fit, steps: Array, y: Floats, paths: int, rng: np.random.Generator
     ) -> Floats:
-        chosen = spread_over(fit, paths, repeat=True)
-        past, parameters = fit._data["rcov"].to_numpy(), posterior_parameters(fit, chosen)
+        chosen = _spread_over(fit, paths, repeat=True)
+        past, parameters = fit._data["rcov"].to_numpy(), _parameters(fit, chosen)
         residuals = y - _mean_draws(fit, chosen)[:, None]
-        return from_draws.log_density_ahead(rng, past, parameters, steps, residuals)
+        return predictive.log_density_ahead(rng, past, parameters, steps, residuals)
 
     def _update(self, fit: Fit, new: Any, returns: Any = None, **more_data: Any) -> xr.DataTree:
         self._refuse_more_data(more_data)
@@ -278,9 +293,37 @@ class WishartResults(LikelihoodSpec):
         return notes
 
     def _checks(self, fit: Fit) -> dict[str, Check]:
-        return window_check(fit) | (
-            {} if "rcov" in fit._edited else fit_checks(fit, self.max_window)
-        )
+        if "rcov" in fit._edited:
+            return window_check(fit)
+        parameters = _parameters(fit, _spread_over(fit, _CHECK_SERIES, repeat=True))
+        return window_check(fit) | fit_checks(fit, self.max_window, parameters)
+
+
+def mean_term(mean: Any) -> TensorVariable:
+    """Name the returns' mean ``y_location``, and also ``y_mean`` if it is the same on all days."""
+    coords, mean = pm.modelcontext(None).coords, pt.as_tensor(mean).astype("float64")
+    shape = len(coords["time"]), len(coords["asset"])
+    if mean.ndim < 2 or mean.type.shape[0] == 1:
+        mean = pm.Deterministic("y_mean", pt.broadcast_to(mean.flatten(), shape[1:]), dims="asset")
+    return pm.Deterministic("y_location", pt.broadcast_to(mean, shape), dims=("time", "asset"))
+
+
+def _spread_over(fit: Fit, count: int, *, repeat: bool = False) -> Array:
+    """Indices of ``count`` draws, evenly over the chains; of all, if that is fewer."""
+    total = len(fit._draws("nu"))
+    count = count if repeat else min(count, total)
+    return np.arange(count) * total // count
+
+
+def _parameters(fit: Fit, chosen: Array) -> Parameters:
+    """The chosen draws."""
+    d, window, nu, A = (fit._draws(name)[chosen] for name in Parameters._fields)
+    return Parameters(d.astype(float), window.astype(int), nu.astype(float), A.astype(float))
+
+
+def _path_draws(fit: Fit) -> Array:
+    """The draws behind fitted paths. Earlier fits did not record their number, and used 200."""
+    return _spread_over(fit, int(fit.idata.attrs.get("paths", 200)))
 
 
 def _mean_draws(fit: Fit, chosen: Array) -> Floats:

@@ -8,12 +8,11 @@ import xarray as xr
 from arviz_stats.base import array_stats
 
 from covzoo.kernels.compiled import Floats
-from covzoo.kernels.wishart_paths import simulate_paths
+from covzoo.kernels.wishart_paths import Parameters, simulate_paths
 from covzoo.models.core.check import Check
 from covzoo.models.core.fit import Fit
-from covzoo.models.results.wishart_rcov_draws import posterior_parameters, spread_over
 
-_PATHS, _LAGS, _PAIRS = 96, 400, 4
+_LAGS, _PAIRS = 400, 4
 
 
 def window_check(fit: Fit) -> dict[str, Check]:
@@ -33,14 +32,14 @@ def window_check(fit: Fit) -> dict[str, Check]:
     return {"windows": check}
 
 
-def fit_checks(fit: Fit, given: int) -> dict[str, Check]:
-    """Fitted against realized values, and the persistence of simulated against real data."""
+def fit_checks(fit: Fit, given: int, parameters: Parameters) -> dict[str, Check]:
+    """Fitted against realized values, and the data's persistence against that of ``parameters``."""
     data = fit._data
     every = data["rcov"].to_numpy()
     realized, fitted = every[given:], fit.covariance().to_numpy()[given:]
     both = np.stack([realized, fitted])
     lines = {"series": ["realized", "fitted"], "time": data["time"].to_numpy()[given:]}
-    checks = {"eigenvalue_acf": _persistence(fit, every, given)}
+    checks = {"eigenvalue_acf": _persistence(every, given, parameters, fit._rng())}
 
     roots = np.exp(np.linalg.slogdet(both)[1] / len(fit.assets))
     checks["determinant"] = Check(
@@ -81,7 +80,9 @@ def fit_checks(fit: Fit, given: int) -> dict[str, Check]:
     return checks
 
 
-def _persistence(fit: Fit, matrices: Floats, given: int) -> Check:
+def _persistence(
+    matrices: Floats, given: int, parameters: Parameters, rng: np.random.Generator
+) -> Check:
     days = len(matrices) - given
     lags = np.arange(1, min(_LAGS, days // 4) + 1)
 
@@ -89,21 +90,20 @@ def _persistence(fit: Fit, matrices: Floats, given: int) -> Check:
         extremes = np.linalg.eigvalsh(series)[:, [-1, 0]].T
         return array_stats.autocorr(extremes / extremes.max(axis=1, keepdims=True))[:, lags]
 
-    parameters = posterior_parameters(fit, spread_over(fit, _PATHS, repeat=True))
-    simulated = []
+    count, simulated = len(parameters.nu), []
     with np.errstate(all="ignore"):
-        for _, roots in simulate_paths(fit._rng(), matrices[:given], parameters, days):
+        for _, roots in simulate_paths(rng, matrices[:given], parameters, days):
             paths = (root @ root.mT.copy() for root in roots)
             simulated += [autocorrelations(path) for path in paths if np.isfinite(path).all()]
     lines = {"data": autocorrelations(matrices[given:])}
     if simulated:
         low, high = np.quantile(simulated, [0.05, 0.95], axis=0)
         lines |= {"model": np.mean(simulated, axis=0), "model, 5 %": low, "model, 95 %": high}
-    lost = _PATHS - len(simulated)
+    lost = count - len(simulated)
     coords = {"eigenvalue": ["largest", "smallest"], "series": list(lines), "lag": lags}
     return Check(
         "Persistence of the extreme eigenvalues",
-        f"The autocorrelations of the data, and their mean and range in {_PATHS} equally "
+        f"The autocorrelations of the data, and their mean and range in {count} equally "
         "long series drawn from the posterior. If the data lie above it, try more components."
         + (f" {lost} series exploded or became singular, and are left out." if lost else ""),
         xr.DataArray(np.stack(list(lines.values()), axis=1), coords, name="autocorrelation"),

@@ -5,6 +5,7 @@ import pytest
 from scipy import integrate, optimize, special, stats
 
 from covzoo.kernels import wishart_density as density
+from covzoo.kernels.wishart_draws import draw_inverse_wishart
 from covzoo.kernels.wishart_history import History
 from covzoo.kernels.wishart_paths import Parameters, simulate_paths
 from covzoo.kernels.wishart_powers import LANES, diagonalise_all, from_lanes, to_lanes
@@ -147,7 +148,7 @@ def test_density_of_returns_at_zero(nu):
 
 def test_inverse_wishart_draws_have_the_right_law():
     rng, scale = np.random.default_rng(0), plain.any_matrices(1, 3)[0]
-    draws = np.array([density.draw_inverse_wishart(rng, 4.6, scale) for _ in range(2000)])
+    draws = np.array([draw_inverse_wishart(rng, 4.6, scale) for _ in range(2000)])
     for weights in ([1.0, 0, 0], [0, 0, 1.0], [1.0, -2, 1]):
         ratio = (
             weights @ np.linalg.inv(draws) @ weights / (weights @ np.linalg.solve(scale, weights))

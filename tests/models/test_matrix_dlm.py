@@ -101,6 +101,17 @@ def test_a_regression_does_not_depend_on_the_regressor_s_unit():
     np.testing.assert_allclose(plain, small)
 
 
+def test_a_dated_series_is_a_regressor():
+    assert DLM(X["GBP"]) == DLM(X) == DLM(DLM.regression(X))
+
+
+def test_the_states_prior_mean_follows_its_labels():
+    m0 = pd.DataFrame([[0.1, 0.2], [3.0, 4.0]], ["slope", "level"], list(SMALL))
+    for named, plain in ((m0, [[3, 4], [0.1, 0.2]]), (m0["EUR"], [3, 0.1])):
+        fits = (DLM(DLM.trend(), m0=m, P0=0.01, **FIXED).fit(SMALL) for m in (named, plain))
+        np.testing.assert_array_equal(*(fit.log_predictive() for fit in fits))
+
+
 def test_the_diagnostics_are_the_paper_s_formulas():
     y, beta, p, n = SMALL.to_numpy(), np.array([0.85, 0.95]), 2, 10
     checks = DLM(delta=0.9, beta=beta, initial_covariance=C).fit(SMALL).checks()
@@ -168,6 +179,8 @@ def test_tied_and_fixed_discounts_are_recovered():
         ({"F": [1, 0], "G": np.eye(3)}, r"G is \(d, d\)"),
         ({"F": np.ones((30, 1))}, "30 rows for 150 days"),
         ({"m0": [0, 0, 0]}, "one for each state"),
+        ({"m0": {"EUR": 0}}, "an entry for each of 'level'"),
+        ({"F": np.ones(150)}, "one row of 150 states.*regression"),
         ({"P0": -1}, "semidefinite"),
     ],
 )

@@ -1,3 +1,6 @@
+import runpy
+from pathlib import Path
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -5,7 +8,6 @@ from scipy import special, stats
 
 import covzoo as cz
 from covzoo.models.distributions.singular_beta import evolve, singular_beta
-from covzoo.models.results.uwar_simulation import SCENARIOS, scenario, study_error
 from support.plain_filters import plain_uwar
 
 FX = cz.datasets.fx(["CAD", "EUR", "JPY", "GBP", "AUD"], end="2009")
@@ -166,12 +168,13 @@ def test_criteria_use_the_daily_modes_when_asked():
     assert total == pytest.approx(online["log_predictive"].sum().item())
 
 
-@pytest.mark.parametrize("number", SCENARIOS)
+@pytest.mark.parametrize("number", [1, 2, 3])
 def test_in_each_scenario_the_filter_beats_the_covariance_it_started_from(number):
-    y, truth = scenario(number, 3, 1000, 0.98, np.random.default_rng(number))
+    study = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "sequential.py"))
+    y, truth = study["scenario"](number, 3, 1000, 0.98, np.random.default_rng(number))
     stale = np.linalg.norm(np.cov(y[:100].T) - truth[100:], axis=(1, 2))
     stale /= np.linalg.norm(truth[100:], axis=(1, 2))
-    assert study_error(cz.UWAR(delta=0.98), y, truth) < min(0.5, stale.mean())
+    assert study["study_error"](cz.UWAR(delta=0.98), y, truth) < min(0.5, stale.mean())
 
 
 def test_long_paths_say_that_they_degenerate():

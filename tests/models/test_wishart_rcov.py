@@ -122,6 +122,15 @@ def test_fitted_values(known, fit):
     assert ((low < fit.volatility()[10:]) & (fit.volatility()[10:] < high)).all()
 
 
+@pytest.mark.parametrize(("paths", "chosen"), [(2, [0, 120]), ("all", range(240))])
+def test_fitted_values_rest_on_as_many_draws_as_paths(paths, chosen):
+    fit = FIXED.fit(ALL[:30], **QUICK | {"draws": 120, "tune": 0, "paths": paths})
+    d, A = fit._draws("d"), fit._draws("A")
+    last = np.array([plain.mean(ALL[:29], d[i], [1, 6], A[i]) for i in chosen])
+    np.testing.assert_allclose(fit.covariance()[-1], last.mean(axis=0))
+    np.testing.assert_allclose(fit.covariance([0.3])[0, -1], np.quantile(last, 0.3, axis=0))
+
+
 def test_forecast(known):
     forecast = known.forecast(8, draws=4000)
     np.testing.assert_allclose(forecast.covariance[0], true_mean(300), atol=1e-11)

@@ -1,4 +1,4 @@
-"""The matrix DLM's design and discounts, checked and laid against the data."""
+"""What the matrix DLM is given, checked: its design, its discounts and its states' prior."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from covzoo.kernels.compiled import Array, Floats
 from covzoo.models.distributions.dlm_design import Design
 from covzoo.models.distributions.sequential_laws import check_dlm_discounts
 from covzoo.models.results.growing import appended
-from covzoo.models.results.sequential_data import covariance_option, numbers
+from covzoo.models.results.sequential_inputs import covariance_option, numbers
 
 _DIMS = {"F": ("F_row", "state"), "G": ("G_row", "state", "state2")}
 
@@ -88,6 +88,15 @@ def with_design(
     data: xr.Dataset, F: Floats, G: Floats, states: list[str], dates: Any
 ) -> xr.Dataset:
     """The data with F and G from the first day on."""
+    if (
+        len(F) == 1
+        and len(states) >= max(data.sizes["time"], 20)
+        and (np.eye(len(states)) == G).all()
+    ):
+        raise CovzooError(
+            f"F is one row of {len(states)} states, for {data.sizes['time']} days. If it holds a "
+            "regressor's value on each day, give MatrixDLM.regression(F)."
+        )
     data = data.assign_coords(state=states, state2=states)
     for name, rows in (("F", F), ("G", G)):
         if len(rows) > 1:
@@ -100,7 +109,11 @@ def with_design(
 def with_state_prior(data: xr.Dataset, m0: Any, P0: Any) -> xr.Dataset:
     """The data with m0, P0, and each state's unit of variance."""
     shape = (data.sizes["state"], data.sizes["asset"])
-    mean = numbers("m0", m0)
+    states, mean = data["state"].to_numpy().tolist(), numbers("m0", m0)
+    if isinstance(m0, Mapping):
+        if set(m0) != set(states):
+            raise CovzooError(f"m0 names {listed(m0)}. Give an entry for each of {listed(states)}.")
+        mean = mean[[list(m0).index(state) for state in states]]
     if mean.shape not in ((), shape[:1], shape):
         raise CovzooError(
             f"m0 has shape {mean.shape}. Give a number, one for each state, or a matrix of shape "
@@ -109,7 +122,6 @@ def with_state_prior(data: xr.Dataset, m0: Any, P0: Any) -> xr.Dataset:
     # The paper's 1000, in the unit of each state's regressor as that first shows itself.
     sizes = [np.square(column[column != 0][:20]) for column in data["F"].to_numpy().T]
     vague = 1000 / np.array([size.mean() if size.size else 1.0 for size in sizes])
-    states = data["state"].to_numpy().tolist()
     spread = np.diag(vague) if P0 is None else covariance_option("P0", P0, states, singular=True)
     return data.assign(
         m0=(("state", "asset"), np.full(shape, mean[:, None] if mean.ndim == 1 else mean)),

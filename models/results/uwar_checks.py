@@ -1,4 +1,4 @@
-"""The criteria of section 4 of the UWAR paper, over a grid of discounts, and UWAR's checks."""
+"""The criteria and plots with which the UWAR paper judges a fit (its sections 4 and 6)."""
 
 from collections.abc import Mapping
 from typing import Any

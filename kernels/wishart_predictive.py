@@ -1,32 +1,17 @@
-"""Fitted values, predictive densities and simulations from sets of Wishart-RCOV parameters."""
+"""Fitted values, predictive densities and forecasts from sets of Wishart-RCOV parameters.
+
+Each costs O(K k^3) for a set of parameters and a day.
+"""
 
 from collections.abc import Iterator
 
 import numpy as np
 from scipy.special import logsumexp
 
-from covzoo.data.errors import CovzooError
-from covzoo.data.rcov import positive_definite
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.wishart_density import log_det, matrix_log_density, returns_log_density
 from covzoo.kernels.wishart_history import History
 from covzoo.kernels.wishart_paths import Parameters, simulate_paths
-from covzoo.models.core.fit import Fit
-
-_BURN_IN = 500
-
-
-def spread_over(fit: Fit, count: int, *, repeat: bool = False) -> Array:
-    """Indices of ``count`` draws, evenly over the chains; of all, if that is fewer."""
-    total = len(fit._draws("nu"))
-    count = count if repeat else min(count, total)
-    return np.arange(count) * total // count
-
-
-def posterior_parameters(fit: Fit, chosen: Array) -> Parameters:
-    """The chosen draws."""
-    d, window, nu, A = (fit._draws(name)[chosen] for name in Parameters._fields)
-    return Parameters(d.astype(float), window.astype(int), nu.astype(float), A.astype(float))
 
 
 def fitted_means(history: History, parameters: Parameters) -> Iterator[Floats]:
@@ -62,7 +47,8 @@ def forecast(
 ) -> tuple[Floats, Floats]:
     """The mean matrix (step, k, k) and returns (path, step, k), with a path for each parameter set.
 
-    The mean averages each path's conditional means, which are less noisy than its matrices.
+    The mean averages each path's conditional means, which are less noisy than its matrices. It
+    is not finite from the step at which any path explodes.
     """
     total, returns = np.zeros((steps, *past.shape[1:])), []
     with np.errstate(all="ignore"):
@@ -70,11 +56,6 @@ def forecast(
             rows = mean_roots.transpose(1, 2, 0, 3).reshape(steps, past.shape[1], -1)
             total += rows @ rows.mT
             returns.append(np.einsum("psij,psj->psi", roots, rng.standard_normal(roots.shape[:3])))
-    if not (finite := np.isfinite(total).all(axis=(1, 2))).all():
-        raise CovzooError(
-            f"Some paths explode or become singular at step {finite.argmin() + 1}, as they do when "
-            "d sums to about 1 or more. Forecast fewer steps, or keep the sum lower by a prior."
-        )
     return total / len(parameters.nu), np.concatenate(returns)
 
 
@@ -91,32 +72,3 @@ def log_density_ahead(
         squares = np.square(np.linalg.solve(roots, residuals[..., None])).sum(axis=(2, 3))
         terms = zip(squares, 2 * np.linalg.slogdet(roots)[1], parameters.nu, strict=True)
         return np.array([returns_log_density(*each, past.shape[1]) for each in terms])
-
-
-def simulate(
-    rng: np.random.Generator, initial: Floats | None, parameters: Parameters, days: int
-) -> tuple[Floats, Floats]:
-    """One path of matrices and returns: after ``initial``, or else from the stationary law."""
-    persistence, skipped = parameters.d.sum(), 0
-    if initial is None:
-        if persistence >= 1:
-            raise CovzooError(
-                f"d sums to {persistence:g}, so there is no stationary law to start from. "
-                "Keep the sum below 1, or give initial= matrices."
-            )
-        # The matrix that is its own conditional mean.
-        strengths, axes = np.linalg.eigh(parameters.A[0])
-        with np.errstate(all="ignore"):
-            level = axes * strengths ** (1 / (1 - persistence)) @ axes.T
-        initial = np.tile(level, (parameters.window.max(), 1, 1))
-        skipped = _BURN_IN + 2 * len(initial)
-    with np.errstate(all="ignore"):
-        [(_, [roots])] = simulate_paths(rng, initial, parameters, skipped + days)
-        roots = roots[skipped:]
-        matrices = roots @ roots.mT
-    if not (usable := positive_definite(matrices)).all():
-        raise CovzooError(
-            f"The path has exploded or become singular by day {usable.argmin() + 1}. Lower the sum "
-            "of d, raise nu, or bring A nearer to a multiple of the identity."
-        )
-    return matrices, np.einsum("tij,tj->ti", roots, rng.standard_normal(roots.shape[:2]))

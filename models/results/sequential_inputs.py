@@ -1,4 +1,4 @@
-"""The data of UWAR and the matrix DLM, and their options that go by asset."""
+"""What UWAR and the matrix DLM are given, checked: returns, and options that go by name."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -16,9 +16,14 @@ from covzoo.models.core.spec import returns_dataset
 _OPENING = 20
 
 
-def with_names(value: Any) -> Any:
+def with_names(name: str, value: Any) -> Any:
     """A labelled vector or matrix as a dict, which keeps its labels in a spec and in JSON."""
     if isinstance(value, xr.DataArray):
+        if value.ndim > 2:
+            raise CovzooError(
+                f"{name} has the dimensions {listed(value.dims)}, and labels serve only a vector "
+                "or a matrix. Select or average over the others, or give its .to_numpy()."
+            )
         value = value.to_pandas() if value.ndim else value.item()
     if isinstance(value, pd.Series | pd.DataFrame) and isinstance(value.index, pd.RangeIndex):
         return value.to_numpy()
