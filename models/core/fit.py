@@ -12,6 +12,7 @@ from covzoo.data.errors import CovzooError
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.models.core.check import Check
 from covzoo.models.core.forecast import Forecast
+from covzoo.models.core.memory import require_memory
 from covzoo.models.core.overview import fit_card, model_name
 from covzoo.models.core.sampling import whole_number
 
@@ -21,8 +22,8 @@ if TYPE_CHECKING:
 Quantiles = Sequence[float] | None
 Assets = Sequence[str] | None
 
-# Path draws are worked through in pieces of about this many days times entries.
-_PIECE = 100_000
+# Path draws are worked through in pieces of about this many draws times days times entries.
+_PIECE = 20_000_000
 
 
 class Fit:
@@ -108,6 +109,12 @@ class Fit:
         """
         steps, draws = whole_number("steps", steps, 1), whole_number("draws", draws, 1)
         self._require_structure("forecasts")
+        assets = len(self.assets)
+        require_memory(
+            8 * 3 * steps * assets * (draws + assets),
+            f"A forecast of {draws:,} paths of {steps:,} steps for {assets:,} assets",
+            "Lower draws= or steps=.",
+        )
         return self.spec._forecast(self, steps, draws, self._rng(random_seed))
 
     def log_predictive(self, new: Any = None, **options: Any) -> xr.DataArray:
@@ -171,6 +178,12 @@ class Fit:
             if not ((levels >= 0) & (levels <= 1)).all():
                 raise CovzooError(f"quantiles lie between 0 and 1, unlike {quantiles!r}.")
             coords = {"quantile": levels} | coords
+        cells = self._data.sizes["time"] * len(names) ** (1 if kind == "volatility" else 2)
+        require_memory(
+            8 * 2 * cells * len(coords.get("quantile", [None])),
+            f"The {kind} of {len(names):,} assets on {self._data.sizes['time']:,} days",
+            "Ask for a few at a time, with assets=[...].",
+        )
         if kind == "volatility":
             entries = self._entries(kind, coords.get("quantile"), chosen, chosen)
             return xr.DataArray(entries, coords, name=kind)
@@ -183,7 +196,9 @@ class Fit:
     def _entries(self, kind: str, levels: Floats | None, rows: Array, columns: Array) -> Floats:
         if levels is None and (mean := self.spec._path_mean(self, kind, rows, columns)) is not None:
             return mean
-        width = max(_PIECE // self._data.sizes["time"], 1)
+        kept = next((self.idata[g] for g in ("paths", "state") if g in self.idata.children), None)
+        samples = 1 if kept is None else kept.sizes.get("chain", 1) * kept.sizes.get("draw", 1)
+        width = max(_PIECE // (max(samples, 200) * self._data.sizes["time"]), 1)
         pieces = []
         for first in range(0, len(rows), width):
             i, j = rows[first : first + width], columns[first : first + width]

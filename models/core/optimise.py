@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from covzoo.data.errors import CovzooError
 from covzoo.kernels.compiled import Array, Floats
+from covzoo.models.core.memory import require_memory
 
 Objective = Callable[[Floats], tuple[float, Floats]]
 """A log density and its gradient. It is ``-inf`` where the model is not defined."""
@@ -23,6 +24,8 @@ _TOLERANCE = 1e-6
 _ROUNDS = 6
 # Eigenvalues of the curvature, scaled to a unit diagonal, below which a direction is flat.
 _FLAT = 1e-9
+# How many matrices of the curvature's size a search holds at once.
+_MATRICES = 7
 
 
 @dataclass(frozen=True)
@@ -82,6 +85,12 @@ def curvature(
     """
     labels = np.full(len(vector), -1) if blocks is None else blocks
     members = {label: np.flatnonzero(labels == label) for label in np.unique(labels)}
+    largest = max(map(len, members.values()), default=0)
+    require_memory(
+        _MATRICES * 8 * largest**2,
+        f"The curvature of {largest:,} parameters",
+        "Use fewer assets, or a model with fewer parameters.",
+    )
     apart = [indices for label, indices in members.items() if label >= 0]
     probes = [[b[k] for b in apart if k < len(b)] for k in range(max(map(len, apart), default=0))]
     probes += [[i] for i in np.flatnonzero(labels < 0)]

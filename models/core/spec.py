@@ -2,9 +2,9 @@
 
 import inspect
 import secrets
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,7 +13,7 @@ import pymc as pm
 import xarray as xr
 from pymc.step_methods.compound import BlockedStep
 
-from covzoo.data.errors import ConvergenceWarning, CovzooError
+from covzoo.data.errors import ConvergenceWarning, CovzooError, warn
 from covzoo.data.read_returns import read_returns
 from covzoo.data.returns import as_returns
 from covzoo.kernels.compiled import Array, Floats
@@ -22,6 +22,7 @@ from covzoo.models.core.chains import Recorder
 from covzoo.models.core.check import Check
 from covzoo.models.core.convergence import judge
 from covzoo.models.core.fit import Fit
+from covzoo.models.core.footprint import require_room
 from covzoo.models.core.forecast import Forecast
 from covzoo.models.core.options import changed_options, freeze
 from covzoo.models.core.priors import Priors, check_priors
@@ -34,9 +35,9 @@ from covzoo.samplers.graph import Graph
 class Spec:
     """A model with its options. It is immutable, and holds no data.
 
-    A model is a frozen dataclass that extends this one. It implements ``_graph``, and those of the
-    other underscored methods that it can; docs/architecture.md describes them. Lists and arrays
-    among its options are stored as nested tuples.
+    For a model of your own, extend :class:`~covzoo.RecursiveModel`. A built-in model is a frozen
+    dataclass that implements ``_graph``, and those of the other underscored methods that it can;
+    docs/architecture.md describes them. Lists and arrays among its options are stored as tuples.
     """
 
     priors: Priors = field(default=None, kw_only=True)
@@ -150,7 +151,7 @@ class Spec:
         fit = Fit(self, idata, model)
         verdict = judge(idata)
         if not verdict.converged:
-            warnings.warn(str(verdict), ConvergenceWarning, stacklevel=2)
+            warn(str(verdict), ConvergenceWarning)
         return fit
 
     def _read(self, path: str, **options: Any) -> Any:
@@ -176,10 +177,16 @@ class Spec:
             raise CovzooError(
                 f'{type(self).__name__} has no likelihood to maximise. Use method="mcmc".'
             )
-        steps = self.steps(model)
-        sweep = steps if isinstance(steps, Sweep) else Sweep(Graph(model), steps, edited=())
-        recorder = self._recorder(sweep, data, run.draws, paths)
-        idata = sample(sweep, self._reported(model), recorder, run)
+        graph, names = Graph(model), self._reported(model)
+        # Before the steps, whose search for a start can itself take long.
+        values = graph.read(graph.default_point)
+        trial = partial(self._recorder, Sweep(graph, [], edited=()), data)
+        state = self._state_bytes({name: np.asarray(values[name]) for name in names}, data)
+        require_room(values, names, trial, state, run, paths)
+
+        steps = self._sweep(graph) if type(self).steps is Spec.steps else self.steps(model)
+        sweep = steps if isinstance(steps, Sweep) else Sweep(graph, steps, edited=())
+        idata = sample(sweep, names, self._recorder(sweep, data, run.draws, paths), run)
         idata.attrs["edited"] = " ".join(sweep.edited)
         return idata
 
@@ -193,6 +200,10 @@ class Spec:
 
     def _recorder(self, sweep: Sweep, data: xr.Dataset, draws: int, paths: int) -> Recorder | None:
         return None
+
+    def _state_bytes(self, parameters: Mapping[str, Array], data: xr.Dataset) -> int:
+        """The size of what ``_estimate`` adds for each kept path, beside the recorder's groups."""
+        return 0
 
     def _covariance_draws(self, fit: Fit, rows: Array, columns: Array) -> Floats:
         """Posterior draws of the entries ``[rows[i], columns[i]]``: (sample, time, entry)."""

@@ -95,6 +95,12 @@ class FilteredSpec(LikelihoodSpec):
             self._add_state(idata, data, paths)
         return idata
 
+    def _state_bytes(self, parameters: Mapping[str, Array], data: xr.Dataset) -> int:
+        try:
+            return self._recursion(parameters, data).start().nbytes
+        except (CovzooError, KeyError):  # These values are outside the model, or it was edited.
+            return 0
+
     def _add_state(self, idata: xr.DataTree, data: xr.Dataset, paths: int) -> None:
         """Choose ``paths`` draws of each chain, and store their states after the fitted days."""
         posterior = idata["posterior"].to_dataset()
