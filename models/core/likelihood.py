@@ -16,6 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from covzoo.data.errors import CovzooError
 from covzoo.kernels.compiled import Array, Floats
+from covzoo.models.core.catalogue import original_of
 from covzoo.models.core.edits import edited_terms
 from covzoo.models.core.optimise import Optimum, covariance_root, maximise
 from covzoo.models.core.point_estimate import one_draw, point_estimate
@@ -90,12 +91,16 @@ class LikelihoodSpec(Spec):
         return super()._reported(model) + held
 
     def _edited_terms(self, model: pm.Model, data: xr.Dataset) -> list[str]:
-        """Hold the model against that of the nearest class with a command-line name."""
-        for cls in type(self).__mro__:
-            if issubclass(cls, Spec) and vars(cls).get("_command_name"):
-                options = {option.name: getattr(self, option.name) for option in fields(cls)}
-                return edited_terms(model, cls(**options)._graph(data))
-        return []
+        """Hold the model against the graph for which this spec's results were written."""
+        original = original_of(type(self))
+        if original is None:
+            return edited_terms(model, self._graph(data))
+        options = {f.name: getattr(self, f.name, f.default) for f in fields(original)}
+        try:
+            reference = original(**options)._graph(data)
+        except CovzooError:  # A copy that takes priors for parameters of its own.
+            reference = original(**options | {"priors": None})._graph(data)
+        return edited_terms(model, reference)
 
     def _starting_point(self, graph: Graph, initvals: Mapping[str, Any]) -> Point:
         own = Start(graph, lambda rng: dict(self._start(graph)))

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import dataclass, fields
 from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
@@ -17,6 +17,20 @@ from covzoo.models.core.fit import Fit
 from covzoo.models.core.spec import Spec
 
 FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class _Absent(Spec):
+    """In place of a user's own class, which a file cannot hold."""
+
+    def __repr__(self) -> str:
+        return "a model of your own"
+
+    def _lacks(self, what: str) -> CovzooError:
+        return CovzooError(
+            f"This fit is of a class of your own, which it needs for {what}. Import the class, and "
+            "give the spec back with cz.load(path, spec=...)."
+        )
 
 
 def save(fit: Fit, path: str | PathLike[str]) -> None:
@@ -37,8 +51,9 @@ def load(path: str | PathLike[str], *, spec: Spec | None = None) -> Fit:
     Parameters
     ----------
     spec : Spec, optional
-        The spec of the fit. Needed only for ``fit.model``, and only if the spec held Python
-        objects: custom priors, or a class of your own.
+        The spec of the fit, if it held Python objects. With custom priors or a subclass of a
+        built-in model, only what uses ``fit.model`` needs it. With a model of your own, or a copy
+        of a model's file, all but the summary does.
     """
     if not Path(path).is_file():
         raise CovzooError(f"There is no file {path}. Give the path of a saved fit.")
@@ -63,7 +78,9 @@ def load(path: str | PathLike[str], *, spec: Spec | None = None) -> Fit:
         _require_same(saved, describe(spec), path)
         return Fit(spec, tree)
     model = catalogue().get(saved["model"])
-    fit = Fit(Spec() if model is None else model(**saved["options"]), tree)
+    if model is None and not saved["python_objects"]:
+        raise CovzooError(f"{path} is a fit of {saved['model']}, a newer model. Upgrade covzoo.")
+    fit = Fit(_Absent() if model is None else model(**saved["options"]), tree)
     if saved["python_objects"]:
         fit._stand_in = tree.attrs["spec"]
     return fit
@@ -74,7 +91,7 @@ def describe(spec: Spec) -> dict[str, Any]:
     known = catalogue().values()
     model = next((cls for cls in type(spec).__mro__ if cls in known), Spec)
     objects = [] if model is type(spec) else [f"class {type(spec).__name__}"]
-    options = {}
+    options, names = {}, [option.name for option in fields(model)]
     for option in fields(model):
         value = getattr(spec, option.name)
         if isinstance(value, Mapping):
@@ -84,7 +101,14 @@ def describe(spec: Spec) -> dict[str, Any]:
             options[option.name] = value
         else:
             objects.append(option.name)
-    description = {"model": model.__name__, "options": options, "python_objects": objects}
+    description: dict[str, Any] = {
+        "model": model.__name__,
+        "options": options,
+        "python_objects": objects,
+    }
+    if added := [option.name for option in fields(spec) if option.name not in names]:
+        values = {name: getattr(spec, name) for name in added}
+        description["own_options"] = {k: v for k, v in values.items() if _is_json(v)}
     return json.loads(json.dumps(description))
 
 
@@ -97,9 +121,11 @@ def _is_json(value: Any) -> bool:
 
 
 def _require_same(saved: dict[str, Any], given: dict[str, Any], path: Any) -> None:
-    theirs, ours = ({"model": d["model"]} | d["options"] for d in (saved, given))
-    theirs["Python objects"], ours["Python objects"] = (
-        sorted(d["python_objects"]) for d in (saved, given)
+    theirs, ours = (
+        {"Python objects": sorted(d["python_objects"]), "model": d["model"]}
+        | d["options"]
+        | d.get("own_options", {})
+        for d in (saved, given)
     )
     for name, value in theirs.items():
         if ours.get(name) != value:
