@@ -36,6 +36,7 @@ _HOMES = {
     "RollingWindow": "models.rivals.smoothers",
     "ConstantCovariance": "models.rivals.smoothers",
     "LatentWishart": "models.rivals.latent_wishart",
+    "RecursiveModel": "models.recursive",
     "one_step": "models.results.one_step",
     "bayes_factors": "models.results.one_step",
     "dlm_states": "models.results.matrix_dlm_checks",

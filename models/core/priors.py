@@ -1,6 +1,7 @@
 """The ``priors=`` option that every spec takes."""
 
 from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -79,6 +80,31 @@ def parameter(
     except ValueError as error:
         raise _wrong_shape(key or name, np.shape(prior), dims, shape) from error
     return pm.Deterministic(name, pt.as_tensor(fixed.copy()), dims=dims)
+
+
+class ModelWithPriors(pm.Model):
+    """A block of the model in context, in which ``priors`` replace the variables that they name.
+
+    ``offered`` lists the names that could be replaced.
+    """
+
+    def __init__(self, priors: Priors) -> None:
+        super().__init__()
+        self._priors = priors
+        self.offered: list[str] = []
+
+    def register_rv(self, rv_var: Variable, name: str, **options: Any) -> Variable:
+        register = partial(super().register_rv, rv_var, name, **options)
+        if name in self.offered:  # The replacement itself.
+            return register()
+        self.offered.append(name)
+        if not isinstance(self._priors, Mapping) or name not in self._priors:
+            return register()
+        dims = options.get("dims") or tuple(f"{name}_dim_{axis}" for axis in range(rv_var.ndim))
+        for dim, length in zip(dims, rv_var.shape.eval(mode="FAST_COMPILE"), strict=True):
+            if dim not in self.coords:
+                self.add_coord(dim, range(length))
+        return parameter(name, dims, self._priors, register)
 
 
 def _register(

@@ -5,6 +5,7 @@ import json
 from pathlib import Path
 
 import covzoo as cz
+from covzoo.models.distributions.tracing import RECORDED
 
 PINNED = Path(__file__).with_name("public_interface.json")
 
@@ -45,6 +46,15 @@ def test_nothing_pinned_is_lost_and_nothing_public_is_unpinned():
     pinned, current = json.loads(PINNED.read_text()), interface()
     assert set(current) == set(pinned)
     assert [name for name in pinned if not accepts(current[name], pinned[name])] == []
+
+
+def test_a_recursion_may_call_all_that_it_was_promised():
+    promised = """add subtract multiply divide power negative square sqrt exp expm1 log log1p tanh
+        absolute sign less greater less_equal greater_equal bitwise_and bitwise_or invert where
+        maximum minimum clip sum mean prod max min trace outer dot matmul solve inv cholesky diag
+        diagonal tril triu transpose reshape ravel roll broadcast_to copy zeros_like ones_like
+        stack concatenate vstack hstack column_stack"""
+    assert set(promised.split()) == RECORDED
 
 
 def test_breaks_are_noticed():
