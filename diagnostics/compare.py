@@ -1,6 +1,5 @@
 """Rank fits by marginal likelihood, or by how well they predict later days."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,7 +10,7 @@ import xarray as xr
 from arviz_stats.utils import ELPDData
 from scipy.special import softmax
 
-from covzoo.data.errors import CovzooError, CovzooWarning
+from covzoo.data.errors import CovzooError, warn
 from covzoo.diagnostics.evidence import marginal_likelihood
 from covzoo.models.core.card import card
 from covzoo.models.core.fit import Fit
@@ -123,11 +122,9 @@ def _by_prediction(
     if whole.sum() < 2:
         raise CovzooError("Hardly any of the last days is free of gaps and zeros. Raise last=.")
     if not whole.all():
-        warnings.warn(
+        warn(
             f"{last - whole.sum()} of the last {last} days have a gap, or a zero that a model "
-            "treats as one. They are left out of every model's score.",
-            CovzooWarning,
-            stacklevel=3,
+            "treats as one. They are left out of every model's score."
         )
     scores = {}
     for name, fit in fits.items():

@@ -1,13 +1,12 @@
 """The marginal likelihood of a fit."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from covzoo.data.errors import CovzooError, CovzooWarning
+from covzoo.data.errors import CovzooError, warn
 from covzoo.diagnostics.bridge import bridge
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.models.core.card import card
@@ -71,11 +70,9 @@ def marginal_likelihood(
         stored["log_value"].item(), stored["se"].item(), stored.attrs["method"]
     )
     if not result.se <= LARGEST_ERROR:
-        warnings.warn(
+        warn(
             f"The marginal likelihood's standard error is {result.se:.2g}, too large to decide "
-            'between close models. Fit with more draws, or use cz.compare(fits, method="lfo").',
-            CovzooWarning,
-            stacklevel=2,
+            'between close models. Fit with more draws, or use cz.compare(fits, method="lfo").'
         )
     return result
 

@@ -3,7 +3,6 @@
 import math
 import os
 import time
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
@@ -13,7 +12,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from covzoo.data.errors import CovzooError, CovzooWarning
+from covzoo.data.errors import CovzooError, warn
 from covzoo.kernels.compiled import Array
 from covzoo.models.core.chains import Chain, Job, Recorder, run_chains
 from covzoo.samplers.assemble import Sweep
@@ -65,11 +64,7 @@ def sample(sweep: Sweep, names: list[str], recorder: Recorder | None, run: Run) 
     interrupted = any(chain.length < run.draws for chain in chains)
     chains, draws = _most_draws(chains)
     if interrupted:
-        warnings.warn(
-            f"Sampling was interrupted. The fit holds {len(chains)} chain(s) of {draws} draws.",
-            CovzooWarning,
-            stacklevel=4,
-        )
+        warn(f"Sampling was interrupted. The fit holds {len(chains)} chain(s) of {draws} draws.")
 
     def stack(stores: list[dict[str, Array]]) -> dict[str, Array]:
         return {name: np.stack([store[name][:draws] for store in stores]) for name in stores[0]}
