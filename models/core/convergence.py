@@ -9,7 +9,6 @@ import pandas as pd
 import xarray as xr
 from arviz_stats.base import array_stats
 from scipy.special import ndtri
-from scipy.stats import rankdata
 
 from covzoo.kernels.compiled import Array, Floats
 
@@ -61,7 +60,7 @@ def mixing(posterior: xr.Dataset) -> pd.DataFrame:
         for first in range(0, len(varying), width):
             batch = draws[..., varying[first : first + width]]
             with np.errstate(all="ignore"):  # A stuck chain has no variance.
-                rows.append(_r_hat_and_ess(np.moveaxis(batch, 2, 0).astype(float)))
+                rows.append(_r_hat_and_ess(np.moveaxis(batch, 2, 0).astype(float, order="C")))
     return pd.DataFrame(np.concatenate(rows), labels, ["r_hat", "ess"])
 
 
@@ -81,8 +80,12 @@ def _r_hat_and_ess(draws: Floats) -> Floats:
     scores = _normal_scores(halves)
     ess = array_stats.ess(scores, method="identity")
     folded = _normal_scores(np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True)))
-    bulk, tails = (array_stats.rhat(z, method="identity") for z in (scores, folded))
-    return np.column_stack([np.fmax(bulk, tails), ess])
+    return np.column_stack([np.fmax(_r_hat(scores), _r_hat(folded)), ess])
+
+
+def _r_hat(draws: Floats) -> Floats:
+    between, within = draws.mean(axis=2).var(axis=1, ddof=1), draws.var(axis=2, ddof=1).mean(axis=1)
+    return np.sqrt(between / within + 1 - 1 / draws.shape[2])
 
 
 def _split(draws: Floats) -> Floats:
@@ -91,8 +94,18 @@ def _split(draws: Floats) -> Floats:
 
 
 def _normal_scores(draws: Floats) -> Floats:
-    ranks = rankdata(draws.reshape(len(draws), -1), axis=1)
-    return ndtri((ranks - 3 / 8) / (ranks.shape[1] + 1 / 4)).reshape(draws.shape)
+    """Normal quantiles of the ranks, with ties at their mean rank."""
+    flat = draws.reshape(len(draws), -1)
+    count, order = flat.shape[1], flat.argsort(axis=1)
+    steps = np.diff(np.take_along_axis(flat, order, 1), prepend=-np.inf, append=np.inf) != 0
+    places = np.arange(count)
+    first = np.maximum.accumulate(np.where(steps[:, :-1], places, 0), axis=1)
+    last = np.minimum.accumulate(np.where(steps[:, 1:], places, count - 1)[:, ::-1], axis=1)
+    quantiles = ndtri((np.arange(2 * count) / 2 + 5 / 8) / (count + 1 / 4))
+    scores = np.empty(flat.shape)
+    np.put_along_axis(scores, order, quantiles[first + last[:, ::-1]], 1)
+    scores[np.isnan(flat).any(axis=1)] = np.nan
+    return scores.reshape(draws.shape)
 
 
 def judge(idata: xr.DataTree) -> Verdict:
