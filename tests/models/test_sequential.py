@@ -128,6 +128,19 @@ def test_options_by_asset_follow_their_labels():
             cz.UWAR(delta=0.9, **options).fit(Y)
 
 
+def test_a_known_A_follows_its_labels():
+    A = pd.DataFrame(SPECS["full"].A, list(Y), list(Y))
+    for given in (A.iloc[::-1, ::-1], xr.DataArray(A.iloc[::-1])):
+        found = cz.UWAR(delta=0.95, A=given).fit(Y).log_predictive()
+        xr.testing.assert_equal(found, SPECS["full"].fit(Y).log_predictive())
+    named, plain = ({"GBP": 1.01, "JPY": 1.0, "EUR": 0.99}, [0.99, 1.0, 1.01])
+    xr.testing.assert_equal(*(cz.UWAR(delta=0.9, A=A).fit(Y).covariance() for A in (named, plain)))
+    with pytest.raises(cz.CovzooError, match="Above order 1, A takes no labels"):
+        cz.UWAR(2, delta=0.9, A=named).fit(Y)
+    with pytest.raises(cz.CovzooError, match=r"'chain', 'draw', 'asset'.*average"):
+        cz.UWAR(A=SPECS["full"].fit(Y).idata["posterior"]["A"])
+
+
 def test_a_series_that_opens_pegged_still_starts():
     pegged = Y.assign(JPY=np.where(np.arange(len(Y)) < 40, 0.0, Y["JPY"]))
     fit = cz.UWAR(delta=0.95).fit(pegged)
@@ -234,6 +247,19 @@ def test_sampling_keeps_the_joint_distribution(name, chains):
 
 def test_the_joint_distribution_test_sees_a_wrong_start():
     assert failures(joint_distribution_scores(*LAWS["diagonal"], 100, simulated=(False, 1.6 * EYE)))
+
+
+@pytest.mark.calibration
+@pytest.mark.parametrize(
+    ("name", "simulated"),
+    [
+        pytest.param("full", (False, EYE, 0 * EYE), id="full UWAR without its Lambda"),
+        pytest.param("dlm", (*STATE, EYE, 0.0, False), id="DLM from S = C"),
+        pytest.param("dlm", (STATE[0], 0.8 * STATE[1], *STATE[2:], EYE, 0.0, True), id="DLM's G"),
+    ],
+)
+def test_the_joint_distribution_test_sees_a_planted_error(name, simulated):
+    assert failures(joint_distribution_scores(*LAWS[name], 600, simulated))
 
 
 @each_spec

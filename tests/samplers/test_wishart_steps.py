@@ -72,6 +72,12 @@ def summaries(values):
     }
 
 
+def with_edges(values):
+    """An error in a transform moves d and nu all towards their bounds, or all away: pool them."""
+    shares = np.r_[(values["d"] + 0.1) / 0.45, (values["nu"] - 4) / 26]
+    return summaries(values) | {"edges": np.log(shares * (1 - shares)).sum()}
+
+
 def joint_test(scheme, conjugate, chains, length=5):
     chosen, draw = priors(conjugate)
     spec = WishartRCOV(3, max_window=GIVEN, scheme=scheme, priors=chosen)
@@ -84,7 +90,7 @@ def joint_test(scheme, conjugate, chains, length=5):
         values["rcov"][GIVEN:] = new_days(rng, values)  # The graph's own array.
 
     return geweke.failures(
-        geweke.z_scores(sweep, draw, redraw, summaries, chains=chains, length=length, tune=10)
+        geweke.z_scores(sweep, draw, redraw, with_edges, chains=chains, length=length, tune=10)
     )
 
 
