@@ -1,6 +1,7 @@
 """The names of assets and the days of a data set, checked and put in one form."""
 
 import datetime
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from covzoo.data.errors import CovzooError
+from covzoo.data.errors import CovzooError, warn
 from covzoo.kernels.compiled import Array
 
 # In nanoseconds.
@@ -28,6 +29,19 @@ def asset_names(labels: Iterable[Any]) -> list[str]:
         if count > 1:
             raise CovzooError(f"The name {name!r} is used {count} times. Give each series its own.")
     return names
+
+
+def warn_of_look_alikes(names: Iterable[str], source: str) -> None:
+    """A slip in one row's ticker makes another asset. Feeds do tell BCpA from BCPA, though."""
+    seen: dict[str, str] = {}
+    for name in names:
+        plain = unicodedata.normalize("NFKC", name).casefold().rstrip(".")
+        if seen.setdefault(plain, name) != name:
+            warn(
+                f"{source}: {seen[plain]!r} and {name!r} were read as two assets. If they are one, "
+                "spell them alike."
+            )
+            return
 
 
 def listed(names: Iterable[Any], limit: int = 5) -> str:

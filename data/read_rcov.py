@@ -11,7 +11,14 @@ import pandas as pd
 import xarray as xr
 
 from covzoo.data.errors import CovzooError
-from covzoo.data.labels import asset_names, counted, day_name, default_names, listed
+from covzoo.data.labels import (
+    asset_names,
+    counted,
+    day_name,
+    default_names,
+    listed,
+    warn_of_look_alikes,
+)
 from covzoo.data.rcov import as_rcov, labelled, positive_definite
 from covzoo.data.tables import limits
 from covzoo.data.tables.cells import key
@@ -130,6 +137,11 @@ def _roles(table: Table, dated: int | None, rest: list[int]) -> tuple[list[int],
         entries = [k for k in rest if k != j and table.name(k) in cells[j]]
         if len(entries) == len(cells[j]):
             return [j], entries
+        if j in text and entries and len(entries) >= len(cells[j]) / 2:
+            codes, tags = table.labels(j)
+            stray = next(i for i, tag in enumerate(tags) if tag not in map(table.name, entries))
+            problem = "but no column has that name. Spell the assets alike in rows and columns."
+            raise table.error(int(np.argmax(codes == stray)), j, problem)
     labels = [j for j in cells if j in text or all(cell.isalnum() for cell in cells[j])]
     for pair in itertools.combinations(labels, 2):
         if cells[pair[0]] & cells[pair[1]]:
@@ -177,6 +189,7 @@ def _read_long(
     names = (
         [table.name(j) for j in numbers] if stacked else [*dict.fromkeys(tags[0][1] + tags[1][1])]
     )
+    warn_of_look_alikes(names, table.source)
     limits.check(table.source, len(index) * len(names) ** 2, limits.CELLS, "entries of matrices")
     place = (day, *(pd.Index(asset_names(names)).get_indexer(tag)[codes] for codes, tag in tags))
     again = repeats(pd.MultiIndex.from_arrays(place), repeated)

@@ -11,7 +11,7 @@ import pandas as pd
 from pandas.api.types import union_categoricals
 
 from covzoo.data.errors import CovzooError
-from covzoo.data.labels import DAY, counted, day_name, listed
+from covzoo.data.labels import DAY, counted, day_name, listed, warn_of_look_alikes
 from covzoo.data.tables import limits
 from covzoo.data.tables.cells import ASSET_WORDS, is_missing, key
 from covzoo.data.tables.dates import Stamps, read_stamps
@@ -142,6 +142,7 @@ class TradeReader:
                 chunk = _parse(table, at, stem(file.name), self.timezone)
                 self._note(chunk, table, at)
                 yield chunk
+        warn_of_look_alikes(sorted(self._assets), self.source)
 
     def read_as(self) -> str:
         """How the files were read so far, in a sentence."""
@@ -243,25 +244,22 @@ def _parse(table: Table, at: dict[str, int], name: str, timezone: str | None) ->
             "time": _local(stamps, table, at["time"], timezone).view("M8[ns]"),
             "asset": assets,
             "price": read_numbers(table, [at["price"]])[:, 0],
-            "condition": _conditions(table, at.get("condition")),
+            "condition": _categories(table, at.get("condition"), "", gaps=True),
             "correction": _corrections(table, at.get("correction")),
         }
     )
 
 
-def _categories(table: Table, column: int | None, default: str) -> pd.Categorical:
-    codes, names = (
-        (np.zeros(len(table), int), [default]) if column is None else table.labels(column)
-    )
-    return pd.Categorical.from_codes(codes, pd.Index(names, dtype=str))
-
-
-def _conditions(table: Table, column: int | None) -> pd.Categorical:
-    spelled = _categories(table, column, "")
-    codes, names = pd.factorize(
-        pd.Index(["" if is_missing(x) else x for x in spelled.categories], dtype=str)
-    )
-    return pd.Categorical.from_codes(codes[spelled.codes], names)
+def _categories(
+    table: Table, column: int | None, default: str, *, gaps: bool = False
+) -> pd.Categorical:
+    codes, names = np.zeros(len(table), np.int8), [default]
+    if column is not None:
+        codes, names = table.labels(column)
+    if gaps:
+        merged, distinct = pd.factorize(np.array(["" if is_missing(x) else x for x in names]))
+        codes, names = merged[codes], distinct.tolist()
+    return pd.Categorical.from_codes(codes, pd.Index(names, dtype=str), validate=False)
 
 
 def _corrections(table: Table, column: int | None) -> Array:

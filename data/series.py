@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from covzoo.data.errors import CovzooError
-from covzoo.data.labels import asset_names, default_names, listed
+from covzoo.data.labels import asset_names, default_names, listed, warn_of_look_alikes
 from covzoo.data.tables.cells import ASSET_WORDS, is_missing, key
 from covzoo.data.tables.fields import are_fields, is_field, worth_reading
 from covzoo.data.tables.source import stem
@@ -99,6 +99,7 @@ def _long(
     if "" in names:
         row = int(np.argmax(codes == names.index("")))
         raise table.error(row, label, "but a row needs the name of its series.")
+    warn_of_look_alikes(names, table.source)
     at = _positions(names, wanted, table.source)
     place = np.full(len(names), -1)
     place[at] = np.arange(len(at))
@@ -152,7 +153,8 @@ def _asset_column(table: Table, dated: int, found: list[int], repeats: bool) -> 
         # Each asset has several rows, which is not so of remarks, and seldom so of volumes.
         several = len(names) <= len(table) / 2 or (text and len(spelled) == 1)
         apart = clashes <= len(table) / 2 if known or text else clashes == 0
-        if several and apart and (text or len(spelled) < len(table)):
+        needed = len(names) > 1 if len(spelled) < len(table) else text
+        if several and apart and needed:
             rank = ASSET_WORDS.index(key(table.name(j))) if known else len(ASSET_WORDS)
             ranks[j] = ("" in names, clashes, not (known or text), len(names), rank)
     return min(ranks, key=lambda j: ranks[j], default=None)

@@ -8,13 +8,15 @@ from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from covzoo.diagnostics.fonts import LendingLayout, drawable
+
 INK, BAND, GREY = "#1f4e79", "#9dc3e6", "#8c8c8c"
 WIDTH = 11.0
 
 
 def text(label: Any, longest: int = 40) -> str:
     """A user's label, safe from matplotlib's reading of dollars as mathematics."""
-    label = str(label)
+    label = drawable("".join(x if x.isprintable() else " " for x in str(label)))
     return (label if len(label) <= longest else label[: longest - 1] + "…").replace("$", r"\$")
 
 
@@ -25,7 +27,7 @@ def sized(figure: Figure | None, height: float) -> Figure:
 
         figure = pyplot.figure()
     figure.set_size_inches(WIDTH, height)
-    figure.set_layout_engine("constrained")
+    figure.set_layout_engine(LendingLayout())
     return figure
 
 
@@ -44,10 +46,14 @@ def panels(
     axes = list(figure.subplots(rows, columns, squeeze=False, **sharing).ravel())
     for unused in axes[count:]:
         unused.remove()
-    for axis in axes[:count]:
-        axis.spines[["top", "right"]].set_visible(False)
-        axis.tick_params(labelsize=8)
-    return figure, axes[:count]
+    return figure, [plain(axis) for axis in axes[:count]]
+
+
+def plain(axis: Axes) -> Axes:
+    """The axes without a frame, and with small tick labels."""
+    axis.spines[["top", "right"]].set_visible(False)
+    axis.tick_params(labelsize=8)
+    return axis
 
 
 def title(axis: Axes, label: Any) -> None:

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from covzoo.data.errors import CovzooError
-from covzoo.diagnostics.canvas import BAND, GREY, INK, panels, sized, text, time_axis, title
+from covzoo.diagnostics.canvas import BAND, GREY, INK, panels, plain, sized, text, time_axis, title
 from covzoo.models.core.check import Check
 from covzoo.models.core.convergence import mixing, scalar_draws
 from covzoo.models.core.fit import Fit
@@ -59,7 +59,7 @@ def plot_correlation(
         left, right = top.subplots(1, 2)
         _matrix(left, average, "average over time")
         top.colorbar(_matrix(right, correlation[-1], "last day"), ax=[left, right], shrink=0.8)
-        axes = list(bottom.subplots(depth, width, squeeze=False).ravel())
+        axes = [plain(axis) for axis in bottom.subplots(depth, width, squeeze=False).ravel()]
     else:
         figure, axes = panels(figure, len(pairs))
     for axis, (first, second) in zip(axes, pairs, strict=False):
@@ -67,8 +67,6 @@ def plot_correlation(
             fit.correlation(levels, assets=[first, second])[..., 0, 1] for levels in (None, _BAND)
         )
         _path(axis, mean, band, f"{first} and {second}")
-        axis.spines[["top", "right"]].set_visible(False)
-        axis.tick_params(labelsize=8)
     return figure
 
 
@@ -162,7 +160,9 @@ def plot_check(check: Check, *, figure: Figure | None = None) -> Figure:
     count = min(data.sizes[by_panel], MOST_PANELS)
     figure, axes = panels(figure, count, height=3.0 if count == 1 else None)
     x = data[along].to_numpy()
-    x = np.array([text(label) for label in x]) if x.dtype.kind in "OUT" else x
+    # Names are placed by number, as two long ones may be cut to the same label.
+    names = [text(name) for name in x] if x.dtype.kind in "OUT" else None
+    x = x if names is None else np.arange(len(x))
     for axis, panel in zip(axes, data, strict=False):
         handles: list[Any] = []
         for number, line in enumerate(panel.to_numpy()):
@@ -177,6 +177,10 @@ def plot_check(check: Check, *, figure: Figure | None = None) -> Figure:
             axis.set_yscale("log")
         if check.style.endswith("lines"):
             time_axis(axis, x)
+        if names is not None:
+            axis.set_xticks(x, names, rotation=90 * (len("".join(names)) > 100 / min(count, 4)))
+        elif x.dtype.kind in "iu":
+            axis.xaxis.set_major_locator(MaxNLocator(integer=True))
         if by_panel not in added:
             title(axis, panel[by_panel].item())
     if by_line not in added and len(handles) <= 12:

@@ -1,26 +1,22 @@
 """The HTML report of one fit."""
 
-import json
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import fields
 from os import PathLike
 from pathlib import Path
 
 import pandas as pd
 
 from covzoo.data.errors import CovzooError, CovzooWarning
-from covzoo.data.labels import day_name
 from covzoo.diagnostics import plots
 from covzoo.diagnostics.page import Section, picture, write_page
 from covzoo.diagnostics.summary import summary
 from covzoo.models.core.convergence import Verdict, judge
 from covzoo.models.core.fit import Fit
 from covzoo.models.core.forecast import Forecast
-from covzoo.models.core.saving import describe
+from covzoo.models.core.overview import facts, model_name
 
 _HORIZON = 20
-_METHODS = {"map": "posterior mode", "ml": "maximum likelihood", "fixed": "all parameters fixed"}
 
 
 def report(fit: Fit, path: str | PathLike[str] = "report.html") -> Path:
@@ -121,29 +117,8 @@ def _sampler(fit: Fit, title: str) -> list[Section]:
 
 
 def _facts(fit: Fit) -> dict[str, str]:
-    posterior, time = fit.idata["posterior"], fit.idata["observed_data"]["time"].to_numpy()
-    described = json.loads(fit._stand_in) if fit._stand_in else describe(fit.spec)
-    defaults = json.loads(json.dumps({f.name: f.default for f in fields(fit.spec)}, default=repr))
-    options = [
-        f"{name}={value!r}"[:200]
-        for name, value in described["options"].items()
-        if value != defaults.get(name) and value != {}
-    ]
-    custom = ", ".join(described["python_objects"])
-    facts = {
-        "Model": f"{described['model']}({', '.join(options)})" + f", with {custom}" * bool(custom),
-        "Series": ", ".join(fit.assets),
-        "Days": f"{len(time):,}, from {day_name(time[0])} to {day_name(time[-1])}",
-    }
-    if "sampling_time" in posterior.attrs:
-        facts["Sampling"] = (
-            f"{posterior.sizes['chain']} chains of {posterior.sizes['draw']:,} draws after "
-            f"{posterior.attrs['tuning_steps']:,} of tuning, in "
-            f"{posterior.attrs['sampling_time']:.0f} s; seed {fit.idata.attrs['random_seed']}"
-            + "; interrupted"
-            * bool(fit.idata.attrs.get("interrupted"))
-        )
-    else:
-        method = fit.idata.attrs["method"]
-        facts["Method"] = _METHODS.get(method, method)
-    return facts
+    found = {"Model": model_name(fit)} | facts(fit)
+    seconds = fit.idata["posterior"].attrs.get("sampling_time")
+    if seconds is not None and "Sampling" in found:
+        found["Sampling"] += f"; {seconds:.0f} s"
+    return found

@@ -13,8 +13,6 @@ from typing import TYPE_CHECKING, Any
 from covzoo.data.errors import ConvergenceWarning, CovzooError
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from covzoo.models.core.spec import Spec
 
 _SAMPLING = ("draws", "tune", "chains", "cores", "thin", "random_seed")
@@ -74,14 +72,9 @@ def writable_folder(folder: Path) -> None:
         raise CovzooError(f"Cannot write in {folder} ({error.strerror}). Change --out.") from error
 
 
-def write_table(table: pd.DataFrame, path: Path) -> None:
-    from covzoo.data import write
-
-    write.write_table(table, path)
-
-
 def fit_and_write(spec: Spec, data: Any, folder: Path, **options: Any) -> None:
     """Fit, then write the fit, its summary and its report, and give the verdict."""
+    from covzoo.data.write import write_table
     from covzoo.diagnostics.report import report
     from covzoo.diagnostics.summary import summary
     from covzoo.models.core.convergence import judge

@@ -101,14 +101,15 @@ def run(args: argparse.Namespace) -> None:
 
 def _write(result: Backtest, folder: Path) -> None:
     from covzoo.data.atomic import atomic_path
+    from covzoo.data.write import write_table
     from covzoo.diagnostics.backtest.report import notes, verdict
 
     with atomic_path(folder / "forecasts.nc") as temporary:
         result.forecasts.to_netcdf(temporary, engine="h5netcdf")
-    _options.write_table(result.refits, folder / "refits.csv")
+    write_table(result.refits, folder / "refits.csv")
     result.report(folder / "report.html")
     for name in ("table", "scores", "risk", "portfolios"):
-        _options.write_table(getattr(result, name)(), folder / f"{name}.csv")
+        write_table(getattr(result, name)(), folder / f"{name}.csv")
     table = result.table().dropna(axis=1, how="all")
     print(table.drop(columns="rank").to_string(float_format="{:.6g}".format, na_rep=""))
     said = verdict(result)

@@ -20,6 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from covzoo.data.write import write_table
     from covzoo.diagnostics.compare import compare
 
     if args.out is not None:
@@ -30,4 +31,4 @@ def run(args: argparse.Namespace) -> None:
     table = compare(fits, method=args.method, last=args.last, random_seed=args.random_seed)
     print(table.to_string(float_format="{:.2f}".format))
     if args.out is not None:
-        _options.write_table(table.rename_axis("fit"), args.out)
+        write_table(table.rename_axis("fit"), args.out)

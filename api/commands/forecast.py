@@ -25,6 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from covzoo.data.write import write_table
     from covzoo.diagnostics.report import risk_table
 
     fit = _reading.read_fit(args.fit)
@@ -35,6 +36,6 @@ def run(args: argparse.Namespace) -> None:
     print(risk.reset_index().to_string(index=False, float_format="{:.5g}".format))
     if args.out is not None:
         _options.writable_folder(args.out)
-        _options.write_table(risk, args.out / "risk.csv")
-        _options.write_table(forecast.covariance.to_dataframe(), args.out / "covariance.csv")
+        write_table(risk, args.out / "risk.csv")
+        write_table(forecast.covariance.to_dataframe(), args.out / "covariance.csv")
         print(f"Wrote {args.out / 'risk.csv'} and {args.out / 'covariance.csv'}")

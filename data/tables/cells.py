@@ -118,5 +118,5 @@ def unescaped(cell: str) -> str:
 
 
 def tidy(cell: str) -> str:
-    """A header's cell as a name."""
-    return unescaped(" ".join(cell.split()))
+    """A cell as a name. An accent may be stored in two ways, which look the same."""
+    return unescaped(unicodedata.normalize("NFC", " ".join(cell.split())))

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from covzoo.data.errors import CovzooError
 from covzoo.data.labels import DAY, SECOND, day_name
 from covzoo.data.tables.cells import MONTHS, STAMP
-from covzoo.data.tables.table import Table
+from covzoo.data.tables.table import Table, all_between
 from covzoo.kernels.compiled import Array
 
 _PLAIN = re.compile(r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d{1,9})?)?)?")
@@ -87,7 +87,7 @@ def single_rows(
 def _spelled(table: Table, column: int) -> Stamps:
     """The general path. Each spelling is parsed once, however many rows share it."""
     codes, cells = table.distinct(column)
-    stamps = _counted(cells) if table.layout.dated != column else None
+    stamps = _counted(cells) if table.layout.dated is None else None
     if stamps is None:
         rows = np.unique(codes, return_index=True)[1]
         matches = [match for cell in cells if (match := STAMP.fullmatch(cell))]
@@ -111,9 +111,8 @@ def _iso(cells: pa.Array) -> Stamps | None:
     """A fast path, for ISO dates whose zones, if they have any, are spelled alike."""
     first = cells[0].as_py()
     start = _PLAIN.match(first)
-    ends = pc.min_max(cells).as_py()
     # Outside these years, nanoseconds overflow.
-    if start is None or ends["min"] < "1678" or ends["max"] >= "2262":
+    if start is None or not all_between(cells, "1678", "2262"):
         return None
     offset = None
     if length := len(first) - start.end():
@@ -134,8 +133,7 @@ def _unix(table: Table, column: int) -> Stamps | None:
     cells, length = table.columns[column], len(table.cell(0, column))
     if length not in (10, 13, 16, 19) or not table.is_whole(column):
         return None
-    sizes, ends = pc.min_max(pc.binary_length(cells)).as_py(), pc.min_max(cells).as_py()
-    if sizes["min"] != sizes["max"] or ends["min"] < "1" or ends["max"] >= "3":
+    if (pc.binary_length(cells).to_numpy() != length).any() or not all_between(cells, "1", "3"):
         return None
     clock = cells.cast(pa.int64()).to_numpy() * 10 ** (19 - length)
     return Stamps(clock, np.zeros(len(clock), dtype=np.int64))

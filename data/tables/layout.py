@@ -95,26 +95,33 @@ def layout_under(header: Row, rows: list[Row]) -> Layout:
 
 def _with_levels(layout: Layout, names: list[Row], first: Row) -> Layout | None:
     """The layout under a header of two levels, if the rows of `names` hold one."""
-    if layout.dated is None or layout.header is None or not names:
-        return None
-    lead = layout.dated + 1
-    numbers = all(is_missing(cell) or bare_number(cell) for cell in first[lead:])
+    # A spreadsheet's day counts are known as dates only later.
+    dated = 0 if layout.dated is None and re.fullmatch(r"\d{5,6}", first[0]) else layout.dated
     # Only the rows' numbers may stand before the dates.
-    if not numbers or lead > 2 or (lead == 2 and not re.fullmatch(r"\d*", first[0])):
+    if dated is None or dated > 1 or (dated == 1 and not re.fullmatch(r"\d*", first[0])):
         return None
+    lead = dated + 1
     rows = [row[lead:] for row in names if any(row[lead:])]
-    width = max(map(_filled, rows), default=0)
-    rows = [row[:width] + [""] * (width - len(row)) for row in rows]
-    tuples = tuple_levels(rows[-1]) if rows else None
-    found = two_levels(tuples or rows) or (tuples and (tuples[-1], None))
-    if not found or lead + width > len(first):
-        return None
-    labels = (row[layout.dated] for row in names if layout.dated < len(row))
-    before = [""] * layout.dated + [next((x for x in labels if key(x) in DATE_WORDS), "")]
-    after = [""] * (layout.width - lead - width)
-    header = before + found[0] + after
-    assets = None if found[1] is None else [""] * lead + found[1] + after
-    return replace(layout, header=header, width=len(header), assets=assets)
+    widths = sorted({_filled(row) for row in rows}, reverse=True)
+    for width in widths:
+        cells = first[lead : lead + width]
+        if len(cells) < width or not all(is_missing(x) or bare_number(x) for x in cells):
+            continue
+        cut = [row[:width] + [""] * (width - len(row)) for row in rows if any(row[:width])]
+        tuples = tuple_levels(cut[-1])
+        if not (found := two_levels(tuples or cut) or (tuples and (tuples[-1], None))):
+            continue
+        fields, assets = found
+        # Columns that a user has added to a download have one level only.
+        if width < widths[0] and (assets is None or len(set(fields)) < 2):
+            continue
+        labels = (row[dated] for row in names if dated < len(row))
+        label = next((x for x in labels if key(x) in DATE_WORDS), "")
+        after = [""] * (max(layout.width, lead + widths[0]) - lead - width)
+        header = [*[""] * dated, label, *fields, *after]
+        assets = assets and [*[""] * lead, *assets, *after]
+        return replace(layout, header=header, width=len(header), assets=assets)
+    return None
 
 
 def cells_of(line: str, delimiter: str) -> Row:
@@ -136,6 +143,8 @@ def find_delimiter(lines: list[str]) -> str:
 
     def score(delimiter: str) -> int:
         rows = (cells_of(line, delimiter) for line in sample)
+        if delimiter == " ":  # It would find the year in a sentence.
+            return sum(1 < len(row) < 3 * sum(map(_is_value, row)) for row in rows)
         return sum(len(row) > 1 and any(map(_is_value, row)) for row in rows)
 
     scores = {delimiter: score(delimiter) for delimiter in _DELIMITERS}

@@ -62,7 +62,9 @@ def _decimal_mark(table: Table, columns: Sequence[int]) -> str | None:
 def _column(table: Table, column: int, cure: str, gaps: pa.Array) -> Floats:
     cells = table.columns[column]
     mark = table.dialect.decimal or "."
-    if (plain := _plain(pc.if_else(pc.is_in(cells, gaps), "nan", cells), mark)) is not None:
+    if (absent := pc.is_in(cells, gaps)).true_count:
+        cells = pc.if_else(absent, "nan", cells)
+    if (plain := _plain(cells, mark)) is not None:
         return plain
     thousands = "," if mark == "." else "."
     codes, spelled = table.distinct(column)

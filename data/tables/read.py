@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from covzoo.data.errors import CovzooError
 from covzoo.data.tables import limits
-from covzoo.data.tables.layout import find_delimiter, find_layout
+from covzoo.data.tables.layout import cells_of, find_delimiter, find_layout
 from covzoo.data.tables.parquet import read_parquet
 from covzoo.data.tables.rows import read_rows
 from covzoo.data.tables.source import FilePath, Source, as_path, opened
@@ -79,13 +79,16 @@ def _delimited(
     else:
         lines = read_lines(source, dialect.encoding)
     head = top = list(itertools.islice(lines, _SAMPLE))
-    widest = max((line.count(mark) + 1 for line in head for mark in ",;\t|"), default=0)
-    limits.check(name, widest, 2 * limits.COLUMNS, "separators in a line")
+    # Before any line is split. Half of the commas may be inside names, such as cov(A,B).
+    marks = max((line.count(mark) for line in head for mark in ",;\t|"), default=0)
+    limits.check(name, marks // 2, limits.COLUMNS, "columns")
     delimiter = "\t" if is_sheet else find_delimiter(head)
     start = 0
     if source.whole:
         text = [*head, *lines]
-        limits.check_shape(name, len(text), max((x.count(delimiter) for x in head[-3:]), default=0))
+        limits.check_shape(
+            name, len(text), len(cells_of(head[len(head) // 2], delimiter)) if head else 0
+        )
         start, stop, chosen = choose_table(text, delimiter, table, name)
         lines = itertools.islice(text, start, stop)
         head = list(itertools.islice(lines, _SAMPLE))

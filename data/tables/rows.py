@@ -1,7 +1,6 @@
 """Lines of delimited text to columns, without the titles, notes and blank rows among them."""
 
 import csv
-import io
 import itertools
 import re
 from collections.abc import Iterator
@@ -15,6 +14,7 @@ import pyarrow.csv
 from covzoo.data.errors import CovzooError
 from covzoo.data.tables.cells import DATE_WORDS, bare_number, is_date, is_missing, key, tidy
 from covzoo.data.tables.layout import Layout, Row, is_comment, split
+from covzoo.data.tables.table import all_between
 from covzoo.kernels.compiled import Array
 
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average|count|min|max|std|stdev)\W*", re.I)
@@ -43,7 +43,7 @@ def read_rows(
 
 def _plain(block: list[str], layout: Layout) -> list[pa.Array] | None:
     """The fast path, for a block in which every line is a full row of data."""
-    text = "\n".join(block)
+    text = "\n".join([*block, ""])
     if layout.delimiter == " " or ('"' in text and (text.count('"') % 2 or ' "' in text)):
         return None
     data = text.encode()
@@ -51,9 +51,9 @@ def _plain(block: list[str], layout: Layout) -> list[pa.Array] | None:
     types = dict.fromkeys((f"f{j}" for j in range(layout.width + 1)), pa.string())
     try:
         table = pyarrow.csv.read_csv(
-            io.BytesIO(data + b"\n"),
+            pa.BufferReader(data),
             pyarrow.csv.ReadOptions(
-                use_threads=False, block_size=len(data) + 2, autogenerate_column_names=True
+                use_threads=False, block_size=len(data) + 1, autogenerate_column_names=True
             ),
             pyarrow.csv.ParseOptions(delimiter=layout.delimiter),
             pyarrow.csv.ConvertOptions(column_types=types),
@@ -62,9 +62,9 @@ def _plain(block: list[str], layout: Layout) -> list[pa.Array] | None:
         return None
     if table.num_rows != len(block) or table.num_columns - layout.width not in (0, 1):
         return None
-    columns = [column.combine_chunks() for column in table.columns]
-    ends = pc.min_max(columns[layout.dated or 0]).as_py()
-    if not all("0" <= cell[:1] <= "9" for cell in ends.values()):
+    columns = [column.chunk(0) for column in table.combine_chunks().columns]
+    # The colon follows the digits.
+    if not all_between(columns[layout.dated or 0], "0", ":"):
         return None
     if "#" in text and pc.any(pc.match_substring_regex(columns[0], "^ *#")).as_py():
         return None

@@ -114,7 +114,7 @@ def opened(path: Path, sheet: str | None, *, whole: bool) -> Iterator[Source]:
             if raw.seekable() and (stream is not raw or (whole and source.format == "text")):
                 # Counting is far quicker than parsing, so a file past the limits is refused at
                 # once. Of one that is read in pieces, the start shows how much it expands.
-                for _ in itertools.islice(source.blocks(), None if whole else 512):
+                for _ in itertools.islice(source.blocks(), None if whole else 2048):
                     pass
                 stream.seek(0)
             yield source

@@ -86,9 +86,10 @@ def _part(lines: list[str], run: list[int], delimiter: str) -> Part | None:
         if (row[0] and key(row[0]) not in DATE_WORDS) or any(map(is_date, row)):
             continue
         if names and len(names) >= sum(map(bool, first[1:])):
-            above = [" ".join(" ".join(rows[k]).split()) for k in rows if k < i]
-            # A sentence belongs to the preamble.
-            title = above[-1] if above and not above[-1].endswith(".") else ""
+            above = [" ".join(" ".join(rows.get(k, [])).split()) for k in run[-12:] if k < i]
+            # The nearest paragraph, but for sentences, which belong to the preamble.
+            title = re.split(r"\n\n|\.\n", "\n".join(above).strip() + "\n")[-1]
+            title = " ".join(title.split())[:80]
             return Part(title, i, names, first)
     return None
 

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from covzoo.data.errors import CovzooError
-from covzoo.data.tables.cells import DATE_WORDS, bare_number, is_missing, key, unescaped
+from covzoo.data.tables.cells import DATE_WORDS, bare_number, is_missing, key, tidy
 from covzoo.data.tables.layout import Layout
 from covzoo.kernels.compiled import Array
 
@@ -68,9 +68,11 @@ class Table:
     def labels(self, column: int) -> tuple[Array, list[str]]:
         """As `distinct`, for a column of names."""
         codes, cells = self.distinct(column)
-        names = [unescaped(cell) for cell in cells]
+        names = [tidy(cell) for cell in cells]
         place = {name: i for i, name in enumerate(dict.fromkeys(names))}
-        return np.array([place[name] for name in names])[codes], list(place)
+        if len(place) < len(names):
+            codes = np.array([place[name] for name in names])[codes]
+        return codes, list(place)
 
     def error(self, row: int, column: int, problem: str) -> CovzooError:
         """An error that says where a cell is and what it holds."""
@@ -143,6 +145,11 @@ class Table:
             return False
         steps = [int(b) - int(a) for a, b in itertools.pairwise(cells)]
         return min(steps) * max(steps) > 0 and (unnamed or abs(statistics.median(steps)) <= 31)
+
+
+def all_between(cells: pa.Array, low: str, high: str) -> bool:
+    """Whether every cell sorts at or after `low`, and before `high`."""
+    return pc.all(pc.and_(pc.greater_equal(cells, low), pc.less(cells, high))).as_py()
 
 
 def joined(tables: Iterable[Table]) -> Table:

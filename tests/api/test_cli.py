@@ -1,5 +1,8 @@
+import csv
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -7,6 +10,8 @@ import pytest
 
 import covzoo as cz
 from covzoo.cli import main
+from covzoo.commands import _options
+from covzoo.data.errors import warn
 from support.factor_sv import simulate
 
 PRICES = 100 * np.exp(simulate(days=80)[0].rename(columns={"C": "=1+1"}).cumsum())
@@ -32,7 +37,69 @@ def test_from_a_price_file_to_a_forecast_and_a_report(tmp_path, capsys):
 
     (out / "report.html").unlink()
     assert main(["report", str(out / "fit.nc")]) == 0
+    assert capsys.readouterr().out.count("fit.nc as a fit of FactorSV(") == 2
     assert "Not converged" in (out / "report.html").read_text(encoding="utf-8")
+
+
+def test_each_file_has_its_flags_and_is_said(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    taken = {}
+    monkeypatch.setattr(
+        _options, "fit_and_write", lambda _, data, __, **more: taken.update(more, data=data)
+    )
+    rcov = cz.datasets.fx_rcov(["EUR", "JPY"], "2010", "2011")
+    returns = rcov["returns"].to_pandas()
+    with pd.ExcelWriter("both.xlsx") as book:
+        rcov.to_series().reset_index().to_excel(book, sheet_name="matrices", index=False)
+        pd.concat({"Return": returns, "Close": 1 + returns}, axis=1).to_excel(
+            book, sheet_name="daily"
+        )
+    command = ["fit", "both.xlsx", "--model", "wishart-rcov", "--returns", "both.xlsx"]
+    for flag, answer in [
+        ("--sheet", "matrices"),
+        ("--returns-sheet", "daily"),
+        ("--field", "Return"),
+    ]:
+        assert main(command) == 1
+        assert f"({flag})" in capsys.readouterr().err
+        command += [flag, answer]
+    assert main(command) == 0
+    np.testing.assert_allclose(taken["data"], rcov)
+    np.testing.assert_allclose(taken["returns"], returns)
+    first, second = capsys.readouterr().out.splitlines()
+    assert "(sheet 'matrices') as realized covariances" in first
+    assert "(sheet 'daily'; 'Return') as returns" in second
+
+    coded = PRICES.mask(PRICES.B.iloc[5] == PRICES, -1)
+    Path("two.csv").write_text(f"Old\n{(2 * PRICES).to_csv()}\nNew\n{coded.to_csv()}")
+    assert main(["fit", "two.csv", "--table", "2", "--missing", "-1", "--skip-days"]) == 0
+    np.testing.assert_allclose(taken["data"], np.log(PRICES.drop(PRICES.index[5])).diff()[1:])
+    assert "table 2 'New'; -1 as a gap; without 1 day" in capsys.readouterr().out
+
+
+def test_no_file_of_a_backtest_holds_a_formula_or_a_tag(tmp_path, capsys):
+    returns = np.log(PRICES).diff()[1:].set_axis(["@A", "<b>$\\x{$", "=1+1"], axis=1)
+    returns.to_parquet(tmp_path / "a.parquet")
+    command = ["backtest", str(tmp_path / "a.parquet"), "--out", str(tmp_path), "--no-progress"]
+    command += ["--model", "ewma decay=0.9 name=-<b>$\\x{$", "--model", "ewma decay=0.98 name=_a"]
+    assert main([*command, "--weights", "=1+1=1,@A=-1"]) == 0
+    assert "Read a.parquet as returns: 3 series" in capsys.readouterr().out
+    cells = {
+        x
+        for path in tmp_path.glob("*.csv")
+        for row in csv.reader(path.read_text().splitlines())
+        for x in row
+    }
+    assert {"'-<b>$\\x{$", "'=1+1=1,@A=-1"} <= cells
+    assert not [x for x in cells if re.match(r"[=+@]|-(?![\d.]|inf)", x)]
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "<b>" not in page and "&lt;b&gt;" in page
+
+
+def test_a_warning_is_shown_once(capsys, monkeypatch):
+    monkeypatch.setattr("covzoo.commands.report.run", lambda _: [warn(x) for x in "aba"])
+    assert main(["report", "fit.nc"]) == 0
+    assert capsys.readouterr().err == "warning: a\nwarning: b\n"
 
 
 def test_demo(tmp_path):

@@ -68,6 +68,12 @@ def test_matrices_stacked_as_pandas_writes_them(write):
     assert list(result["asset"].values) == NAMES
 
 
+def test_a_row_of_an_asset_without_a_column_is_named(write):
+    index = pd.MultiIndex.from_product([DAYS, ["spy", *NAMES[1:]]])
+    with pytest.raises(CovzooError, match=r"line 2.*'spy', but no column has that name"):
+        read_rcov(write(pd.DataFrame(matrices().reshape(-1, 4), index, NAMES).to_csv()))
+
+
 def test_an_order_that_is_definite_both_ways_is_asked(write):
     path = write("1,0.1,0.5,2,0.2,3\n1,0.1,0.6,2,0.2,3\n".replace(",2,", ",0.9,"))
     with pytest.raises(CovzooError, match=r"order of the entries is not clear.*layout="):

@@ -19,6 +19,9 @@ from covzoo.data.errors import CovzooError, CovzooWarning
 from covzoo.data.read_rcov import read_rcov
 from covzoo.data.read_returns import read_returns
 from covzoo.data.read_trades import read_trades
+from covzoo.data.tables import rows
+from covzoo.data.tables.read import read_chunks
+from covzoo.data.tables.table import Dialect, joined
 
 DAYS = pd.to_datetime(["2020-01-09", "2020-01-10", "2020-01-13"])
 HEADER = "Date,Café,B\n"
@@ -155,6 +158,8 @@ def test_a_mark_that_may_be_for_thousands_is_asked(write):
         (zipped(a=PLAIN)[:-30], "cut off or damaged"),
         (zipped(a=PLAIN, b=PLAIN), "holds 2 files"),
         (b"PAR1\0\0", "Parquet"),
+        ("<!DOCTYPE html><p>404</p>", "a web page"),
+        (b"BZh9" + bytes(40), "cut off or damaged"),
         (bytes(range(256)), "not text"),
     ],
     ids=lambda value: value if isinstance(value, str) and "\n" not in value else "",
@@ -183,3 +188,25 @@ def test_damaged_files_are_read_or_refused_but_never_crash(tmp_path_factory, rea
     with contextlib.suppress(CovzooError), warnings.catch_warnings():
         warnings.simplefilter("ignore", CovzooWarning)
         assert len(reader(path))
+
+
+@settings(derandomize=True, deadline=None, max_examples=150)
+@given(st.lists(EDITS, max_size=2), st.integers(1, 3))
+def test_the_fast_path_in_any_pieces_reads_what_the_slow_path_does(tmp_path_factory, edits, size):
+    text = ROWS * 2
+    for at, cut, new in edits:
+        text = text[:at] + new + text[at + cut % 3 :]
+    path = tmp_path_factory.getbasetemp() / "pieces.csv"
+    path.write_bytes((HEADER + text).encode())
+
+    def read(size):
+        try:
+            table = joined(read_chunks(path, Dialect(), None, size, None))
+        except CovzooError as error:
+            return str(error)
+        return table.lines.tolist(), [column.to_pylist() for column in table.columns]
+
+    fast = read(size)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(rows, "_plain", lambda *_: None)
+        assert fast == read(100)
