@@ -4,7 +4,7 @@ import threading
 import time
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import Any
 
 import cloudpickle
@@ -103,16 +103,6 @@ def warm_part(outcome: dict[str, Array]) -> dict[str, Array]:
     return {name: value for name, value in outcome.items() if name.startswith(_WARM)}
 
 
-def short_name(spec: Spec) -> str:
-    """A spec with only the options that differ from its defaults."""
-    changed = (
-        f"{option.name}={str(value)[:40]}"
-        for option in fields(spec)
-        if (value := getattr(spec, option.name)) != option.default
-    )
-    return f"{type(spec).__name__}({', '.join(changed)})"
-
-
 def _arguments(spec: Spec, days: xr.Dataset) -> tuple[Any, dict[str, Any]]:
     returns = days["y"].to_pandas()
     return (days["rcov"], {"returns": returns}) if spec._of_rcov else (returns, {})
@@ -146,7 +136,7 @@ def _best_fit(refit: Refit) -> tuple[Fit, dict[str, Any]]:
         best = int(compare({str(number): fit for number, fit in enumerate(fits)}).index[0])
     verdict = judge(fits[best].idata)
     return fits[best], facts | {
-        "spec": short_name(fits[best].spec),
+        "spec": repr(fits[best].spec),
         "convergence": verdict.level,
         "warning": str(verdict) if verdict.level == "bad" else "",
         "warm_start": warmed[best],

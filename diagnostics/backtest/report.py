@@ -1,7 +1,6 @@
 """A backtest in words, as one HTML page, and as the output of a notebook's cell."""
 
 from collections.abc import Iterator
-from html import escape
 from os import PathLike
 from pathlib import Path
 
@@ -13,9 +12,11 @@ from covzoo.diagnostics.backtest.inputs import EQUAL, FORESIGHT
 from covzoo.diagnostics.backtest.plots import CONFIDENCE, NAMES
 from covzoo.diagnostics.backtest.result import LOSSES, Backtest
 from covzoo.diagnostics.page import Section, picture, write_page
+from covzoo.models.core.card import card
 from covzoo.models.core.convergence import Verdict
 
 _SIGNIFICANT = 0.05
+_BRIEF = ("Series", "Scored", "Refits")
 # The columns that a notebook shows, with their headings and formats.
 _SHOWN = {
     "log_predictive": ("log density", ",.1f"),
@@ -46,7 +47,7 @@ def verdict(result: Backtest) -> Verdict:
         f"{abs(table['log_bayes_factor'].iloc[1]):,.1f} above that of {second!r} over "
         f"{counted(int(result.forecasts['whole'].sum()), 'day')}"
     )
-    if np.isnan(p):
+    if table["mcs_p"].isna().all():
         headline, details = f"{best!r} leads, but on too few days to tell from noise.", [f"{gap}."]
     else:
         headline = f"{best!r} wins, and the gap is beyond noise."
@@ -84,26 +85,37 @@ def _other_measures(result: Backtest, table: pd.DataFrame) -> Iterator[str]:
 
 def cell_output(result: Backtest) -> str:
     """The verdict over the league table, as HTML in which every name stays text."""
-    said = verdict(result)
-    parts = [f"<p>{escape(repr(result)[1:-1])}.</p>"]
-    parts.append(f"<p><strong>{escape(said.headline)}</strong></p>")
+    said, shown = verdict(result), None
     if result._ranked:
         table = result.table()
-        shown = {
+        columns = {
             heading: [format(value, form) if np.isfinite(value) else "" for value in table[name]]
             for name, (heading, form) in _SHOWN.items()
         }
-        parts.append(pd.DataFrame(shown, list(table.index)).to_html(border=0))
-    parts += [f"<p>{escape(sentence)}</p>" for sentence in said.details]
-    # Without these classes Jupyter sets what lies between two dollar signs as mathematics.
-    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+        shown = pd.DataFrame(columns, table.index)
+    facts = {name: fact for name, fact in _facts(result).items() if name in _BRIEF}
+    headline, sentences = Verdict(said.level, said.headline), [*said.details, *notes(result)]
+    return card(_title(result), facts, verdict=headline, table=shown, notes=sentences)
 
 
 def report(result: Backtest, path: str | PathLike[str]) -> Path:
     """Write the page."""
+    sections = list(_sections(result)) if result._ranked else []
+    refits = result.refits.loc[:, (result.refits != "").any()]
+    sections.append(Section("Refits", "Each fit, with the last day it saw.", table=refits))
+    return write_page(
+        path, _title(result), verdict(result), _facts(result), notes(result), sections
+    )
+
+
+def _title(result: Backtest) -> str:
+    return f"Backtest of {counted(len(result._names), 'model')}"
+
+
+def _facts(result: Backtest) -> dict[str, str]:
     forecasts, days = result.forecasts, result.forecasts.indexes["time"]
     window, horizons = forecasts.attrs["window"], result._horizons
-    facts = {
+    return {
         "Series": listed(result.data["asset"].to_numpy(), 20).replace("'", ""),
         "Scored": f"{counted(len(days), 'day')}, {day_name(days[0])} to {day_name(days[-1])}",
         "Horizons": listed(horizons, 12).replace("'", ""),
@@ -112,11 +124,6 @@ def report(result: Backtest, path: str | PathLike[str]) -> Path:
         "Proxy": "realized covariances" if "rcov" in result.data else "outer products of returns",
         "Seed": forecasts.attrs["random_seed"],
     }
-    sections = list(_sections(result)) if result._ranked else []
-    refits = result.refits.loc[:, (result.refits != "").any()]
-    sections.append(Section("Refits", "Each fit, with the last day it saw.", table=refits))
-    title = f"Backtest of {counted(len(result._names), 'model')}"
-    return write_page(path, title, verdict(result), facts, notes(result), sections)
 
 
 def notes(result: Backtest) -> list[str]:

@@ -302,7 +302,7 @@ class Backtest:
         if bad.empty:
             return []
         return [
-            f"{len(bad)} of {counted(len(self.refits), 'refit')} did not converge or stopped on "
-            f"a boundary (of {listed(bad.index.unique('model'))}), which may cost those models "
-            "some of their score. The table of refits says why, and what to try."
+            f"{len(bad)} of {counted(len(self.refits), 'refit')} did not converge "
+            f"(of {listed(bad.index.unique('model'))}), which may cost those models some of their "
+            "score. The table of refits says why, and what to try."
         ]

@@ -1,6 +1,5 @@
 """``covzoo.backtest``: plan the refits, run them, and lay their forecasts out by day."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from typing import Any
@@ -10,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from scipy.stats import norm
 
-from covzoo.data.errors import ConvergenceWarning, CovzooError, CovzooWarning
+from covzoo.data.errors import ConvergenceWarning, CovzooError, warn
 from covzoo.diagnostics.backtest import inputs
 from covzoo.diagnostics.backtest.checkpoint import Checkpoint
 from covzoo.diagnostics.backtest.refit import Refit
@@ -140,9 +139,9 @@ def backtest(
     forecasts.attrs |= {"refit_every": every, "window": window or 0}
     result = Backtest(forecasts, facts, data)
     for sentence in result._failures():
-        warnings.warn(sentence, CovzooWarning, stacklevel=2)
+        warn(sentence)
     for sentence in result._doubts():
-        warnings.warn(sentence, ConvergenceWarning, stacklevel=2)
+        warn(sentence, ConvergenceWarning)
     return result
 
 

@@ -9,13 +9,12 @@ from typing import Any
 
 import cloudpickle
 import numpy as np
-from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress
 
 from covzoo.data.errors import CovzooError
 from covzoo.diagnostics.backtest import checkpoint
 from covzoo.diagnostics.backtest.refit import Refit, failure, run, run_pickled, warm_part
 from covzoo.kernels.compiled import Array
+from covzoo.models.core.progress import progress_bars
 
 Key = tuple[str, int]
 """A model's name, and the number of its refit."""
@@ -53,14 +52,13 @@ def run_all(
     ready = deque((key, refit) for key, refit in refits.items() if key not in waiting)
     outcomes: dict[Key, dict[str, Array]] = {}
     running: dict[Future, tuple[Key, Path | None]] = {}
-    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    progress = Progress(*columns, console=Console(stderr=True), disable=not progressbar)
+    progress = progress_bars(progressbar)
     task = progress.add_task("Refits", total=len(refits))
 
     def finish(key: Key, outcome: dict[str, Array], path: Path | None) -> None:
         checkpoint.write(path, outcome)
         outcomes[key] = outcome
-        progress.advance(task)
+        progress.update(task, advance=1, refresh=True)
         for later in waiting:
             if key == (later[0], 0):
                 ready.append((later, replace(refits[later], warm=warm_part(outcome))))

@@ -6,7 +6,9 @@ from scipy import stats
 
 from covzoo.kernels.compiled import Floats
 
-FEWEST_DAYS = 10
+_FEWEST_FOR_A_PAIR = 10
+# On fewer days the bootstrap's variances are so noisy that the set often drops equal models.
+_FEWEST_FOR_A_SET = 60
 _BOOTSTRAPS = 2000
 
 
@@ -19,7 +21,7 @@ def diebold_mariano(difference: Floats, horizon: int) -> tuple[float, float]:
     from arch.covariance.kernel import Bartlett
 
     days = len(difference)
-    if days < max(FEWEST_DAYS, 4 * horizon):
+    if days < max(_FEWEST_FOR_A_PAIR, 4 * horizon):
         return np.nan, np.nan
     if not difference.any():
         return 0.0, 1.0
@@ -35,18 +37,19 @@ def diebold_mariano(difference: Floats, horizon: int) -> tuple[float, float]:
 def confidence_set(losses: pd.DataFrame, horizon: int, seed: int) -> pd.Series:
     """Each model's p-value in Hansen, Lunde and Nason's model confidence set.
 
-    The set at 90 % holds the models whose p-value is above 0.1.
+    The set at 90 % holds the models whose p-value is above 0.1. Too few days give NaN.
     """
     from arch.bootstrap import MCS
 
-    if len(losses) < max(FEWEST_DAYS, 4 * horizon):
+    if len(losses) < max(_FEWEST_FOR_A_SET, 10 * horizon):
         return pd.Series(np.nan, losses.columns)
     # Two models with the same losses cannot be told apart, and share one place.
     distinct, which = np.unique(losses.to_numpy(), axis=1, return_inverse=True)
     if distinct.shape[1] == 1:
         return pd.Series(1.0, losses.columns)
     centred = distinct - distinct.mean(axis=1, keepdims=True)
-    block = max(int(np.sqrt(len(losses))), horizon)
+    # Blocks of sqrt(days), arch's default, make the variances noisy at any length of sample.
+    block = max(round(len(losses) ** (1 / 3)), horizon)
     found = MCS(centred / centred.std(), 0.1, _BOOTSTRAPS, block, seed=seed)
     found.compute()
     return pd.Series(found.pvalues["Pvalue"].sort_index().to_numpy()[which.ravel()], losses.columns)

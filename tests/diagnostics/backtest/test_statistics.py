@@ -67,6 +67,18 @@ def test_the_confidence_set_keeps_equals_and_drops_the_worse():
     assert p["a"] == p["twin"] == 1 and 0.5 < p["b"] < 1 and p["worse"] < 0.01
 
 
+def test_the_confidence_set_mostly_keeps_equal_models_and_needs_enough_days(monkeypatch):
+    monkeypatch.setattr(significance, "_BOOTSTRAPS", 100)
+    panels = [pd.DataFrame(x) for x in np.random.default_rng(0).standard_normal((150, 250, 5))]
+    dropped = [
+        significance.confidence_set(x, 1, seed).min() <= 0.1 for seed, x in enumerate(panels)
+    ]
+    assert 0.05 < np.mean(dropped) < 0.22
+    for days, horizon in [(59, 1), (99, 10)]:
+        assert significance.confidence_set(panels[0][:days], horizon, 0).isna().all()
+        assert significance.confidence_set(panels[0][: days + 1], horizon, 0).notna().all()
+
+
 def test_portfolios_match_a_numerical_optimiser():
     root = np.random.default_rng(0).standard_normal((4, 8))
     H, mean = root @ root.T / 8, np.array([0.1, 0.3, -0.2, 0.0])
