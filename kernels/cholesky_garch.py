@@ -12,8 +12,9 @@ from covzoo.kernels.garch import (
     garch_logp,
     garch_simulate,
     garch_variances,
+    standardise,
+    standardise_adjoint,
 )
-from covzoo.kernels.standardised import standardise, standardise_adjoint
 from covzoo.kernels.vector_math import log
 
 

@@ -10,8 +10,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from covzoo.kernels.compiled import Array, Floats, kernel
-from covzoo.kernels.garch import LOG_2PI
-from covzoo.kernels.standardised import standardise, standardise_adjoint
+from covzoo.kernels.garch import LOG_2PI, standardise, standardise_adjoint
 from covzoo.kernels.vector_math import exp, log
 
 _CELLS = 2_000_000  # Days are taken in pieces, to bound the (day, entry) arrays.
@@ -27,6 +26,10 @@ class DailyCorrelation(ABC):
     @abstractmethod
     def colour(self, noise: Floats) -> Floats:
         """Give standard normal ``noise`` (day, asset) these correlations."""
+
+    @abstractmethod
+    def log_density(self, z: Floats) -> Floats:
+        """Each day's normal log density of ``z`` (day, asset), or of its only row."""
 
     def total(self, sd: Floats) -> Floats:
         """The sum over the days of the covariances with standard deviations (day, asset)."""
@@ -58,7 +61,6 @@ class Scaled(DailyCorrelation):
         return np.diag(np.square(sd).sum(axis=0)) + (sd.T * self.strength) @ sd * self.pattern
 
     def log_density(self, z: Floats) -> Floats:
-        """Of each day's standardised returns."""
         terms = LOG_2PI + np.log(self.values) + np.square(z @ self.vectors) / self.values
         return -0.5 * terms.sum(axis=1)
 
@@ -94,7 +96,8 @@ def scaled_logp(
     core = np.dot(weighted, u.T)
     for i in range(size):
         core[i, i] -= traces[i]
-    d_x, d_omega, d_alpha, d_beta = standardise_adjoint(x, alpha, beta, h, np.dot(u.T, vectors.T))
+    d_z = np.dot(u.T, vectors.T)
+    d_x, d_omega, d_alpha, d_beta, _ = standardise_adjoint(x, alpha, beta, h, d_z)
     d_pattern = np.dot(np.dot(vectors, core.T), vectors.T)
     logp = logp if wrong == 0 and logp < np.inf else -np.inf
     return logp, d_x, d_omega, d_alpha, d_beta, d_pattern, d_strength
@@ -118,6 +121,12 @@ class Chain(DailyCorrelation):
         for link, i, j in zip(self.links.T, self.order[1:], self.order, strict=False):
             z[:, i] = link * z[:, j] + np.sqrt(1 - link * link) * noise[:, i]
         return z
+
+    def log_density(self, z: Floats) -> Floats:
+        ordered, variances = z[:, self.order], 1 - self.links**2
+        squares = np.square(ordered[:, 1:] - self.links * ordered[:, :-1]) / variances
+        later = (LOG_2PI + np.log(variances) + squares).sum(axis=1)
+        return -0.5 * (LOG_2PI + ordered[:, 0] ** 2 + later)
 
 
 @kernel
@@ -145,7 +154,7 @@ def chain_logp(
             d_z[t, i] -= ratio
             d_z[t, j] += link * ratio
             d_links[t, k] = link / variance + ratio * (z[t, j] - link * ratio)
-    d_x, d_omega, d_alpha, d_beta = standardise_adjoint(x, alpha, beta, h, d_z)
+    d_x, d_omega, d_alpha, d_beta, _ = standardise_adjoint(x, alpha, beta, h, d_z)
     logp = logp if wrong == 0 and logp < np.inf else -np.inf
     return logp, d_x, d_omega, d_alpha, d_beta, d_links
 
@@ -166,6 +175,7 @@ class Factored(DailyCorrelation):
             L[:, i : i + 1, :i] = L[:, i : i + 1, :i] @ L[:, :i, :i]
             L[:, i, i] = 1.0
         L *= np.exp(levels / 2)[:, None]
+        self.order = order
         self.roots = (L / np.linalg.norm(L, axis=2, keepdims=True))[:, np.argsort(order)]
 
     def entries(self, rows: Array, columns: Array, days: slice = slice(None)) -> Floats:
@@ -173,6 +183,14 @@ class Factored(DailyCorrelation):
 
     def colour(self, noise: Floats) -> Floats:
         return np.einsum("tij,tj->ti", self.roots, noise)
+
+    def log_density(self, z: Floats) -> Floats:
+        shocks, total = np.zeros(self.roots.shape[:2]), np.zeros(len(self.roots))
+        for j, i in enumerate(self.order):
+            row = self.roots[:, i]
+            shocks[:, j] = (z[:, i] - (row * shocks).sum(axis=1)) / row[:, j]
+            total -= np.log(row[:, j]) + (LOG_2PI + shocks[:, j] ** 2) / 2
+        return total
 
 
 @kernel
@@ -243,5 +261,5 @@ def factored_logp(
     for t in range(days):
         for k in range(len(rows)):
             d_garps[t, k] = d_phi[k, t]
-    d_x, d_omega, d_alpha, d_beta = standardise_adjoint(x, alpha, beta, h, d_z)
+    d_x, d_omega, d_alpha, d_beta, _ = standardise_adjoint(x, alpha, beta, h, d_z)
     return logp if logp < np.inf else -np.inf, d_x, d_omega, d_alpha, d_beta, d_garps, d_levels

@@ -10,6 +10,7 @@ import numpy as np
 from covzoo.kernels.compiled import Floats, kernel
 from covzoo.kernels.vector_math import log
 
+GARCH = ("omega", "alpha", "beta")
 LOG_2PI = 1.8378770664093453
 
 
@@ -68,6 +69,35 @@ def garch_logp(
     d_omega, d_alpha, d_beta, d_first = garch_adjoint(e, alpha, beta, h, d_h, d_e)
     logp = -0.5 * total if wrong == 0 and total < np.inf else -np.inf
     return logp, d_e, d_omega, d_alpha, d_beta, d_first
+
+
+@kernel
+def standardise(
+    x: Floats, omega: Floats, alpha: Floats, beta: Floats, first: Floats
+) -> tuple[Floats, Floats, float]:
+    """``z = x / sqrt(h)``, the variances ``h`` (time + 1, series), and the log Jacobian."""
+    h, z, total = garch_variances(x, omega, alpha, beta, first), np.empty(x.shape), 0.0
+    returns, variances, result = x.ravel(), h.ravel(), z.ravel()
+    for k in range(x.size):
+        result[k] = returns[k] / np.sqrt(variances[k])
+        total += log(variances[k])
+    return z, h, -0.5 * total
+
+
+@kernel
+def standardise_adjoint(
+    x: Floats, alpha: Floats, beta: Floats, h: Floats, d_z: Floats
+) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+    """The gradient of ``f(z)`` plus the Jacobian in all five inputs of :func:`standardise`."""
+    d_x, d_h = np.empty(x.shape), np.empty(x.shape)
+    returns, variances, given = x.ravel(), h.ravel(), d_z.ravel()
+    slope_x, slope_h = d_x.ravel(), d_h.ravel()
+    for k in range(x.size):
+        inverse = 1 / np.sqrt(variances[k])
+        slope_x[k] = given[k] * inverse
+        slope_h[k] = -0.5 * (1 + slope_x[k] * returns[k]) * inverse * inverse
+    d_omega, d_alpha, d_beta, d_first = garch_adjoint(x, alpha, beta, h, d_h, d_x)
+    return d_x, d_omega, d_alpha, d_beta, d_first
 
 
 def garch_simulate(

@@ -1,7 +1,5 @@
 """Cholesky GARCH: Dellaportas and Pourahmadi, sections 2.3, 3.2 and 4."""
 
-import warnings
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, ClassVar
@@ -10,20 +8,20 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
-from threadpoolctl import threadpool_limits
 
-from covzoo.data.errors import CovzooWarning
+from covzoo.data.errors import warn
+from covzoo.kernels.garch import GARCH
 from covzoo.kernels.garps import STRUCTURES
 from covzoo.models.core.check import Check
 from covzoo.models.core.fit import Fit
 from covzoo.models.core.sampling import whole_number
 from covzoo.models.distributions.cholesky_law import CHOLESKY_GARCH, garp_parameters
 from covzoo.models.distributions.garch_priors import constant_mean, garch_parameters
-from covzoo.models.results.cholesky_checks import checks, ordering_forecasts
 from covzoo.models.results.cholesky_garch import CholeskyResults, standardiser
+from covzoo.models.results.cholesky_garch_checks import checks, ordering_forecasts
 from covzoo.samplers.assemble import Audit, Sweep, assemble
 from covzoo.samplers.cholesky_coefficients import GarpLeaps, GarpRegression, MeanLeaps
-from covzoo.samplers.cholesky_rows import GARCH, Rows, garch_series
+from covzoo.samplers.cholesky_rows import garch_series
 from covzoo.samplers.cholesky_variances import InnovationVariances
 from covzoo.samplers.graph import Graph
 from covzoo.samplers.step import Start
@@ -94,10 +92,8 @@ class CholeskyGARCH(CholeskyResults):
 
     def _graph(self, data: xr.Dataset) -> pm.Model:
         assets, garps = data["asset"].to_numpy(), self._garps(data["position"])
-        first, series = (
-            data["first_variance"].to_numpy(),
-            garch_series(garps.position, self.standardise),
-        )
+        first = data["first_variance"].to_numpy()
+        series = garch_series(garps.position, self.standardise)
         scale = np.ones(len(assets)) if self.standardise else np.sqrt(data["variance"].to_numpy())
         coords = {"time": data["time"].to_numpy(), "asset": assets, "innovation": assets[series]}
         with pm.Model(coords=coords) as model:
@@ -124,6 +120,17 @@ class CholeskyGARCH(CholeskyResults):
         """Anything that broadcasts to (time, asset), new PyMC variables included."""
         return constant_mean(self.priors, data["variance"].to_numpy()) if self.mean else 0.0
 
+    def _sweep(self, graph: Graph) -> Sweep:
+        rows = self._rows(graph)
+        if rows is None:
+            warn("The law of 'y' was edited, so NUTS, which is slower, takes every variable.")
+        if rows is None or not rows.garps.linear:
+            return super()._sweep(graph)
+        start = Start(graph, partial(rows.disperse, rows.estimate()))
+        garps = GarpLeaps(rows) if self.scheme == "fast" else GarpRegression(rows)
+        steps = [InnovationVariances(rows), garps, MeanLeaps(rows)]
+        return assemble(Audit(graph, {"y": rows.density}, start), steps)
+
     def forecast_orderings(
         self, returns: Any, steps: int = 1, *, orders: int = 120, random_seed: int = 0
     ) -> xr.DataArray:
@@ -134,31 +141,7 @@ class CholeskyGARCH(CholeskyResults):
         """
         steps, orders = whole_number("steps", steps, 1), whole_number("orders", orders, 1)
         rng = np.random.default_rng(whole_number("random_seed", random_seed, 0))
-        with threadpool_limits(1):
-            return ordering_forecasts(self, self._prepare(returns), steps, orders, rng)
+        return ordering_forecasts(self, self._prepare(returns), steps, orders, rng)
 
     def _checks(self, fit: Fit) -> dict[str, Check]:
         return checks(self, fit)
-
-    def _rows(self, graph: Graph) -> Rows | None:
-        node = graph.model["y"].owner if "y" in graph.terms else None
-        if node is None or getattr(node.op, "law", None) != CHOLESKY_GARCH:
-            return None
-        position = graph.model["position"].get_value()
-        return Rows(graph, self._garps(position), mean=node.op.dist_params(node)[0])
-
-    def _start(self, graph: Graph) -> Mapping[str, Any]:
-        rows = self._rows(graph)
-        return {} if rows is None else rows.estimate()
-
-    def _sweep(self, graph: Graph) -> Sweep:
-        rows = self._rows(graph)
-        if rows is None:
-            message = "The law of 'y' was edited, so NUTS, which is slower, takes every variable."
-            warnings.warn(message, CovzooWarning, stacklevel=3)
-        if rows is None or not rows.garps.linear:
-            return super()._sweep(graph)
-        start = Start(graph, partial(rows.disperse, rows.estimate()))
-        garps = GarpLeaps(rows) if self.scheme == "fast" else GarpRegression(rows)
-        steps = [InnovationVariances(rows), garps, MeanLeaps(rows)]
-        return assemble(Audit(graph, {"y": rows.density}, start), steps)

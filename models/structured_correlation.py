@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from covzoo.data.errors import CovzooError
+from covzoo.kernels.garch import GARCH
 from covzoo.kernels.garps import STRUCTURES
 from covzoo.models.core.priors import parameter
 from covzoo.models.distributions.cholesky_law import exponents, garp_parameters
@@ -19,10 +20,13 @@ from covzoo.models.distributions.garch_priors import (
     garch_parameters,
     require_between,
 )
-from covzoo.models.distributions.latent_drift import drift
+from covzoo.models.distributions.latent_drift import drift, edited_drift
 from covzoo.models.distributions.signed_beta import signed_beta
 from covzoo.models.results.structured_correlation import CORRELATIONS, CorrelationResults
-from covzoo.samplers.cholesky_rows import GARCH
+from covzoo.samplers.assemble import Sweep, pymc_steps
+from covzoo.samplers.flat_density import FlatDensity
+from covzoo.samplers.graph import Graph
+from covzoo.samplers.latent_nuts import latent_nuts
 
 
 @dataclass(frozen=True)
@@ -146,3 +150,12 @@ class StructuredCorrelation(CorrelationResults):
         priors: dict[str, Any] = {name: 0.0 for name in IV if name not in structure.identified}
         priors |= self.priors if isinstance(self.priors, Mapping) else {}
         return parameters | {name: parameter(name, (), priors, defaults[name]) for name in IV}
+
+    def _sweep(self, graph: Graph) -> Sweep:
+        """NUTS on the parameters, and with ``dynamic`` on the shocks too."""
+        if "shock" not in graph.free:
+            return super()._sweep(graph)
+        density = FlatDensity(graph, graph.model.logp())
+        steps = latent_nuts(density, density.owners != "shock", *self._without_drift(density))
+        discrete = [name for name in graph.free if name not in density.names]
+        return Sweep(graph, steps + pymc_steps(graph, discrete), edited_drift(graph))

@@ -12,14 +12,12 @@ from threadpoolctl import threadpool_limits
 
 from covzoo.kernels.cholesky_garch import series_logp, standardised
 from covzoo.kernels.compiled import Array, Floats
-from covzoo.kernels.garch import garch_logp, garch_variances
+from covzoo.kernels.garch import GARCH, garch_logp, garch_variances
 from covzoo.kernels.garch_regression import estimate, inside
 from covzoo.kernels.garps import Garps
 from covzoo.samplers.graph import Graph, Values
 from covzoo.samplers.numpy_function import NumpyFunction
 from covzoo.samplers.step import Changes
-
-GARCH = ("omega", "alpha", "beta")
 
 # Rows go in batches that fit the cache. Their size is fixed, so threads cannot change a draw.
 _BATCH = 16
@@ -71,10 +69,7 @@ class Rows:
 
     def garch(self, values: Values) -> Floats:
         """Every innovation's (omega, alpha, beta, first): (4, asset)."""
-        garch = np.zeros((4, self.assets))
-        garch[0], garch[3] = 1.0, values["first_variance"]
-        garch[:3, self.series] = [values[name] for name in GARCH]
-        return garch
+        return every_garch(values, values["first_variance"], self.series)
 
     def entries(self, values: Values) -> Floats:
         """The GARPs."""
@@ -169,3 +164,11 @@ class Rows:
 def garch_series(position: tuple[int, ...], standardise: bool) -> Array:
     """The assets with GARCH innovations. The first standardised return has a variance of one."""
     return np.flatnonzero(np.array(position) >= standardise)
+
+
+def every_garch(values: Any, first: Floats, series: Array) -> Floats:
+    """(omega, alpha, beta, first) by asset, with a variance of one outside ``series``."""
+    garch = np.zeros((4, len(first)))
+    garch[0], garch[3] = 1.0, first
+    garch[:3, series] = [values[name] for name in GARCH]
+    return garch

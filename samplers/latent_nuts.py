@@ -1,17 +1,20 @@
 """NUTS for a few parameters beside a long array of standard normal shocks."""
 
 import warnings
+from collections.abc import Collection
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pymc as pm
 from pymc.step_methods.compound import BlockedStep
-from pymc.step_methods.hmc.quadpotential import QuadPotentialFullAdapt
+from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt, QuadPotentialFullAdapt
 
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.samplers.flat_density import FlatDensity
 from covzoo.samplers.step import Changes, Start
+
+_FIRST_VARIANCE = 0.003
 
 
 class PartlyDense(QuadPotentialFullAdapt):
@@ -45,15 +48,8 @@ def latent_nuts(
     ``parameters`` marks the coordinates that are no shocks, and ``root @ root.T`` is a first guess
     of their covariance around ``centre[parameters]``.
     """
-    graph = density.graph
-    nuts = pm.NUTS(
-        graph.value_vars(density.names),
-        model=graph.model,
-        potential=PartlyDense(parameters, centre[parameters], root @ root.T),
-        logp_dlogp_func=density,
-        initial_point=graph.default_point,
-    )
-    return [Start(graph, partial(_disperse, density, parameters, centre, root)), nuts]
+    nuts = _nuts(density, PartlyDense(parameters, centre[parameters], root @ root.T))
+    return [Start(density.graph, partial(_disperse, density, parameters, centre, root)), nuts]
 
 
 def _disperse(
@@ -64,3 +60,38 @@ def _disperse(
     vector[parameters] = centre[parameters] + root @ rng.standard_normal(len(root))
     values = density.graph.read(density.point(vector if density(vector)[0] > -np.inf else centre))
     return {name: values[name] for name in density.names}
+
+
+class _ParametersOnly(QuadPotentialDiagAdapt):
+    """Learns the parameters' variances. Estimating those of the shocks would only add noise."""
+
+    def __init__(self, shocks: Array) -> None:
+        self.shocks = shocks
+        first = np.where(shocks, 1.0, _FIRST_VARIANCE)
+        super().__init__(
+            len(shocks), np.zeros(len(shocks)), first, 0, adaptation_window=60, discard_window=20
+        )
+
+    def _update_from_weightvar(self, weightvar: Any) -> None:
+        learned = np.clip(weightvar.current_variance(), 1e-12, 1e12)
+        self._var = np.where(self.shocks, 1.0, learned)
+        self._stds = np.sqrt(self._var)
+        self._inv_stds = 1 / self._stds
+
+
+def noncentred_nuts(density: FlatDensity, shocks: Collection[str]) -> BlockedStep:
+    """NUTS without a first guess of the parameters' covariance. ``shocks`` names the many."""
+    potential = _ParametersOnly(np.isin(density.owners, list(shocks)))
+    return _nuts(density, potential, max_treedepth=6, early_max_treedepth=5)
+
+
+def _nuts(density: FlatDensity, potential: Any, **options: Any) -> BlockedStep:
+    graph = density.graph
+    return pm.NUTS(
+        graph.value_vars(density.names),
+        model=graph.model,
+        potential=potential,
+        logp_dlogp_func=density,
+        initial_point=graph.default_point,
+        **options,
+    )

@@ -141,6 +141,24 @@ class Correlations:
         spectrum = Spectrum()(arguments[0]) if form is Scaled else ()
         return LAWS[form].observe("y", *garch, *arguments, *spectrum, first, **data)
 
+    def start(self, z: Floats) -> dict[str, Any]:
+        """Valid parameters near those that suit the standardised returns ``z``."""
+        layout = self.layout
+        if self.on_garps:
+            garp, lam = layout.fit(z)
+            return {"garp": garp, "lam": lam, "iv_decay": np.array(0.2 / self.assets)}
+        sample = np.atleast_2d(np.corrcoef(z.T))[layout.pairs]
+        by_lag = np.bincount(layout.lags, sample)[1:] / np.bincount(layout.lags)[1:]
+        rho = sample.mean() if layout.structure == "exchangeable" else by_lag[0]
+        rho = np.clip(rho, -0.95, 0.95)
+        if layout.structure == "box-cox":
+            # Bands cut a matrix's tail off, and leave it positive definite only if that is thin.
+            rho = np.clip(rho, 0.05, 0.95 if layout.bands == self.assets - 1 else 0.3)
+        if self.rho_by_lag:
+            rho = by_lag / (1 + 2 * np.abs(by_lag).sum()) if layout.structure == "ma" else rho
+            rho = np.broadcast_to(rho, layout.bands)
+        return {"rho": rho, "rho_free": by_lag}
+
     def admissible(self, free: Variable) -> Variable:
         """MA correlations from any numbers: the whole positive definite region, once over."""
         pattern = self._symmetric(free[self.layout.lags - 1])

@@ -6,7 +6,13 @@ import numpy as np
 
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.factor_garch import factor_adjoint, factor_filter, factor_simulate
-from covzoo.kernels.garch import garch_adjoint, garch_expected, garch_simulate, garch_variances
+from covzoo.kernels.garch import (
+    garch_expected,
+    garch_simulate,
+    garch_variances,
+    standardise,
+    standardise_adjoint,
+)
 from covzoo.kernels.packed_normal import quadratic_terms
 from covzoo.kernels.vech import vech_adjoint, vech_simulate
 from covzoo.models.distributions.covariance_laws import (
@@ -43,19 +49,12 @@ class GarchLaw(RecursiveLaw):
     def start(self) -> Floats:
         return self.first
 
-    def standardise(self, first: Floats, y: Floats) -> tuple[Floats, Floats, Floats]:
-        """The variances (time + 1, series), the standard deviations, and ``y`` over those."""
-        h = garch_variances(y, *self.garch, first)
-        sd = np.sqrt(h[:-1])
-        return h, sd, y / sd
-
     def through_variances(
-        self, y: Floats, h: Floats, sd: Floats, d_z: Floats
+        self, y: Floats, h: Floats, d_z: Floats
     ) -> tuple[Floats, tuple[Floats, Floats, Floats]]:
-        """The gradients of ``f(y / sd) - sum(log sd)`` in y and the parameters, from that of f."""
-        d_y = d_z / sd
-        d_h = -0.5 * (1 + d_y * y) / h[:-1]
-        return d_y, self.with_start(*garch_adjoint(y, *self.garch[1:], h, d_h, d_y))
+        """The gradients in y and the parameters, from that in the standardised returns."""
+        d_y, *d_garch = standardise_adjoint(y, *self.garch[1:], h, np.ascontiguousarray(d_z))
+        return d_y, self.with_start(*d_garch)
 
     def with_start(
         self, d_omega: Floats, d_alpha: Floats, d_beta: Floats, d_first: Floats
@@ -81,18 +80,18 @@ class ConstantCorrelation(GarchLaw):
         return super().problem()
 
     def filter(self, state: Floats, y: Floats) -> tuple[Floats, Floats]:
-        h, sd, z = self.standardise(state, y)
-        return self.inner.filter(state, z)[0] - np.log(sd).sum(axis=1), h[-1].copy()
+        z, h, _ = standardise(y, *self.garch, state)
+        return self.inner.filter(state, z)[0] - np.log(h[:-1]).sum(axis=1) / 2, h[-1].copy()
 
     def entries(self, y: Floats, rows: Array, columns: Array) -> Floats:
-        sd = self.standardise(self.first, y)[1]
+        sd = np.sqrt(garch_variances(y, *self.garch, self.first)[:-1])
         return sd[:, rows] * sd[:, columns] * self.inner.H[rows, columns]
 
     def gradient(self, y: Floats) -> tuple[Any, ...]:
-        h, sd, z = self.standardise(self.first, y)
+        z, h, jacobian = standardise(y, *self.garch, self.first)
         logp, d_z, d_nu, d_R = self.inner.gradient(z)
-        d_y, d_garch = self.through_variances(y, h, sd, d_z)
-        return logp - np.log(sd).sum(), d_y, d_nu, *d_garch, d_R
+        d_y, d_garch = self.through_variances(y, h, d_z)
+        return logp + jacobian, d_y, d_nu, *d_garch, d_R
 
     def simulate(
         self, state: Floats, paths: int, steps: int, rng: np.random.Generator
@@ -133,30 +132,30 @@ class DynamicCorrelation(GarchLaw):
         return np.r_[self.first, self.Q.first]
 
     def filter(self, state: Floats, y: Floats) -> tuple[Floats, Floats]:
-        h, sd, z = self.standardise(state[: self.size], y)
+        z, h, _ = standardise(y, *self.garch, state[: self.size])
         last, densities = state[self.size :], []
         for piece in pieces(z):
             Q, last = self.Q.paths(last, piece)
             root = np.sqrt(Q[:-1].take(self.diagonal, axis=1))
             log_det, square, _, _ = quadratic_terms(Q, piece * root, self.nu, False)
             densities.append(self.density(log_det, square, self.size) + np.log(root).sum(axis=1))
-        return np.concatenate(densities) - np.log(sd).sum(axis=1), np.r_[h[-1], last]
+        return np.concatenate(densities) - np.log(h[:-1]).sum(axis=1) / 2, np.r_[h[-1], last]
 
     def advance(self, state: Floats, y: Floats) -> Floats:
-        h, _, z = self.standardise(state[: self.size], y)
+        z, h, _ = standardise(y, *self.garch, state[: self.size])
         return np.r_[h[-1], self.Q.advance(state[self.size :], z)]
 
     def entries(self, y: Floats, rows: Array, columns: Array) -> Floats:
-        _, sd, z = self.standardise(self.first, y)
+        z, h, _ = standardise(y, *self.garch, self.first)
         every = np.arange(self.size)
-        unit = sd / np.sqrt(self.Q.entries(z, every, every))
+        unit = np.sqrt(h[:-1] / self.Q.entries(z, every, every))
         entries = self.Q.entries(z, rows, columns)
         entries *= unit[:, rows]
         entries *= unit[:, columns]
         return entries
 
     def gradient(self, y: Floats) -> tuple[Any, ...]:
-        h, sd, z = self.standardise(self.first, y)
+        z, h, jacobian = standardise(y, *self.garch, self.first)
         Q = self.Q.paths(self.Q.first, z)[0]
         # z has the correlation of Q, so z times the root of Q's diagonal has the covariance Q.
         diagonal = Q[:-1].take(self.diagonal, axis=1)
@@ -165,8 +164,8 @@ class DynamicCorrelation(GarchLaw):
         d_z *= root
         d_Q[:, self.diagonal] += 0.5 * (1 + d_z * z) / diagonal
         d_C, d_A, d_B, _ = vech_adjoint(z, self.Q.A, self.Q.B, Q, d_Q, d_z)
-        d_y, d_garch = self.through_variances(y, h, sd, d_z)
-        logp = self.density(log_det, square, self.size).sum() + np.log(root / sd).sum()
+        d_y, d_garch = self.through_variances(y, h, d_z)
+        logp = self.density(log_det, square, self.size).sum() + np.log(root).sum() + jacobian
         d_a, d_b = np.array([d_A.sum(), d_B.sum()]) - d_C @ self.Q.first
         return logp, d_y, self.d_nu(square, self.size), *d_garch, d_a, d_b
 

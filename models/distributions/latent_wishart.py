@@ -6,11 +6,13 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 from pytensor.graph.basic import Variable
+from scipy import stats
 
 from covzoo.kernels.compiled import Floats
 from covzoo.kernels.latent_wishart import precision_adjoint, precision_path
 from covzoo.models.distributions.compiled_law import CompiledLaw
 from covzoo.models.distributions.recursive_law import ComposedLogp
+from covzoo.samplers.graph import Graph
 
 
 class StandardisedGamma(Transform):
@@ -130,6 +132,36 @@ def bartlett(rng: np.random.Generator, nu: float, days: int, size: int) -> tuple
     """``chi`` and ``noise`` from their law."""
     chi = rng.chisquare(nu - np.arange(size), (days, size))
     return chi, rng.standard_normal((days, size * (size - 1) // 2))
+
+
+def dispersed_start(graph: Graph, rng: np.random.Generator) -> dict[str, Any]:
+    """Dispersed parameters, and shocks from their law: its centre is far from a typical draw."""
+    start = {"d": rng.uniform(0.6, 0.95, ()), "nu_excess": rng.uniform(40, 120, ())}
+    values = graph.read(graph.default_point)
+    if "chi" not in graph.free:
+        return start
+    start = {name: value for name, value in start.items() if name in graph.free}
+    nu = values.replace(start)["nu"]
+    chi, noise = bartlett(rng, nu, *values["chi"].shape)
+    return start | {"chi": chi, "noise": noise}
+
+
+def edited_shocks(graph: Graph) -> list[str]:
+    """The shocks whose law is no longer the one that forecasts draw them from."""
+    if absent := [name for name in ("chi", "noise") if name not in graph.free]:
+        return absent
+    values = graph.read(graph.default_point).replace(
+        dispersed_start(graph, np.random.default_rng(0))
+    )
+    laws = {
+        "chi": stats.chi2(values["nu"] - np.arange(values["chi"].shape[1])),
+        "noise": stats.norm,
+    }
+    return [
+        name
+        for name, law in laws.items()
+        if not np.allclose(graph.term(name, values), law.logpdf(values[name]))
+    ]
 
 
 LATENT_WISHART = CompiledLaw(

@@ -11,19 +11,19 @@ import xarray as xr
 from covzoo.data.errors import CovzooError
 from covzoo.kernels.cholesky_garch import cholesky_simulate, standardised
 from covzoo.kernels.compiled import Array, Floats
-from covzoo.kernels.garch import LOG_2PI, garch_expected, garch_variances
+from covzoo.kernels.garch import GARCH, LOG_2PI, garch_expected, garch_variances
 from covzoo.kernels.garch_regression import fit_row, innovation_variances
 from covzoo.kernels.garps import Garps
 from covzoo.models.core.fit import Fit
 from covzoo.models.core.sampling import Run, free_cores
+from covzoo.models.distributions.cholesky_law import CHOLESKY_GARCH
 from covzoo.models.results.filtered import Recursion
-from covzoo.models.results.ordered import OrderedSpec
-from covzoo.samplers.cholesky_rows import GARCH, garch_series, row_threads
+from covzoo.models.results.ordered_inputs import OrderedSpec
+from covzoo.samplers.cholesky_rows import Rows, every_garch, garch_series, row_threads
 from covzoo.samplers.graph import Graph
 from covzoo.samplers.prior import BlockPrior
 
 _SPARE_DAYS = 15
-_MOST_BYTES = 4e9
 # With a mean and up to this many parameters, the optimiser takes the whole curvature.
 _DENSE = 200
 _CELLS = 2_000_000
@@ -121,18 +121,24 @@ class CholeskyResults(OrderedSpec):
             first[np.argmin(garps.position)] = 1.0
         return dataset.assign(first_variance=("asset", first))
 
+    def _rows(self, graph: Graph) -> Rows | None:
+        """The graph as the steps see it, unless the law of the returns was edited."""
+        node = graph.model["y"].owner if "y" in graph.terms else None
+        if node is None or getattr(node.op, "law", None) != CHOLESKY_GARCH:
+            return None
+        position = graph.model["position"].get_value()
+        return Rows(graph, self._garps(position), mean=node.op.dist_params(node)[0])
+
+    def _start(self, graph: Graph) -> Mapping[str, Any]:
+        rows = self._rows(graph)
+        return {} if rows is None else rows.estimate()
+
     def _estimate(
         self, model: pm.Model, data: xr.Dataset, method: str, run: Run, paths: int
     ) -> xr.DataTree:
-        sampled, size = method == "mcmc", self._garps(data["position"]).size
-        if sampled and (needed := 8 * size * run.draws * run.chains) > _MOST_BYTES:
-            raise CovzooError(
-                f"The draws of {size} GARPs would take {needed / 1e9:.0f} GB. Use fewer draws=, "
-                'method="map", or structure="banded" or "polynomial".'
-            )
         # Chains come first; the rows get the cores that they leave.
         cores = run.cores or free_cores()
-        with row_threads(max(cores // run.chains, 1) if sampled else cores):
+        with row_threads(max(cores // run.chains, 1) if method == "mcmc" else cores):
             return super()._estimate(model, data, method, run, paths)
 
     def _blocks(self, graph: Graph) -> Mapping[str, Array] | None:
@@ -157,9 +163,8 @@ class CholeskyResults(OrderedSpec):
 
     def _recursion(self, parameters: Mapping[str, Array], data: xr.Dataset) -> Recursion:
         garps = self._garps(data["position"])
-        inner = np.zeros((4, len(garps.position)))
-        inner[0], inner[3] = 1.0, data["first_variance"]
-        inner[:3, garch_series(garps.position, self.standardise)] = [parameters[n] for n in GARCH]
+        series = garch_series(garps.position, self.standardise)
+        inner = every_garch(parameters, data["first_variance"].to_numpy(), series)
         entries = garps.entries(parameters["garp"], parameters.get("lam"))
         return CholeskyRecursion(garps, entries, inner, standardiser(data))
 

@@ -1,6 +1,6 @@
-"""The starting values, sampler and results of the structured correlation models."""
+"""The data, starting values and results of the structured correlation models."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from typing import Any, Self
@@ -15,9 +15,8 @@ from threadpoolctl import threadpool_limits
 from covzoo.data.errors import CovzooError
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.daily_correlation import DailyCorrelation
-from covzoo.kernels.garch import garch_expected, garch_simulate
+from covzoo.kernels.garch import garch_expected, garch_simulate, standardise
 from covzoo.kernels.garch_regression import fit_row, inside
-from covzoo.kernels.standardised import standardise
 from covzoo.models.core.check import Check
 from covzoo.models.core.fit import Fit
 from covzoo.models.core.optimise import covariance_root, maximise
@@ -27,15 +26,17 @@ from covzoo.models.distributions.correlation_laws import (
     Correlations,
     require_positive_definite,
 )
-from covzoo.models.distributions.latent_drift import edited_drift
-from covzoo.models.results.drift_filter import DriftFilter, drift_paths
 from covzoo.models.results.filter_days import no_marginal_likelihood
 from covzoo.models.results.filtered import Recursion
-from covzoo.models.results.ordered import OrderedSpec
-from covzoo.samplers.assemble import Sweep, pymc_steps
+from covzoo.models.results.ordered_inputs import OrderedSpec
+from covzoo.models.results.structured_correlation_drift import (
+    DriftFilter,
+    DriftRecorder,
+    drift_paths,
+)
+from covzoo.samplers.assemble import Sweep
 from covzoo.samplers.flat_density import FlatDensity
-from covzoo.samplers.graph import Graph, Values
-from covzoo.samplers.latent_nuts import latent_nuts
+from covzoo.samplers.graph import Graph
 from covzoo.samplers.numpy_function import NumpyFunction
 
 CORRELATIONS = ("exchangeable", "ar1", "ma", "box-cox")
@@ -91,7 +92,7 @@ class CorrelationRecursion(Recursion):
         z = standardise(y, *self.garch, self.start())[0]
         return np.atleast_2d(np.corrcoef(z.T)), self._fitted().total(ones) / len(ones)
 
-    def _fitted(self) -> Any:
+    def _fitted(self) -> DailyCorrelation:
         return self.matrices(np.zeros((1, 0)) if self.path is None else self.path)
 
     def simulate(
@@ -119,7 +120,7 @@ class CorrelationRecursion(Recursion):
 
     def _future(
         self, state: Floats, paths: int, steps: int, rng: np.random.Generator
-    ) -> Iterator[tuple[Any, Floats, Floats]]:
+    ) -> Iterator[tuple[DailyCorrelation, Floats, Floats]]:
         """Each simulated day's correlations, variances (path, asset) and returns."""
         h = np.tile(state, (paths, 1))
         drift = np.tile(np.zeros(0) if self.path is None else self.path[-1], (paths, 1))
@@ -135,27 +136,9 @@ class CorrelationRecursion(Recursion):
             h = variances[:, 1]
 
 
-class DriftRecorder:
-    """Keeps a thinned set of the latent paths, as the group ``paths``."""
-
-    def __init__(self, coords: Mapping[str, Any], draws: int, paths: int) -> None:
-        self.coords, self.wanted = dict(coords), evenly_spaced(draws, paths)
-        self.paths: list[Floats] = []
-
-    def record(self, draw: int, values: Values) -> None:
-        if draw in self.wanted:
-            self.paths.append(np.array(values["drift"]))
-
-    def groups(self, chains: Sequence[Self], draws: int) -> dict[str, xr.Dataset]:
-        kept = [draw for draw in self.wanted if draw < draws]
-        coords = {"chain": np.arange(len(chains)), "draw": kept} | self.coords
-        paths = np.array([chain.paths[: len(kept)] for chain in chains])
-        return {"paths": xr.Dataset({"drift": xr.DataArray(paths, coords)})}
-
-
 @dataclass(frozen=True)
 class CorrelationResults(OrderedSpec):
-    """All of ``StructuredCorrelation`` but its graph."""
+    """All of ``StructuredCorrelation`` but its graph and its steps."""
 
     structure: str = "exchangeable"
     on: str | None = field(default=None, kw_only=True)
@@ -195,50 +178,29 @@ class CorrelationResults(OrderedSpec):
             return {}
         values = graph.read(graph.default_point)
         structure, y = self._correlations(values["position"]), np.array(values["y"])
-        layout, x = structure.layout, y - self.mean * y.mean(axis=0)
+        x = y - self.mean * y.mean(axis=0)
         variance = np.mean(x * x, axis=0)
         start = inside(np.transpose([fit_row(column, x[:, :0]).garch for column in x.T]), variance)
         z = standardise(x, start["omega"], start["alpha"], start["beta"], variance)[0]
-        if structure.on_garps:
-            garp, lam = layout.fit(z)
-            start |= {"garp": garp, "lam": lam, "iv_decay": np.array(0.2 / structure.assets)}
-            return start | {"mu": y.mean(axis=0)}
-        sample = np.atleast_2d(np.corrcoef(z.T))[layout.pairs]
-        by_lag = np.bincount(layout.lags, sample)[1:] / np.bincount(layout.lags)[1:]
-        rho = np.clip(sample.mean() if self.structure == "exchangeable" else by_lag[0], -0.95, 0.95)
-        if self.structure == "box-cox":
-            # Bands cut a matrix's tail off, and leave it positive definite only if that is thin.
-            rho = np.clip(rho, 0.05, 0.95 if layout.bands == structure.assets - 1 else 0.3)
-        if structure.rho_by_lag:
-            rho = by_lag / (1 + 2 * np.abs(by_lag).sum()) if self.structure == "ma" else rho
-            rho = np.broadcast_to(rho, layout.bands)
-        return start | {"rho": rho, "rho_free": by_lag, "mu": y.mean(axis=0)}
+        return start | structure.start(z) | {"mu": y.mean(axis=0)}
 
-    def _sweep(self, graph: Graph) -> Sweep:
-        if "shock" not in graph.free:
-            return super()._sweep(graph)
-        density = FlatDensity(graph, graph.model.logp())
-        centre, parameters = (
-            density.vector(self._starting_point(graph, {})),
-            density.owners != "shock",
-        )
+    def _without_drift(self, density: FlatDensity) -> tuple[Floats, Floats]:
+        """The mode with every shock at zero, and a root of the parameters' covariance there."""
+        centre = density.vector(self._starting_point(density.graph, {}))
+        parameters = density.owners != "shock"
 
-        def without_drift(vector: Floats) -> tuple[float, Floats]:
+        def objective(vector: Floats) -> tuple[float, Floats]:
             whole = centre.copy()
             whole[parameters] = vector
             value, gradient = density(whole)
             return value, gradient[parameters]
 
         with threadpool_limits(1):
-            mode = maximise(without_drift, centre[parameters])
+            mode = maximise(objective, centre[parameters])
         centre[parameters] = mode.vector
         # With no shocks, only their priors bend phi and sigma.
-        bend = mode.curvature + np.diag(
-            30.0 * np.isin(density.owners[parameters], ("phi", "sigma"))
-        )
-        steps = latent_nuts(density, parameters, centre, covariance_root(bend))
-        discrete = [name for name in graph.free if name not in density.names]
-        return Sweep(graph, steps + pymc_steps(graph, discrete), edited_drift(graph))
+        stiffer = 30.0 * np.isin(density.owners[parameters], ("phi", "sigma"))
+        return centre, covariance_root(mode.curvature + np.diag(stiffer))
 
     def _estimate(
         self, model: pm.Model, data: xr.Dataset, method: str, run: Run, paths: int

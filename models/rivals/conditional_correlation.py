@@ -8,6 +8,7 @@ import pymc as pm
 import xarray as xr
 
 from covzoo.data.errors import CovzooError
+from covzoo.kernels.garch import GARCH
 from covzoo.models.core.fit import Fit
 from covzoo.models.core.point_estimate import one_draw
 from covzoo.models.core.priors import parameter
@@ -17,10 +18,8 @@ from covzoo.models.distributions.garch_priors import garch_parameters, stationar
 from covzoo.models.distributions.matrix_priors import correlation_start, uniform_correlation
 from covzoo.models.distributions.recursive_law import RecursiveLaw
 from covzoo.models.results.rival_data import MATRIX, correlation
-from covzoo.models.results.two_step import first_step, margins, two_step_estimate
 from covzoo.models.rivals.base import Parameters, Rival
-
-_GARCH = ("omega", "alpha", "beta")
+from covzoo.models.rivals.two_step import first_step, margins, two_step_estimate
 
 
 @dataclass(frozen=True)
@@ -45,15 +44,15 @@ class ConditionalCorrelation(Rival):
 
     def _initial(self, data: xr.Dataset) -> dict[str, Any]:
         # Away from the bounds, where the optimiser's coordinates are flat.
-        omega, alpha, beta = (margins(data)[name] for name in _GARCH)
+        omega, alpha, beta = (margins(data)[name] for name in GARCH)
         omega = omega + 0.001 * data["variance"].to_numpy()
         return {"omega": omega, "alpha": 0.98 * alpha + 0.002, "beta": 0.995 * beta + 0.001}
 
     def _estimate(
         self, model: pm.Model, data: xr.Dataset, method: str, run: Run, paths: int
     ) -> xr.DataTree:
-        # Two steps do not read the graph, so they serve only where it is known to be this file's.
-        plain = type(self) in (CCC, DCC) and not isinstance(self.priors, Mapping)
+        # Two steps do not read the graph, so they do not serve a subclass or a copy of this file.
+        plain = type(self).__module__.startswith("covzoo.") and not isinstance(self.priors, Mapping)
         if method != "ml" or not (self.two_step and plain) or run.own_model or run.initvals:
             return super()._estimate(model, data, method, run, paths)
         second = ("a", "b") * isinstance(self, DCC) + ("nu",) * (self.errors == "t")
@@ -103,7 +102,7 @@ class CCC(ConditionalCorrelation):
     """
 
     _command_name: ClassVar[str] = "ccc"
-    _own_priors: ClassVar[tuple[str, ...]] = (*_GARCH, "R")
+    _own_priors: ClassVar[tuple[str, ...]] = (*GARCH, "R")
 
     def _law(self) -> type[RecursiveLaw]:
         return ConstantCorrelation
@@ -159,7 +158,7 @@ class DCC(ConditionalCorrelation):
     target: str = "residuals"
 
     _command_name: ClassVar[str] = "dcc"
-    _own_priors: ClassVar[tuple[str, ...]] = (*_GARCH, "a", "b")
+    _own_priors: ClassVar[tuple[str, ...]] = (*GARCH, "a", "b")
 
     def __post_init__(self) -> None:
         self._require_choice("target", "residuals", "returns")

@@ -12,6 +12,7 @@ import xarray as xr
 
 from covzoo.data.errors import CovzooError
 from covzoo.kernels.compiled import Array
+from covzoo.kernels.garch import GARCH
 from covzoo.kernels.static_factors import triangular_fit
 from covzoo.models.core.check import Check
 from covzoo.models.core.fit import Fit
@@ -57,7 +58,7 @@ class OrthogonalGARCH(Rival):
     components: int | None = None
 
     _command_name: ClassVar[str] = "orthogonal-garch"
-    _own_priors: ClassVar[tuple[str, ...]] = ("omega", "alpha", "beta")
+    _own_priors: ClassVar[tuple[str, ...]] = GARCH
 
     def __post_init__(self) -> None:
         if self.components is not None:
@@ -139,7 +140,7 @@ class FactorGARCH(Rival):
     leaders: str | Sequence[str] = "auto"
 
     _command_name: ClassVar[str] = "factor-garch"
-    _own_priors: ClassVar[tuple[str, ...]] = ("B", "omega", "alpha", "beta")
+    _own_priors: ClassVar[tuple[str, ...]] = ("B", *GARCH)
 
     def __post_init__(self) -> None:
         whole_number("factors", self.factors, 1)
@@ -183,8 +184,7 @@ class FactorGARCH(Rival):
         garch_parameters(self.priors, np.r_[variance, of_leaders], "process")
 
     def _arguments(self, parameters: Parameters, data: xr.Dataset) -> tuple[Any, ...]:
-        names = ("omega", "alpha", "beta", "B")
-        return *(parameters[name] for name in names), data["before"].to_numpy()
+        return *(parameters[name] for name in (*GARCH, "B")), data["before"].to_numpy()
 
     def _initial(self, data: xr.Dataset) -> dict[str, Any]:
         B_free = data["static_B"].to_numpy()[loading_pattern(data)[1]]

@@ -9,7 +9,6 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph.basic import Variable
-from scipy import stats
 
 from covzoo.data.errors import CovzooError
 from covzoo.models.core.priors import parameter
@@ -17,13 +16,18 @@ from covzoo.models.core.sampling import Run
 from covzoo.models.distributions.covariance_laws import triangle, unpack
 from covzoo.models.distributions.garch_priors import require_between
 from covzoo.models.distributions.inverse_wishart import InverseWishart
-from covzoo.models.distributions.latent_wishart import LATENT_WISHART, StandardisedGamma, bartlett
+from covzoo.models.distributions.latent_wishart import (
+    LATENT_WISHART,
+    StandardisedGamma,
+    dispersed_start,
+    edited_shocks,
+)
 from covzoo.models.results.latent_wishart import LatentWishartResults, with_precisions
 from covzoo.models.results.rival_data import MATRIX, moments_dataset
 from covzoo.samplers.assemble import Sweep, pymc_steps
 from covzoo.samplers.flat_density import FlatDensity
 from covzoo.samplers.graph import Graph
-from covzoo.samplers.noncentred_nuts import noncentred_nuts
+from covzoo.samplers.latent_nuts import noncentred_nuts
 from covzoo.samplers.step import Start
 
 MOST_ASSETS = 5
@@ -114,9 +118,10 @@ class LatentWishart(LatentWishartResults):
 
     def _sweep(self, graph: Graph) -> Sweep:
         density = FlatDensity(graph, graph.model.logp())
-        steps = [Start(graph, partial(_start, graph)), noncentred_nuts(density, ("chi", "noise"))]
+        start = Start(graph, partial(dispersed_start, graph))
+        steps = [start, noncentred_nuts(density, ("chi", "noise"))]
         steps += pymc_steps(graph, [name for name in graph.free if name not in density.names])
-        return Sweep(graph, steps, _edited_shocks(graph))
+        return Sweep(graph, steps, edited_shocks(graph))
 
     def _estimate(
         self, model: pm.Model, data: xr.Dataset, method: str, run: Run, paths: int
@@ -128,31 +133,3 @@ class LatentWishart(LatentWishartResults):
 
 def _degrees(least: int) -> Variable:
     return pm.Deterministic("nu", least + pm.Exponential("nu_excess", scale=100))
-
-
-def _start(graph: Graph, rng: np.random.Generator) -> dict[str, Any]:
-    """Dispersed parameters, and shocks from their law: its centre is far from a typical draw."""
-    start = {"d": rng.uniform(0.6, 0.95, ()), "nu_excess": rng.uniform(40, 120, ())}
-    values = graph.read(graph.default_point)
-    if "chi" not in graph.free:
-        return start
-    start = {name: value for name, value in start.items() if name in graph.free}
-    nu = values.replace(start)["nu"]
-    chi, noise = bartlett(rng, nu, *values["chi"].shape)
-    return start | {"chi": chi, "noise": noise}
-
-
-def _edited_shocks(graph: Graph) -> list[str]:
-    """The shocks whose law is no longer the one that forecasts draw them from."""
-    if absent := [name for name in ("chi", "noise") if name not in graph.free]:
-        return absent
-    values = graph.read(graph.default_point).replace(_start(graph, np.random.default_rng(0)))
-    laws = {
-        "chi": stats.chi2(values["nu"] - np.arange(values["chi"].shape[1])),
-        "noise": stats.norm,
-    }
-    return [
-        name
-        for name, law in laws.items()
-        if not np.allclose(graph.term(name, values), law.logpdf(values[name]))
-    ]

@@ -51,6 +51,8 @@ def test_each_form_matches_its_plain_matrices(case):
     days, (rows, columns) = form(*arguments), np.indices((SIZE, SIZE)).reshape(2, -1)
     np.testing.assert_allclose(days.entries(rows, columns), matrices.reshape(DAYS, -1), atol=1e-12)
     np.testing.assert_allclose(days.total(X), np.einsum("tij,ti,tj->ij", matrices, X, X))
+    np.testing.assert_allclose(days.log_density(X), log_densities(X, matrices))
+    np.testing.assert_allclose(days.log_density(X[:1]), log_densities(X[[0] * DAYS], matrices))
     roots = np.stack([days.colour(np.tile(unit, (DAYS, 1))) for unit in np.eye(SIZE)], axis=2)
     np.testing.assert_allclose(roots @ roots.transpose(0, 2, 1), matrices, atol=1e-12)
 

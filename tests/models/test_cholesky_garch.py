@@ -6,7 +6,7 @@ import pytest
 import covzoo as cz
 from covzoo.kernels.garch_regression import fit_row
 from covzoo.models.cholesky_garch import CholeskyGARCH
-from covzoo.models.results import cholesky_checks
+from covzoo.models.results import cholesky_garch_checks
 from covzoo.samplers.graph import Graph
 from support.plain_cholesky import cholesky_walk, garp_matrix, log_densities, typical_garch
 
@@ -126,7 +126,7 @@ def test_checks_find_the_zeros_that_were_simulated(fit, monkeypatch):
     assert abs(T.sel(row=4, lag=1) + estimates(fit)["garp"].sel(pair="d~c")) < 1e-3
     assert L.sel(row=2, lag=1) == -T.sel(row=2, lag=1) and np.isnan(T.sel(row=2, lag=2))
 
-    monkeypatch.setattr(cholesky_checks, "_REFIT", 0)
+    monkeypatch.setattr(cholesky_garch_checks, "_REFIT", 0)
     wald = fit.checks()["bands"].data["statistic"]
     np.testing.assert_allclose(wald[1:], checks["bands"].data["statistic"][1:], rtol=0.1, atol=0.05)
 
@@ -171,6 +171,7 @@ def test_bad_input_is_refused(options, returns, message):
         CholeskyGARCH(**options).build(returns)
 
 
-def test_draws_that_would_not_fit_in_memory_are_refused():
-    with pytest.raises(cz.CovzooError, match="would take 19 GB"):
+def test_draws_that_would_not_fit_in_memory_are_refused(monkeypatch):
+    monkeypatch.setenv("COVZOO_MEMORY_GB", "4")
+    with pytest.raises(cz.CovzooError, match="would need about"):
         CholeskyGARCH().fit(BANDED, draws=10**8)

@@ -63,6 +63,8 @@ def test_the_rolling_window_holds_tomorrows_density():
 SPECS = {name: cls() for name, cls in catalogue().items()}
 SPECS["WishartRCOV"] = cz.WishartRCOV(windows=[1, 4], max_window=4)
 SPECS["moving correlation"] = cz.StructuredCorrelation("exchangeable", dynamic=True)
+SPECS["moving ar1"] = cz.StructuredCorrelation("ar1", dynamic=True)
+SPECS["moving garps"] = cz.StructuredCorrelation("exchangeable", on="garp", dynamic="garp")
 QUICK = ("WishartRCOV", "UWAR", "StructuredCorrelation")
 
 
@@ -72,7 +74,7 @@ QUICK = ("WishartRCOV", "UWAR", "StructuredCorrelation")
 def test_the_density_is_that_of_the_forecasts_draws(name):
     """For draws y from p and any density q, the mean of q(y) / p(y) is one."""
     spec = SPECS[name]
-    latent = name in ("LatentWishart", "moving correlation") or not isinstance(spec, LikelihoodSpec)
+    latent = name.startswith(("Latent", "moving")) or not isinstance(spec, LikelihoodSpec)
     options = {"paths": 10} if latent else {"method": "ml"}
     if spec._of_rcov:
         fit = quick_fit(spec, realized(RETURNS), returns=RETURNS, **options)

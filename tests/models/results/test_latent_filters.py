@@ -3,11 +3,8 @@
 import numpy as np
 import pymc as pm
 import pytest
-from scipy import stats
 
 import covzoo as cz
-from covzoo.kernels.daily_correlation import Chain, Factored, Scaled
-from covzoo.models.results.drift_filter import log_densities
 from support.brute_force import log_mean
 from support.factor_sv import quick_fit, simulate
 
@@ -98,20 +95,3 @@ def test_forecasts_follow_the_new_days(fit):
 def test_the_marginal_likelihood_is_refused(fit):
     with pytest.raises(cz.CovzooError, match=r"latent path.*lfo"):
         cz.marginal_likelihood(fit)
-
-
-def test_each_form_of_correlation_has_its_normal_density():
-    rng, order, (rows, columns) = (
-        np.random.default_rng(0),
-        np.array([2, 0, 3, 1]),
-        np.tril_indices(4, -1),
-    )
-    z, (i, j) = rng.standard_normal(4), np.indices((4, 4)).reshape(2, -1)
-    for matrices in (
-        Scaled(1 - np.eye(4), rng.uniform(-0.2, 0.9, 5)),
-        Chain(rng.uniform(-0.9, 0.9, (5, 3)), order),
-        Factored(rng.normal(size=(5, 6)), rng.normal(size=(5, 4)), rows, columns, order),
-    ):
-        each = matrices.entries(i, j).reshape(5, 4, 4)
-        expected = [stats.multivariate_normal(cov=matrix).logpdf(z) for matrix in each]
-        np.testing.assert_allclose(log_densities(matrices, z), expected)

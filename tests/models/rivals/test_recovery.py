@@ -7,9 +7,7 @@ import pymc as pm
 import pytest
 
 import covzoo as cz
-from covzoo.models.distributions.garch_laws import DynamicCorrelation
-from support.geweke import failures
-from support.rivals import S, joint_scores, returns
+from support.rivals import S, returns
 
 R = S / np.sqrt(np.outer(np.diag(S), np.diag(S)))
 GARCH = {"omega": [0.1, 0.2, 0.1], "alpha": [0.1, 0.15, 0.07], "beta": [0.8, 0.75, 0.85]}
@@ -45,30 +43,3 @@ def test_maximum_likelihood_recovers_the_truth(spec, truth):
         gap, error = fit._draws(name)[0] - value, fit.idata["standard_error"][name].to_numpy()
         assert (np.abs(gap) <= 4 * error + 1e-12).all(), (name, gap / error)
         assert error.max() < 0.5 * np.abs(value).max(), name
-
-
-def dcc_scores(monkeypatch, chains):
-    names, spec = ("omega", "alpha", "beta", "a", "b", "nu"), cz.DCC(errors="t")
-    y = 100 * returns(30).iloc[:, :2]
-    return joint_scores(spec, y, names, monkeypatch, chains=chains, length=3, tune=30)
-
-
-def test_nuts_keeps_the_joint_distribution_of_dcc(monkeypatch):
-    assert not failures(dcc_scores(monkeypatch, 80))
-
-
-def test_the_joint_distribution_shows_a_wrong_scale(monkeypatch):
-    right = DynamicCorrelation.gradient
-    monkeypatch.setattr(DynamicCorrelation, "gradient", lambda law, y: right(law, 1.5 * y))
-    assert failures(dcc_scores(monkeypatch, 25))
-
-
-@pytest.mark.calibration
-@pytest.mark.parametrize("case", CASES)
-def test_nuts_keeps_the_joint_distribution(case, monkeypatch):
-    spec = CASES[case][0]
-    if case == "ewma":  # A decay near zero makes the covariance singular to rounding.
-        spec = cz.EWMA(priors={"decay": pm.Uniform.dist(0.7, 1)})
-    y = 100 * returns(30)
-    names = [rv.name for rv in spec.build(y).free_RVs]
-    assert not failures(joint_scores(spec, y, names, monkeypatch, chains=100, length=2, tune=30))

@@ -1,26 +1,47 @@
-"""Predictive densities and updates of time-varying correlations, by a bootstrap particle filter."""
+"""The latent drift of time-varying correlations: kept on fitted days, and filtered on new ones."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 
 from covzoo.kernels.compiled import Floats
-from covzoo.kernels.daily_correlation import Chain, DailyCorrelation, Factored, Scaled
-from covzoo.kernels.garch import LOG_2PI
+from covzoo.kernels.daily_correlation import DailyCorrelation
+from covzoo.kernels.garch import GARCH, standardise
 from covzoo.kernels.particle_day import systematic
 from covzoo.kernels.particle_grid import mean_weight
-from covzoo.kernels.standardised import standardise
 from covzoo.models.core.fit import Fit
+from covzoo.models.core.sampling import evenly_spaced
 from covzoo.models.results.filter_days import ParticleFilter, filtered_draws, replace_state, spread
-from covzoo.samplers.cholesky_rows import GARCH
+from covzoo.samplers.graph import Values
 
 Evaluator = Callable[[Mapping[str, Any], Floats], DailyCorrelation]
 
 
+class DriftRecorder:
+    """Keeps a thinned set of the latent paths, as the group ``paths``."""
+
+    def __init__(self, coords: Mapping[str, Any], draws: int, paths: int) -> None:
+        self.coords, self.wanted = dict(coords), evenly_spaced(draws, paths)
+        self.paths: list[Floats] = []
+
+    def record(self, draw: int, values: Values) -> None:
+        if draw in self.wanted:
+            self.paths.append(np.array(values["drift"]))
+
+    def groups(self, chains: Sequence[Self], draws: int) -> dict[str, xr.Dataset]:
+        kept = [draw for draw in self.wanted if draw < draws]
+        coords = {"chain": np.arange(len(chains)), "draw": kept} | self.coords
+        paths = np.array([chain.paths[: len(kept)] for chain in chains])
+        return {"paths": xr.Dataset({"drift": xr.DataArray(paths, coords)})}
+
+
 class DriftFilter(ParticleFilter):
-    """At the posterior means. A particle is the drift, then the next day's variances."""
+    """A bootstrap filter at the posterior means.
+
+    A particle is the drift, then the next day's variances.
+    """
 
     default_particles = 2000
 
@@ -50,7 +71,8 @@ class DriftFilter(ParticleFilter):
         drift, variances = cloud[:, : self.drivers], np.array(cloud[0, self.drivers :])
         drift = self.values["phi"] * drift + self.values["sigma"] * rng.standard_normal(drift.shape)
         z, h, _ = standardise((y - self.mean)[None], *self.garch, variances)
-        density, chances = mean_weight(log_densities(self.evaluator(self.values, drift), z[0]))
+        weights = self.evaluator(self.values, drift).log_density(z)
+        density, chances = mean_weight(np.where(np.isnan(weights), -np.inf, weights))
         # In order, systematic resampling keeps the first driver's quantiles.
         order = np.argsort(drift[:, 0])
         kept = order[systematic(chances[order], rng.random(), len(drift))]
@@ -72,26 +94,6 @@ def drift_paths(fit: Fit) -> Floats:
     """The drift (sample, time, driver): smoothed on the fitted days, and filtered on later ones."""
     fitted, later = fit._draws("drift", "paths"), filtered_draws(fit)
     return fitted if later is None else np.hstack([fitted, later.transpose(1, 0, 2)])
-
-
-def log_densities(matrices: DailyCorrelation, z: Floats) -> Floats:
-    """The normal log density of one vector ``z`` under each of the matrices."""
-    if isinstance(matrices, Scaled):
-        values = matrices.log_density(z[None])
-    elif isinstance(matrices, Chain):
-        ordered, variances = z[matrices.order], 1 - matrices.links**2
-        squares = np.square(ordered[1:] - matrices.links * ordered[:-1]) / variances
-        values = -(len(z) * LOG_2PI + ordered[0] ** 2 + (squares + np.log(variances)).sum(1)) / 2
-    else:
-        assert isinstance(matrices, Factored)
-        # The roots are triangular once their rows are back in the model's order.
-        roots, widths = matrices.roots, (matrices.roots != 0).any(axis=0)
-        order = np.argsort(-widths[:, ::-1].argmax(axis=1))
-        shocks, values = np.zeros(roots.shape[:2]), np.zeros(len(roots))
-        for j, i in enumerate(order):
-            shocks[:, j] = (z[i] - (roots[:, i] * shocks).sum(axis=1)) / roots[:, i, j]
-            values -= np.log(roots[:, i, j]) + (LOG_2PI + shocks[:, j] ** 2) / 2
-    return np.where(np.isnan(values), -np.inf, values)
 
 
 def _cloud(drift: Floats, variances: Floats) -> Floats:

@@ -38,14 +38,14 @@ def checks(spec: CholeskyResults, fit: Fit) -> dict[str, Check]:
     garps, assets = spec._garps(data["position"]), np.array(fit.assets)
     z = standardised(spec._centred(data), standardiser(data))[0]
     found: dict[str, Check] = {}
-    with threadpool_limits(1):
-        if len(z) >= 2 * len(assets):
+    if len(z) >= 2 * len(assets):
+        with threadpool_limits(1):
             full = _Unstructured(z, garps.position)
             found |= _regressograms(full)
             found |= {"rows": _row_tests(full, assets), "subdiagonals": _subdiagonal_tests(full)}
             found["bands"] = _subdiagonal_tests(full, nested=True)
-        orders = 120 if len(assets) <= 5 and garps.by_row else max(_ROW_FITS // len(assets), 3)
-        forecasts = ordering_forecasts(spec, data, 1, orders, np.random.default_rng(0))
+    orders = 120 if len(assets) <= 5 and garps.by_row else max(_ROW_FITS // len(assets), 3)
+    forecasts = ordering_forecasts(spec, data, 1, orders, np.random.default_rng(0))
     return found | {"orderings": _spread(forecasts.isel(step=0))}
 
 
@@ -57,16 +57,18 @@ def ordering_forecasts(
     z, known = standardised(x, outer)[0], dict[Any, RowFit]()
     sequences = _orders(tuple(np.argsort(data["position"].to_numpy()).tolist()), orders, rng)
     forecasts, seed = [], rng.integers(2**31)
-    for sequence in sequences:
-        garps = spec._garps(np.argsort(sequence))
-        first = innovation_variances(garps, z)
-        if spec.standardise:
-            first[sequence[0]] = 1.0
-        series = garch_series(garps.position, spec.standardise)
-        garp, lam, inner = estimate(garps, z, first, series, known=known)
-        model = CholeskyRecursion(garps, garps.entries(garp, lam), inner, outer)
-        state, paths = model.advance(model.start(), x), _PATHS if len(outer) and steps > 1 else 1
-        forecasts.append(model.simulate(state, paths, steps, np.random.default_rng(seed))[1])
+    paths = _PATHS if len(outer) and steps > 1 else 1
+    with threadpool_limits(1):
+        for sequence in sequences:
+            garps = spec._garps(np.argsort(sequence))
+            first = innovation_variances(garps, z)
+            if spec.standardise:
+                first[sequence[0]] = 1.0
+            series = garch_series(garps.position, spec.standardise)
+            garp, lam, inner = estimate(garps, z, first, series, known=known)
+            model = CholeskyRecursion(garps, garps.entries(garp, lam), inner, outer)
+            state = model.advance(model.start(), x)
+            forecasts.append(model.simulate(state, paths, steps, np.random.default_rng(seed))[1])
     labels = [", ".join(assets[list(sequence)]) for sequence in sequences]
     coords = {"order": labels, "step": np.arange(1, steps + 1), "asset": assets, "asset2": assets}
     return xr.DataArray(np.array(forecasts), coords, name="covariance")

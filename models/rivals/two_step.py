@@ -12,14 +12,14 @@ import xarray as xr
 from scipy.special import expit, logit
 
 from covzoo.kernels.compiled import Array, Floats
-from covzoo.kernels.garch import garch_logp, garch_variances
+from covzoo.kernels.garch import GARCH, garch_logp, garch_variances, standardise
 from covzoo.models.core.optimise import Optimum, covariance_root, maximise
 from covzoo.models.core.point_estimate import assess
 from covzoo.models.distributions.garch_laws import backcast
 from covzoo.models.distributions.recursive_law import RecursiveLaw
 from covzoo.models.results.rival_data import MATRIX, correlation, residuals
 
-_MARGIN = ("omega", "alpha", "beta", "mu")
+_MARGIN = (*GARCH, "mu")
 # Where each gradient is in the result of a recursion's ``gradient``.
 _SLOT = {"nu": 2, "omega": 3, "alpha": 4, "beta": 5, "a": 6, "b": 7}
 # (alpha, beta) from which the best starts each series' search.
@@ -148,10 +148,9 @@ def _unit_series(data: xr.Dataset) -> tuple[Floats, Floats]:
 
 
 def _units(data: xr.Dataset) -> Floats:
-    return (
-        data["variance"].to_numpy()[:, None]
-        ** np.array([1, 0, 0, 0.5])[: data["first_step"].shape[1]]
-    )
+    """What takes each first-step estimate (asset, parameter) back to the returns' units."""
+    powers = np.array([1, 0, 0, 0.5])[: data["first_step"].shape[1]]
+    return data["variance"].to_numpy()[:, None] ** powers
 
 
 def _margin_inputs(z: Floats, before: Floats, values: Floats) -> tuple[Floats, ...]:
@@ -179,9 +178,9 @@ def _margin_densities(z: Floats, before: Floats, vector: Floats) -> Floats:
 def _standardised(data: xr.Dataset) -> Floats:
     values = margins(data)
     e = np.subtract(data["y"].to_numpy(), values.get("mu", 0.0), order="C")
-    omega, alpha, beta = (values[name] for name in _MARGIN[:3])
+    omega, alpha, beta = (values[name] for name in GARCH)
     first = omega + (alpha + beta) * data["before"].to_numpy()
-    return e / np.sqrt(garch_variances(e, omega, alpha, beta, first)[:-1])
+    return standardise(e, omega, alpha, beta, first)[0]
 
 
 def _differences(function: Callable[[Floats], Floats], vector: Floats) -> Floats:
