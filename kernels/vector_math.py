@@ -97,3 +97,16 @@ def scaled_exp(x: Floats, factor: float) -> Floats:
     for i in range(source.size):
         target[i] = exp(factor * source[i])
     return result
+
+
+@kernel
+def logs(x: Floats) -> Floats:
+    """``np.log`` of a C-ordered array. About 1 ns an element."""
+    result = np.empty(x.shape)
+    source, target, unusual = x.ravel(), result.ravel(), 0
+    for i in range(source.size):
+        target[i] = log(source[i])
+        unusual += not 1e-300 < source[i] < np.inf
+    for i in range(source.size if unusual else 0):
+        target[i] = np.log(source[i])
+    return result

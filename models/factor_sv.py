@@ -202,31 +202,32 @@ class FactorSV(FactorSVResults):
     def _sweep(self, graph: Graph) -> Sweep:
         panel, fast = Panel(graph), self.scheme == "fast"
         audit = Audit(graph, densities(panel), Start(graph, StaticStart(panel)))
-        steps: list[GraphStep] = []
-        if panel.has_factors:
-            if panel.pattern is None:
-                steps += [Factors(panel)]
-            elif self.loadings != "marginal":
-                steps += [ConditionalLoadings(panel, self.loadings == "row"), Factors(panel)]
-            elif fast:
-                steps += [ConditionalLoadings(panel, by_row=True).occasionally(7)]
-                rescaling = MarginalLoadings(panel, rescale=True)
-                usable = audit.objection(rescaling) is None
-                steps += [rescaling if usable else MarginalLoadings(panel, rescale=False)]
-            else:
-                steps += [NewtonLoadings(panel)]
-        table = self.mixture or ("omori10" if fast else "ksc7")
         exact = fast if self.exact is None else self.exact
-        marginal = MarginalVolatility(panel)
-        if fast and exact and audit.objection(marginal) is None:
-            steps += [marginal, MixtureVolatility(panel, table, exact).occasionally(7)]
+        mixture = MixtureVolatility(panel, self.mixture or ("omori10" if fast else "ksc7"), exact)
+
+        steps = self._loading_steps(panel, audit) if panel.has_factors else []
+        if fast and exact and audit.allows(marginal := MarginalVolatility(panel)):
+            steps += [marginal, mixture.occasionally(7)]
         else:
-            steps += [MixtureVolatility(panel, table, exact)]
+            steps += [mixture]
         if panel.has_tails:
-            steps += [Tails(panel, self.marginal_nu)]
+            steps += [audit.first(Tails(panel, self.marginal_nu, shift) for shift in (fast, False))]
         if panel.has_jumps:
-            steps += [Jumps(panel, marginal=fast), JumpSizes(panel, self.marginal_delta)]
+            steps += [audit.first(Jumps(panel, fast, guided) for guided in (fast, False))]
+            steps += [JumpSizes(panel, self.marginal_delta)]
         return assemble(audit, steps)
+
+    def _loading_steps(self, panel: Panel, audit: Audit) -> list[GraphStep]:
+        if panel.pattern is None:
+            return [Factors(panel)]
+        if self.loadings != "marginal":
+            return [ConditionalLoadings(panel, by_row=self.loadings == "row"), Factors(panel)]
+        if self.scheme == "paper":
+            return [NewtonLoadings(panel)]
+        marginal = audit.first(MarginalLoadings(panel, rescale) for rescale in (True, False))
+        if self.exact is not False and (panel.has_tails or panel.has_jumps):
+            marginal.occasionally(2)  # Beside nu and kappa, B mixes faster than it needs to.
+        return [ConditionalLoadings(panel, by_row=True).occasionally(7), marginal]
 
 
 def uniform_on_grid(name: str, grid: Any, dims: tuple[str, ...]) -> TensorVariable:

@@ -1,7 +1,6 @@
 """Hold the fast steps against the graph, and give what they leave to PyMC's own samplers."""
 
-import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 import pymc as pm
@@ -10,7 +9,7 @@ from pymc.sampling.mcmc import assign_step_methods
 from pymc.step_methods.compound import BlockedStep
 from pytensor.graph.traversal import graph_inputs
 
-from covzoo.data.errors import CovzooError, CovzooWarning
+from covzoo.data.errors import CovzooError, warn
 from covzoo.samplers.graph import Graph, Point, Values
 from covzoo.samplers.step import GraphStep, Start
 
@@ -62,6 +61,16 @@ class Audit:
         if term not in self.graph.terms:
             return True
         return not all(self._matches_at(term, probe) for probe in range(_PROBES))
+
+    def allows(self, step: GraphStep) -> bool:
+        return self.objection(step) is None
+
+    def first(self, variants: Iterable[GraphStep]) -> GraphStep:
+        """The first variant of a step that is allowed, or else the last."""
+        for step in variants:
+            if self.allows(step):
+                break
+        return step
 
     def objection(self, step: GraphStep) -> str | None:
         """Why the step would sample another model than the graph's, if it would."""
@@ -168,11 +177,9 @@ def assemble(audit: Audit, steps: Sequence[GraphStep]) -> Sweep:
     left = [name for name in graph.free if name not in drawn]
     if objections:
         fallback = f" PyMC's own, slower samplers take {', '.join(left)}." if left else ""
-        warnings.warn(
+        warn(
             "The model's structure was edited, so these steps stand aside: "
-            f"{'; '.join(objections)}.{fallback}",
-            CovzooWarning,
-            stacklevel=3,
+            f"{'; '.join(objections)}.{fallback}"
         )
     first = [] if audit.start is None else [audit.start]
     edited = [term for term in audit.densities if audit.is_edited(term)]

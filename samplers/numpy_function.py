@@ -22,6 +22,8 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.elemwise import Elemwise
 from scipy.special import expit
 
+from covzoo.kernels.vector_math import logs
+
 _MODE = FAST_COMPILE.including("local_check_parameter_to_ninf_switch")
 _UFUNCS: dict[type, Any] = {
     ps.Add: np.add,
@@ -105,6 +107,8 @@ def _implementation(node: Apply) -> Callable[..., Any]:
         exponent = node.inputs[-1]
         if ufunc is np.power and node.inputs[0].dtype == "float64" and _is_two(exponent):
             return _square
+        if ufunc is np.log and node.inputs[0].dtype == "float64" and node.inputs[0].ndim == 2:
+            return _log_of_matrix
         operands = node.inputs[1:] if ufunc is np.where else node.inputs
         # Elsewhere NumPy and PyTensor promote types differently.
         if node.outputs[0].dtype == "bool" and ufunc not in (np.add, np.multiply):
@@ -131,6 +135,11 @@ def _is_two(variable: Variable) -> bool:
 
 def _square(base: Any, _: Any) -> Any:
     return base * base
+
+
+def _log_of_matrix(x: Any) -> Any:
+    """Latent paths are transformed at every sweep, and NumPy's log is not always vectorised."""
+    return logs(x) if x.size > 5000 and x.flags.carray else np.log(x)
 
 
 def _fold(ufunc: np.ufunc, *operands: Any) -> Any:

@@ -1,6 +1,6 @@
 """The prior of a block of parameters: all that the graph says of them and the kernels do not."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import lru_cache, reduce
 
 import numpy as np
@@ -41,6 +41,11 @@ class BlockPrior:
     @property
     def is_coupled(self) -> bool:
         return bool(self._coupled)
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether it depends on no variable outside the block."""
+        return all(set(term.names) <= set(self.names) for term in self._separable + self._coupled)
 
     def total(self, values: Values, block: Block) -> float:
         """The log prior at ``block``, with the other variables at ``values``."""
@@ -83,14 +88,38 @@ class BlockPrior:
         current = _sum(self._coupled, values, {})
         for element in range(len(accepted)):
             accepted[element] = True
-            trial = {n: np.where(accepted[groups], proposed[n], values[n]) for n in self.names}
-            density = _sum(self._coupled, values, trial)
+            density = self._coupled_at(values, proposed, accepted[groups])
             # A chain that starts outside a constraint must be free to find its way in.
             if density - current > threshold[element] or current == -np.inf:
                 current = density
             else:
                 accepted[element] = False
         return accepted[groups]
+
+    def in_turn(self, values: Values) -> Callable[[Block, Array, slice], Floats]:
+        """A function for the log prior's change as each element, in order, moves to its proposal.
+
+        It takes the proposals, which of them are taken, and the elements to answer for.
+        """
+        current = self.separable(values, {})
+
+        def changes(proposed: Block, taken: Array, elements: slice) -> Floats:
+            result = self.separable(values, proposed) - current + np.zeros(len(taken))
+            if self._coupled:
+                moved = taken & (np.arange(len(taken)) < elements.start)
+                height = self._coupled_at(values, proposed, moved)
+                for element in range(elements.start, elements.stop):
+                    moved[element] = True
+                    trial = self._coupled_at(values, proposed, moved)
+                    result[element] += trial - height
+                    moved[element], height = taken[element], trial if taken[element] else height
+            return result[elements]
+
+        return changes
+
+    def _coupled_at(self, values: Values, proposed: Block, moved: Array) -> float:
+        block = {name: np.where(moved, proposed[name], values[name]) for name in self.names}
+        return _sum(self._coupled, values, block)
 
     def normal_fit(self, values: Values, name: str, width: Floats | float) -> tuple[Floats, Floats]:
         """Mean and precision of a parabola through each element's prior around the current value.

@@ -41,8 +41,10 @@ def walk(
     blocks, dimension, _ = root.shape
     directions = rng.standard_normal((moves, blocks, dimension))
     directions /= np.sqrt(np.square(directions).sum(axis=2, keepdims=True))
-    # Steps of nearly equal length mix better than normal ones (Yang and Rodriguez 2013).
+    # Steps of nearly equal length mix better than normal ones (Yang and Rodriguez 2013). A few
+    # short ones keep a block moving where its conditional is narrower than usual.
     lengths = rng.uniform(0.7, 1.3, (moves, 1, blocks))
+    lengths[rng.random(lengths.shape) < 0.15] /= 4
     thresholds = -rng.standard_exponential((moves, blocks))
     steps = np.einsum("bij,mbj->mib", root, directions)
     ratios = np.empty((moves, blocks))

@@ -13,20 +13,20 @@ import time
 from collections.abc import Callable, Iterator, MutableSequence, Sequence
 from concurrent.futures import ProcessPoolExecutor, wait
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import cloudpickle
 import numpy as np
 import xarray as xr
 from pymc.step_methods.compound import CompoundStep
-from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 from threadpoolctl import threadpool_limits
 
 from covzoo.kernels.compiled import Array
+from covzoo.models.core.progress import progress_bars
 from covzoo.samplers.assemble import Sweep
 from covzoo.samplers.graph import Point, Values
+from covzoo.samplers.second_core import second_core
 
 # Forking saves each worker its imports; elsewhere than on Linux it is unsafe.
 START_METHOD = "fork" if sys.platform == "linux" else "spawn"
@@ -63,6 +63,7 @@ class Job:
     draws: int
     tune: int
     thin: int
+    spare_core: bool = False
 
     @property
     def sweeps(self) -> int:
@@ -79,7 +80,7 @@ class Job:
         step.setup_chain(np.random.default_rng(seed), self.tune, self.draws * self.thin)
         step.reset_tuning()
         _keep_freed_memory()
-        with threadpool_limits(1):
+        with threadpool_limits(1), second_core(self.spare_core) as lap:
             for done in range(self.sweeps):
                 if not proceed(done):
                     break
@@ -88,6 +89,7 @@ class Job:
                 point, stats = step.step(point)
                 if done >= self.tune and (done + 1 - self.tune) % self.thin == 0:
                     self._keep(kept, self.sweep.graph.read(point), stats)
+                lap()
             else:
                 proceed(self.sweeps)
         step.sampling_state = fresh
@@ -125,14 +127,12 @@ def _keep_freed_memory() -> None:
 def run_chains(
     job: Job, seeds: Sequence[np.random.SeedSequence], cores: int, progressbar: bool
 ) -> list[Chain]:
-    """Run a chain for each seed. After Ctrl-C the chains come back short."""
+    """Run a chain for each seed, on at most ``cores``. After Ctrl-C the chains come back short."""
+    job, cores = replace(job, spare_core=cores >= 2 * len(seeds)), min(cores, len(seeds))
     context = multiprocessing.get_context(START_METHOD)
     # One counter for each chain, then the flag that stops them all.
     board: Any = context.RawArray("q", len(seeds) + 1)
-    columns = (*Progress.get_default_columns(), MofNCompleteColumn(), TimeElapsedColumn())
-    bars = Progress(
-        *columns, console=Console(stderr=True), disable=not progressbar, auto_refresh=False
-    )
+    bars = progress_bars(progressbar)
     tasks = [bars.add_task(f"chain {chain}", total=job.sweeps) for chain in range(len(seeds))]
     last_shown = 0.0
 

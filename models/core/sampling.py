@@ -58,7 +58,7 @@ def sample(sweep: Sweep, names: list[str], recorder: Recorder | None, run: Run) 
     job = Job(sweep, starts, names, recorder, run.draws, run.tune, run.thin)
     seeds = np.random.SeedSequence(run.seed).spawn(run.chains)
     began = time.perf_counter()
-    chains = run_chains(job, seeds, min(run.cores or free_cores(), run.chains), run.progressbar)
+    chains = run_chains(job, seeds, run.cores or free_cores(), run.progressbar)
     seconds = time.perf_counter() - began
 
     interrupted = any(chain.length < run.draws for chain in chains)

@@ -1,6 +1,5 @@
 """Covariance paths, forecasts and checks from the draws of a factor SV fit."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from covzoo.data.errors import CovzooWarning
+from covzoo.data.errors import warn
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.models.core.check import Check
 from covzoo.models.core.fit import Fit
@@ -44,7 +43,7 @@ class FactorSVResults(Spec):
         return [name for name in names if name not in ("B_free", "nu_index")]
 
     def _recorder(self, sweep: Sweep, data: xr.Dataset, draws: int, paths: int) -> PathRecorder:
-        return PathRecorder(Panel(sweep.graph), data, draws, paths)
+        return PathRecorder(Panel.of(sweep), data, draws, paths)
 
     def _path_mean(self, fit: Fit, kind: str, rows: Array, columns: Array) -> Floats | None:
         fit._require_structure("covariance paths", _GIVEN_H)
@@ -88,11 +87,9 @@ class FactorSVResults(Spec):
         mean = fit._draws("mean", "state") if "mean" in state else np.zeros((total, assets))
         if state.attrs["mean_varies"]:
             mean = np.zeros_like(mean)
-            warnings.warn(
+            warn(
                 "The mean term changes from day to day, and its future is unknown. The forecast "
-                "is of the returns less that term: add your own forecast of it to the draws.",
-                CovzooWarning,
-                stacklevel=3,
+                "is of the returns less that term: add your own forecast of it to the draws."
             )
         # Evenly spread over the chains, and each as often as any other.
         chosen = rng.permutation(np.arange(draws) * total // draws)
@@ -210,8 +207,7 @@ def _simulate(fit: Fit, chosen: Array, steps: int, rng: np.random.Generator) -> 
             own = own / np.sqrt(rng.gamma(extra["nu"] / 2, 2 / extra["nu"]))
         if "kappa" in extra:
             zeta = rng.normal(-(extra["delta"] ** 2) / 2, extra["delta"])
-            own = own + (rng.random(own.shape) < extra["kappa"]) * extra["jump_scale"] * np.expm1(
-                zeta
-            )
+            jumped = rng.random(own.shape) < extra["kappa"]
+            own = own + jumped * extra["jump_scale"] * np.expm1(zeta)
         paths[:, step] = own + np.einsum("sia,sa->si", B, shocks[:, assets:])
     return paths

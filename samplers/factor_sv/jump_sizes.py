@@ -1,10 +1,11 @@
 """The sizes of the jumps, and their spread."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 
 import numpy as np
 
-from covzoo.kernels import noise
+from covzoo.kernels import jump_days, noise
 from covzoo.kernels.compiled import Floats
 from covzoo.samplers.factor_sv.panel import Panel
 from covzoo.samplers.graph import Values
@@ -34,32 +35,36 @@ class JumpSizes(GraphStep):
 
     def update(self, values: Values) -> tuple[Changes, Mapping[str, float]]:
         panel, rng = self.panel, self.rng
-        days = _JumpDays(panel, values)
+        at = jump_days.find(panel.array(values, "q"), panel.seen)
+        rows, h = at[0], panel.array(values, "h")
+        scales = panel.array(values, "lam") if panel.has_tails else panel.seen
+        mean = panel.centred(values), panel.loadings(values), panel.factor_paths(values)
+        cells = jump_days.describe(at, *mean, h, scales, panel.jump_scale(values))
+        at_places = partial(jump_days.at_places, rows, cells)
+
         delta = before = panel.vector(values, "delta", panel.assets)
-        sizes = values["zeta"][days.cells]
+        places = jump_days.standardise(rows, cells, delta, values["zeta"][at])
         if "delta" in self.moves and self.marginal:
-            mean, sd = days.approximation(delta)
-            places = (sizes - mean) / sd
-            delta = self._walk(values, lambda trial: days.density_at(trial, places))
-            mean, sd = days.approximation(delta)
-            sizes = mean + sd * places
+            delta = self._walk(
+                values, lambda d: np.bincount(rows, at_places(d, places)[1], panel.assets)
+            )
         elif "delta" in self.moves:
             n, squares = panel.days, np.square(values["zeta"]).sum(axis=1)
             delta = self._walk(values, lambda d: -n * (np.log(d) + d**2 / 8) - squares / (2 * d**2))
+            places = jump_days.standardise(rows, cells, delta, values["zeta"][at])
 
-        mean, sd = days.approximation(delta)
-        places, fresh = (sizes - mean) / sd, rng.standard_normal(len(sizes))
-        proposed = mean + sd * fresh
-        log_ratio = days.density(delta, proposed) - days.density(delta, sizes)
-        accepted = log_ratio + (fresh**2 - places**2) / 2 > -rng.standard_exponential(len(sizes))
+        fresh = rng.standard_normal(len(rows))
+        (sizes, density), (proposed, reached) = at_places(delta, places), at_places(delta, fresh)
+        log_ratio = reached - density + (fresh**2 - places**2) / 2
+        accepted = log_ratio > -rng.standard_exponential(len(rows))
         zeta = noise.normals(rng, panel.returns.shape)
         zeta -= delta[:, None] / 2
         zeta *= delta[:, None]
-        zeta[days.cells] = np.where(accepted, proposed, sizes)
+        zeta[at] = np.where(accepted, proposed, sizes)
         changes = {"zeta": zeta, "delta": delta} if "delta" in self.moves else {"zeta": zeta}
         stats = {
             "accept_delta": np.mean(delta != before) if "delta" in self.moves else np.nan,
-            "accept_zeta": accepted.mean() if len(sizes) else np.nan,
+            "accept_zeta": accepted.mean() if len(rows) else np.nan,
         }
         return changes, stats
 
@@ -75,39 +80,3 @@ class JumpSizes(GraphStep):
         state, _ = walk(self.rng, start, evaluate, root, _MOVES, self.learning_rate)
         accepted = self.prior.accept(self.rng, values, {"delta": state[1]}, np.zeros(count))
         return np.where(accepted, state[1], current)
-
-
-class _JumpDays:
-    """The observed cells that hold a jump. Arrays run over those cells, ``delta`` over assets."""
-
-    def __init__(self, panel: Panel, values: Values) -> None:
-        jumped = (values["q"] > 0) & (panel.seen > 0)
-        self.cells = rows, days = np.unravel_index(np.flatnonzero(jumped), jumped.shape)
-        self.rows, self.assets = rows, panel.assets
-        explained = (panel.loadings(values)[rows] * panel.factor_paths(values).T[days]).sum(axis=1)
-        scale = panel.jump_scale(values)[rows]
-        self.target = 1 + (panel.centred(values)[rows, days] - explained) / scale
-        self.weight = scale**2 * np.exp(-values["h"][rows, days])
-        if panel.has_tails:
-            self.weight *= values["lam"][rows, days]
-        # Linearised where exp(zeta) meets the data, or as near as a jump is likely to get.
-        slope = np.maximum(self.target, 0.2)
-        self.observation = np.log(slope) + self.target / slope - 1
-        self.precision = self.weight * slope**2
-
-    def approximation(self, delta: Floats) -> tuple[Floats, Floats]:
-        """Mean and standard deviation of each zeta's nearly normal conditional."""
-        variance = 1 / (delta[self.rows] ** -2 + self.precision)
-        return variance * (self.precision * self.observation - 0.5), np.sqrt(variance)
-
-    def density(self, delta: Floats, zeta: Floats) -> Floats:
-        """Each cell's exact log prior and likelihood."""
-        d = delta[self.rows]
-        misfit = (zeta / d + d / 2) ** 2 + self.weight * (self.target - np.exp(zeta)) ** 2
-        return -np.log(d) - misfit / 2
-
-    def density_at(self, delta: Floats, places: Floats) -> Floats:
-        """Each asset's log density of delta, with its zetas at fixed standardised places."""
-        mean, sd = self.approximation(delta)
-        cells = self.density(delta, mean + sd * places) + np.log(sd)
-        return np.bincount(self.rows, cells, self.assets)

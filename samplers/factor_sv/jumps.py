@@ -1,65 +1,76 @@
 """Which days jump, and how often."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 from scipy.special import expit, logit
 
-from covzoo.kernels import noise, residuals
+from covzoo.kernels import jump_odds, noise, residuals
 from covzoo.kernels.compiled import Array, Floats
-from covzoo.kernels.vector_math import scaled_exp
 from covzoo.samplers.factor_sv.panel import Panel
 from covzoo.samplers.graph import Values
 from covzoo.samplers.prior import BlockPrior
+from covzoo.samplers.second_core import by_halves
 from covzoo.samplers.step import Changes, GraphStep
 from covzoo.samplers.walk import initial_root, walk
 
 _MOVES = 3
+_TRUST = 0.6
 
 
 class Jumps(GraphStep):
     """Draw the indicators q, with lambda integrated out, and their probability kappa.
 
     If ``marginal``, kappa comes first with q integrated out too. Otherwise it follows q, by the
-    paper's beta draw, as a proposal that the graph's prior corrects.
+    paper's beta draw, as a proposal that the graph's prior corrects. If ``guided``, zeta
+    changes with q, as in :mod:`covzoo.kernels.jump_odds`.
     """
 
     name = "jumps"
     stats = ("accept_kappa",)
 
-    def __init__(self, panel: Panel, marginal: bool) -> None:
+    def __init__(self, panel: Panel, marginal: bool, guided: bool = False) -> None:
         drawn = panel.movable(("kappa",), panel.assets)
-        latent = ["q", "lam"] if panel.has_tails else ["q"]
+        latent = ["q"] + ["lam"] * panel.has_tails + ["zeta"] * guided
         super().__init__(panel.graph, [*drawn, *latent], [*latent, "y"], latent)
-        self.panel, self.marginal = panel, marginal
+        self.panel, self.marginal, self.guided = panel, marginal, guided
         self.prior = BlockPrior(self.graph, drawn, self.modelled)
 
     def update(self, values: Values) -> tuple[Changes, Mapping[str, float]]:
-        panel, rng = self.panel, self.rng
-        errors = panel.centred(values) - panel.explained(values)
-        weights = panel.seen * scaled_exp(panel.array(values, "h")[: panel.assets], -1.0)
-        zeta, scale = panel.array(values, "zeta"), panel.jump_scale(values)
-        nu = np.full(panel.assets, np.inf)
-        if panel.has_tails:
-            nu = panel.vector(values, "nu", panel.assets)
-        evidence = residuals.jump_evidence(errors, zeta, scale, weights, nu)
+        panel, rng, count = self.panel, self.rng, self.panel.assets
+        returns, B, f = panel.centred(values), panel.loadings(values), panel.factor_paths(values)
+        h, jumped, zeta = (panel.array(values, name) for name in ("h", "q", "zeta"))
+        unit = panel.jump_scale(values)
+        delta = panel.vector(values, "delta", count) if self.guided else np.ones(count)
+        nu = panel.vector(values, "nu", count) if panel.has_tails else np.full(count, np.inf)
+        # Where the guide is poor it can hold a jump in place, so some sweeps go without.
+        trust = _TRUST if self.guided and self.iteration % 3 != 2 else 0.0
+        errors = returns - B @ f
+        arrays = errors, panel.seen, h, jumped, zeta, np.column_stack([unit, delta, nu])
+        odds = partial(jump_odds.evidence, trust=trust)
+        halves = by_halves(count, lambda rows, _: odds(*(x[rows] for x in arrays)))
+        evidence, flipped = map(np.vstack, zip(*halves, strict=True))
 
-        kappa = before = panel.vector(values, "kappa", panel.assets)
+        kappa = before = panel.vector(values, "kappa", count)
         moves_kappa = "kappa" in self.moves
         if moves_kappa and self.marginal:
             kappa = self._walk(values, evidence)
-        q = residuals.draw_jumps(evidence, kappa, noise.uniforms(rng, evidence.shape))
+        q = jump_odds.draw_jumps(evidence, kappa, noise.uniforms(rng, evidence.shape))
         if moves_kappa and not self.marginal:
             kappa = self._conjugate(values, q)
         changes = {"q": q, "kappa": kappa} if moves_kappa else {"q": q}
 
+        at = np.unravel_index(np.flatnonzero(q != jumped), q.shape)
+        if self.guided:
+            zeta = changes["zeta"] = zeta.copy()
+            zeta[at] = flipped[at]
         if panel.has_tails:
             # The new q did not look at lambda, so where q is as it was, lambda still fits it.
-            cells = np.unravel_index(np.flatnonzero(q != values["q"]), q.shape)
-            error = errors[cells] - q[cells] * scale[cells[0]] * np.expm1(zeta[cells])
-            shape, rate = nu[cells[0]] + panel.seen[cells], nu[cells[0]] + weights[cells] * error**2
+            error, seen = errors[at] - q[at] * unit[at[0]] * np.expm1(zeta[at]), panel.seen[at]
+            shape, rate = nu[at[0]] + seen, nu[at[0]] + seen * np.exp(-h[at]) * error**2
             changes["lam"] = np.array(values["lam"], order="C")
-            changes["lam"][cells] = rng.gamma(shape / 2, 2 / rate)
+            changes["lam"][at] = rng.gamma(shape / 2, 2 / rate)
         return changes, {"accept_kappa": np.mean(kappa != before) if moves_kappa else np.nan}
 
     def _walk(self, values: Values, evidence: Floats) -> Floats:

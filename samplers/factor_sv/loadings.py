@@ -12,10 +12,14 @@ from covzoo.samplers.factor_sv.factors import Factors
 from covzoo.samplers.factor_sv.panel import Panel
 from covzoo.samplers.graph import Values
 from covzoo.samplers.prior import BlockPrior
+from covzoo.samplers.second_core import each_half
 from covzoo.samplers.step import Changes
 
-_TARGET_ACCEPTANCE = 0.7
+_TARGET_ACCEPTANCE = 0.8
 _MOST_STEPS = 8
+# Past a quarter turn a move overshoots, which offsets the pull of the variances that it is given.
+# Much further, and B's distance from its mean would stop mixing.
+_LENGTH, _WIDEST = 2.2, 1.15
 
 
 class MarginalLoadings(Factors):
@@ -51,10 +55,11 @@ class MarginalLoadings(Factors):
 
     def update(self, values: Values) -> tuple[Changes, Mapping[str, float]]:
         panel, memory = self.panel, self.memory
-        weighted, weights, factor_weights = panel.weights(values)
         levels = values["h"][panel.assets :].mean(axis=1)
         scale = np.exp(levels / 2) if self.rescale else np.ones(panel.factors)
-        data = weighted, weights, factor_weights * scale[:, None] ** 2
+        data = panel.weights_in_halves(values)
+        for _, _, factor_weights in data:
+            factor_weights *= scale[:, None] ** 2
         start = panel.loadings(values) * scale
         mu = panel.vector(values, "mu", panel.processes) if self.rescale else None
         if self.at_checkpoint:
@@ -69,15 +74,16 @@ class MarginalLoadings(Factors):
             return {"B_free": (position / columns)[self.free], "mu": shifted}
 
         def evaluate(position: Floats) -> tuple[float, Floats]:
-            density, gradient = marginal_likelihood(position, *data)
+            early, late = each_half(lambda half: marginal_likelihood(position, *data[half]))
+            density, gradient = early[0] + late[0], early[1] + late[1]
             gradient += self._prior_gradient(position, parameters(position))
             if self.rescale:
                 density -= self.powers @ np.log(position[self.leaders])
             return density, gradient.ravel()[self.moving] @ memory["root"]
 
         # Kicks of tan(angle / 2) and drifts of sin(angle) are exact for a normal of this mass.
-        angle = min(memory["angle"], np.pi / 2) * self.rng.uniform(0.85, 1.0)
-        steps = int(np.clip(np.round(1.2 / angle), 1, _MOST_STEPS))
+        angle = memory["angle"] * self.rng.uniform(0.85, 1.0)
+        steps = int(np.clip(np.round(_LENGTH / angle), 1, _MOST_STEPS))
         position, momentum = start.copy(), self.rng.standard_normal(len(self.moving))
         density, force = evaluate(position)
         log_ratio = momentum @ momentum / 2 - density - self.prior.total(values, {})
@@ -90,7 +96,7 @@ class MarginalLoadings(Factors):
         log_ratio += density + self.prior.total(values, changes) - momentum @ momentum / 2
         chance = 0.0 if np.isnan(log_ratio) else np.exp(np.minimum(log_ratio, 0.0))
         memory["angle"] *= np.exp(self.learning_rate * (chance - _TARGET_ACCEPTANCE))
-        memory["angle"] = min(memory["angle"], np.pi / 2)
+        memory["angle"] = min(memory["angle"], _WIDEST)
 
         if self.rng.random() >= chance:
             position, changes = start, {}
@@ -116,7 +122,7 @@ class MarginalLoadings(Factors):
 
     def _learn(self, values: Values, position: Floats, scale: Floats, data: tuple) -> None:
         memory = self.memory
-        mass = information(position, *data, expected=True)
+        mass = np.add(*each_half(lambda half: information(position, *data[half], expected=True)))
         own = np.diag(mass).reshape(position.shape)[self.free] * scale[self.free[1]] ** 2
         widths: Changes = {"B_free": 2 / np.sqrt(own + 1e-300), "mu": 0.5}
         for name, guide in self.guides.items():

@@ -1,17 +1,21 @@
 """The log variances and their parameters, with the factors integrated out."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 
 import numpy as np
 
-from covzoo.kernels import cross_section, noise, residuals, whitened
 from covzoo.kernels.compiled import Floats
-from covzoo.kernels.factors import draw_factors, factor_moments
-from covzoo.kernels.vector_math import scaled_exp
+from covzoo.kernels.volatility_moves import Moves
+from covzoo.samplers.factor_sv.cross_section import CrossSection
 from covzoo.samplers.factor_sv.panel import Panel
 from covzoo.samplers.factor_sv.volatility import PARAMETERS
-from covzoo.samplers.factor_sv.volatility_tuning import Tuning, to_position
+from covzoo.samplers.factor_sv.volatility_tuning import (
+    Tuning,
+    log_jacobian,
+    to_natural,
+    to_position,
+)
 from covzoo.samplers.graph import Values
 from covzoo.samplers.prior import BlockPrior
 from covzoo.samplers.step import Changes, GraphStep
@@ -23,6 +27,11 @@ class MarginalVolatility(GraphStep):
     The mixture step takes the indicators and the factors as given, and both hold h in place: where
     a series is nearly its factor, its residual is tiny because h is low, and h is low because the
     residual is tiny. This step is given neither, and uses the exact likelihood.
+
+    Asking the graph for its prior after each move would cost as much as the move. So the kernel
+    runs ahead on a table of the prior, and the graph then judges a whole batch. Where it decides
+    otherwise, that move and all after it are taken back and made again with the same random
+    numbers: the result is that of asking the graph each time.
     """
 
     name = "marginal volatility"
@@ -36,86 +45,55 @@ class MarginalVolatility(GraphStep):
         self.moving = np.array([name in self.parameters for name in PARAMETERS])
 
     def update(self, values: Values) -> tuple[Changes, Mapping[str, float]]:
-        panel, rng, memory = self.panel, self.rng, self.memory
-        section = _CrossSection(panel, values)
-        block = np.array([panel.vector(values, name, panel.processes) for name in PARAMETERS])
-        positions, h = to_position(block).T.copy(), section.h
-        tuning = Tuning(memory, self.moving)
+        panel, rng, tuning = self.panel, self.rng, Tuning(self.memory, self.moving)
+        before = np.array([panel.vector(values, name, panel.processes) for name in PARAMETERS])
+        start, h, B = to_position(before).T.copy(), values["h"], panel.loadings(values)
         if self.at_checkpoint:
-            tuning.learn(self.iteration, positions, h, partial(self._prior_along, values))
+            tuning.learn(self.iteration, start, h, partial(self._prior_along, values))
+        data = panel.without_jumps(values), panel.scales(values)
+        section = CrossSection(B, *data, h, self.memory["reference"], rng)
+        moves = tuning.moves(rng, np.vstack([B, np.eye(panel.factors)]), start)
 
-        momenta = noise.normals(rng, (panel.processes, panel.days + 3))
-        sizes, steps = tuning.steps(rng)
-        thresholds = -rng.standard_exponential(panel.processes)
-        work = np.empty((whitened.WORK_ROWS, panel.days))
-        log_ratios, gradients = np.empty(panel.processes), np.empty_like(positions)
-        named = dict(zip(PARAMETERS, block, strict=True))  # Views, which follow ``block``.
-        prior = self.prior.total(values, named)
-        tuned = zip(memory["reference"], memory["root"], memory["guide"], sizes, steps, strict=True)
-        for j, (before, settings) in enumerate(zip(block.T.copy(), tuned, strict=True)):
-            result, path, log_ratio = whitened.trajectory(
-                before, h[j], section.evidence(j), momenta[j], *settings, work
-            )
-            block[:, j], gradients[j] = result[0], result[1]
-            trial_prior = self.prior.total(values, named)
-            log_ratios[j] = log_ratio = log_ratio + trial_prior - prior
-            if log_ratio > thresholds[j]:
-                prior = trial_prior
-                section.revise(j, path)
-            else:
-                block[:, j] = before
+        def proposed() -> Floats:
+            # A parameter that is held fixed must come back to the last digit.
+            return np.where(moves.end.T == start.T, before, to_natural(moves.end.T))
 
-        chances = np.nan_to_num(np.exp(np.minimum(log_ratios, 0)))
-        if self.tune:
-            tuning.observe(self.iteration, positions, gradients, h, chances, self.learning_rate)
-        changes = {name: named[name] for name in self.parameters} | {"h": h}
+        prior_changes = self.prior.in_turn(values)
+
+        def log_ratios(batch: slice) -> Floats:
+            block = proposed()
+            jacobian = (log_jacobian(block) - log_jacobian(before)).sum(axis=0)
+            prior = prior_changes(dict(zip(PARAMETERS, block, strict=True)), moves.taken, batch)
+            return (moves.log_ratio + jacobian)[batch] + prior
+
+        chances, misses = _run_ahead(section, moves, log_ratios, tuning.batch)
+        after = dict(zip(PARAMETERS, np.where(moves.taken, proposed(), before), strict=True))
+        changes = {name: after[name] for name in self.parameters}
+        changes["h"], f = section.draw()
         if panel.has_factors:
-            normals = noise.normals(rng, (panel.factors, panel.days))
-            changes["f"] = draw_factors(section.B, *section.weights(h), normals)
+            changes["f"] = f
+        if self.tune:
+            tuning.observe(self.iteration, moves, changes["h"], chances, misses, self.learning_rate)
         return changes, {"accept_marginal_volatility": chances.mean()}
 
     def _prior_along(self, values: Values, axis: int, trial: Floats) -> Floats:
         return self.prior.one_at_a_time(values, PARAMETERS[axis], trial)
 
 
-class _CrossSection:
-    """The factors' posterior on each day, kept current as the paths in ``h`` change."""
-
-    def __init__(self, panel: Panel, values: Values) -> None:
-        self.assets, self.B = panel.assets, panel.loadings(values)
-        self.h = np.array(values["h"], order="C")
-        self.returns, self.scales = panel.without_jumps(values), panel.scales(values)
-        self.rows = np.vstack([self.B, np.eye(panel.factors)])
-        self.zeros, self.ones = np.zeros(panel.days), np.ones(panel.days)
-        self.work = np.empty((cross_section.WORK_ROWS + panel.factors, panel.days))
-        self.moments = self._moments(self.h)
-        self.rebuilt = False
-
-    def weights(self, h: Floats) -> tuple[Floats, Floats, Floats]:
-        weighed = residuals.weigh(self.returns, self.scales, h[: self.assets])
-        return *weighed, scaled_exp(h[self.assets :], -1.0)
-
-    def evidence(self, j: int) -> Floats:
-        """tau and square of process j."""
-        row = self.rows[j], *self._series(j)
-        self.rebuilt = cross_section.evidence(*row, self.h[j], *self.moments, self.work) > 0
-        if self.rebuilt:
-            # The evidence does not depend on the process's own path, so take it at a high one.
-            raised = self.h.copy()
-            raised[j] = self.h.max(axis=0) + 3
-            cross_section.evidence(*row, raised[j], *self._moments(raised), self.work)
-            np.maximum(self.work[:2], 0, out=self.work[:2])
-        return self.work[:2]
-
-    def revise(self, j: int, path: Floats) -> None:
-        if not self.rebuilt:
-            cross_section.revise(self._series(j)[1], self.h[j], path, *self.moments, self.work)
-        self.h[j] = path
-        if self.rebuilt:
-            self.moments = self._moments(self.h)
-
-    def _series(self, j: int) -> tuple[Floats, Floats]:
-        return (self.returns[j], self.scales[j]) if j < self.assets else (self.zeros, self.ones)
-
-    def _moments(self, h: Floats) -> tuple[Floats, Floats]:
-        return factor_moments(self.B, *self.weights(h))[1:]
+def _run_ahead(
+    section: CrossSection, moves: Moves, log_ratios: Callable[[slice], Floats], batch: int
+) -> tuple[Floats, int]:
+    """Make all the moves. Returns their chances, and how many the kernel guessed wrong."""
+    count, done, misses = len(moves.start), 0, 0
+    ratios = np.empty(count)
+    while done < count:
+        moved = slice(done, section.move(moves, done, min(done + batch, count)))
+        ratios[moved] = log_ratios(moved)
+        threshold = moves.threshold[moved]
+        wrong = ((ratios[moved] > threshold) != moves.taken[moved]) & np.isfinite(threshold)
+        done = moved.stop
+        if wrong.any():
+            done, misses = moved.start + int(wrong.argmax()), misses + 1
+            moves.threshold[done] = np.inf if moves.taken[done] else -np.inf
+            section.take_back(done)
+    return np.nan_to_num(np.exp(np.minimum(ratios, 0))), misses

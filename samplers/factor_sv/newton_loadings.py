@@ -51,7 +51,7 @@ class NewtonLoadings(Factors):
         proposed = mode + spread * root @ self.rng.standard_normal(len(mode))
         accepted = log_weight(proposed) - log_weight(current) > -self.rng.standard_exponential()
         free = proposed if accepted else current
-        changes = {"B_free": free, "f": self.draw(self._matrix(free), data)}
+        changes = {"B_free": free, "f": self.draw(self._matrix(free), [data])}
         return changes, {"accept_loadings": float(accepted)}
 
     def _matrix(self, free: Floats) -> Floats:

@@ -9,8 +9,12 @@ from covzoo.data.errors import CovzooError
 from covzoo.kernels import residuals
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.vector_math import scaled_exp
+from covzoo.samplers.assemble import Sweep
 from covzoo.samplers.graph import Graph, Values
 from covzoo.samplers.numpy_function import NumpyFunction
+from covzoo.samplers.second_core import by_halves
+
+Weights = tuple[Floats, Floats, Floats]
 
 
 class Panel:
@@ -40,6 +44,11 @@ class Panel:
         self._mean_key: list[bytes] | None = None
         self._mean: Floats | None = None
         self._read_mean_term(law)
+
+    @classmethod
+    def of(cls, sweep: Sweep) -> "Panel":
+        """The panel that a sweep's steps share, or a new one if they all stood aside."""
+        return next((s.panel for s in sweep if hasattr(s, "panel")), None) or cls(sweep.graph)
 
     def vector(self, values: Values, name: str, length: int) -> Floats:
         """A parameter with one entry a series, also where an edit made it one number."""
@@ -106,12 +115,19 @@ class Panel:
         """lambda, and zero at the gaps."""
         return self.seen * values["lam"] if self.has_tails else self.seen
 
-    def weights(self, values: Values) -> tuple[Floats, Floats, Floats]:
+    def weights(self, values: Values) -> Weights:
         """The three arguments after B of the kernels in :mod:`covzoo.kernels.factors`."""
-        h = self.array(values, "h")
-        weighted, weights = residuals.weigh(
-            self.without_jumps(values), self.scales(values), h[: self.assets]
+        return self._weigh(self.without_jumps(values), self.scales(values), self.array(values, "h"))
+
+    def weights_in_halves(self, values: Values) -> tuple[Weights, Weights]:
+        """The same, for the earlier and the later days."""
+        arrays = self.without_jumps(values), self.scales(values), values["h"]
+        return by_halves(
+            self.days, lambda days, _: self._weigh(*(x[:, days].copy() for x in arrays))
         )
+
+    def _weigh(self, returns: Floats, scales: Floats, h: Floats) -> Weights:
+        weighted, weights = residuals.weigh(returns, scales, h[: self.assets])
         return weighted, weights, scaled_exp(h[self.assets :], -1.0)
 
     @cached_property

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 from scipy.special import gammaln
@@ -11,6 +12,7 @@ from covzoo.kernels.compiled import Array, Floats
 from covzoo.samplers.factor_sv.panel import Panel
 from covzoo.samplers.graph import Values
 from covzoo.samplers.prior import BlockPrior
+from covzoo.samplers.second_core import by_halves, generators
 from covzoo.samplers.step import Changes, GraphStep
 from covzoo.samplers.walk import initial_root, walk
 
@@ -23,12 +25,15 @@ class Tails(GraphStep):
     """Draw nu, with lambda integrated out if ``marginal``; then lambda.
 
     A prior on a grid (``nu_index``) is enumerated. Any other gets Metropolis moves.
+
+    Fatter tails need a lower variance, so with h given nu can barely move. With ``shift``, an
+    asset's h and mu move along with its nu, keeping the scale that the data determine.
     """
 
     name = "tails"
     stats = ("accept_nu",)
 
-    def __init__(self, panel: Panel, marginal: bool) -> None:
+    def __init__(self, panel: Panel, marginal: bool, shift: bool = False) -> None:
         graph = panel.graph
         self.panel, self.marginal = panel, marginal
         self.grid = self._read_grid()
@@ -39,52 +44,93 @@ class Tails(GraphStep):
             if free and panel.default[self.variable].shape == (panel.assets,)
             else []
         )
-        super().__init__(graph, [*drawn, "lam"], ["lam", "y"], ["lam"])
+        modelled = ["lam", "y", "h"]
+        self.shift = (
+            shift
+            and bool(marginal and drawn and panel.movable(("mu",), panel.processes))
+            and not BlockPrior(graph, [*drawn, "mu"], modelled).is_coupled
+        )
+        if self.shift:
+            super().__init__(graph, [*drawn, "mu", "lam", "h"], modelled, ["lam", "h"])
+        else:
+            super().__init__(graph, [*drawn, "lam"], ["lam", "y"], ["lam"])
         self.prior = BlockPrior(graph, drawn, self.modelled)
-        self.counts = panel.seen.sum(axis=1)
+        self.level_prior = BlockPrior(graph, ["mu"] if self.shift else [], self.modelled)
+        self.counts, self.half_seen = panel.seen.sum(axis=1), panel.seen / 2
 
     def update(self, values: Values) -> tuple[Changes, Mapping[str, float]]:
         panel = self.panel
-        errors = panel.without_jumps(values) - panel.explained(values)
-        h = panel.array(values, "h")[: panel.assets]
-        squares, _ = residuals.weigh(errors * errors, panel.seen, h)
+        returns, h = panel.without_jumps(values), panel.array(values, "h")
+        B, f = panel.loadings(values), panel.factor_paths(values)
+
+        def square(rows: slice, half: int) -> Floats:
+            return residuals.standard_squares(returns[rows], B[rows] @ f, panel.seen[rows], h[rows])
+
+        squares = np.vstack(by_halves(panel.assets, square))
         changes, rate = Changes(), np.nan
-        nu = panel.vector(values, "nu", panel.assets)
+        nu = before = panel.vector(values, "nu", panel.assets)
         if self.variable in self.moves:
-            likelihood = self._marginal(squares) if self.marginal else self._given(values["lam"])
-            current = values[self.variable]
-            if self.grid is not None:
-                proposed = self._enumerate(values, likelihood, self.grid)
-            elif current.dtype.kind == "f":
-                proposed = self._walk(values, likelihood)
-            else:
-                proposed = self._hop(values, likelihood)
-            block = {self.variable: proposed}
-            accepted = self.prior.accept(self.rng, values, block, np.zeros(panel.assets))
-            drawn = changes[self.variable] = np.where(accepted, proposed, current)
-            nu = drawn if self.grid is None else self.grid[drawn]
-            rate = np.mean(drawn != current)
-        lam = noise.gammas(self.rng, (nu[:, None] + panel.seen) / 2)
-        lam *= 2 / (nu[:, None] + squares)
+            changes, nu = self._move(values, squares, before)
+            rate = np.mean(nu != before)
+        ratio = np.exp(_level(before) - _level(nu)) if "h" in changes else np.ones(panel.assets)
+        lam, rngs = np.empty(squares.shape), generators(self.rng)
+
+        def draw(rows: slice, half: int) -> None:
+            gammas = noise.gammas(rngs[half], nu[rows, None] / 2 + self.half_seen[rows])
+            gammas *= 2 / ratio[rows, None]
+            np.divide(gammas, (nu / ratio)[rows, None] + squares[rows], out=lam[rows])
+
+        by_halves(panel.assets, draw)
         return changes | {"lam": lam}, {"accept_nu": rate}
 
-    def _marginal(self, squares: Floats) -> Likelihood:
+    def _move(self, values: Values, squares: Floats, nu: Floats) -> tuple[Changes, Floats]:
+        """The changes, and the new nu."""
+        # A tight prior on mu would refuse most shifts, so some sweeps go without.
+        shift = self.shift and self.iteration % 4 != 3
+        likelihood = self._marginal(squares, nu, shift) if self.marginal else self._given(values)
+        current = values[self.variable]
+        if self.grid is not None:
+            proposed = self._enumerate(values, likelihood, self.grid)
+        elif current.dtype.kind == "f":
+            proposed = self._walk(values, likelihood)
+        else:
+            proposed = self._hop(values, likelihood)
+        new_nu = proposed.astype(float) if self.grid is None else self.grid[proposed]
+
+        shifts, log_ratio = np.zeros(self.panel.processes), np.zeros(len(nu))
+        if shift:
+            shifts[: len(nu)] = _level(new_nu) - _level(nu)
+            prior = partial(self.level_prior.separable, values)
+            log_ratio = (prior({"mu": values["mu"] + shifts}) - prior({}) + 0 * shifts)[: len(nu)]
+        accepted = self.prior.accept(self.rng, values, {self.variable: proposed}, log_ratio)
+        changes = {self.variable: np.where(accepted, proposed, current)}
+        if shift:
+            shifts[: len(nu)][~accepted] = 0.0
+            changes |= {"mu": values["mu"] + shifts, "h": values["h"] + shifts[:, None]}
+        return changes, np.where(accepted, new_nu, nu)
+
+    def _marginal(self, squares: Floats, current: Floats, shift: bool) -> Likelihood:
+        ones, level = np.ones_like(current), _level(current)
+
         def likelihood(nu: Floats) -> Floats:
-            constant = gammaln((nu + 1) / 2) - gammaln(nu / 2) - np.log(nu) / 2
-            logs = residuals.sum_log_linear(squares, np.ones_like(nu), 1 / nu)
+            scale = nu * np.exp(_level(nu) - level) if shift else nu
+            constant = gammaln((nu + 1) / 2) - gammaln(nu / 2) - np.log(scale) / 2
+            logs = residuals.sum_log_linear(squares, ones, 1 / scale)
             return self.counts * constant - (nu + 1) / 2 * logs
 
         return likelihood
 
-    def _given(self, lam: Floats) -> Likelihood:
-        days, total = self.panel.days, (np.log(lam) - lam).sum(axis=1)
+    def _given(self, values: Values) -> Likelihood:
+        days, total = self.panel.days, (np.log(values["lam"]) - values["lam"]).sum(axis=1)
         return lambda nu: days * (nu / 2 * np.log(nu / 2) - gammaln(nu / 2)) + nu / 2 * total
 
     def _enumerate(self, values: Values, likelihood: Likelihood, grid: Floats) -> Array:
         indices = np.arange(len(grid))[:, None] + np.zeros(self.panel.assets, dtype=int)
+        if self.at_checkpoint or not self.prior.is_constant:
+            self.memory["prior"] = [self.prior.separable(values, {"nu_index": i}) for i in indices]
         densities = [
-            likelihood(grid[index]) + self.prior.separable(values, {"nu_index": index})
-            for index in indices
+            likelihood(grid[index]) + prior
+            for index, prior in zip(indices, self.memory["prior"], strict=True)
         ]
         return np.argmax(densities + self.rng.gumbel(size=indices.shape), axis=0)
 
@@ -130,3 +176,8 @@ class Tails(GraphStep):
                 rows.append(default.replace({"nu_index": index + len(rows)})["nu"])
         table = np.array(rows, dtype=float)
         return table[:, 0] if len(rows) < _LONGEST_GRID and (table == table[:, :1]).all() else None
+
+
+def _level(nu: Floats) -> Floats:
+    """The offset of h that makes its Fisher information orthogonal to nu's."""
+    return 2 * np.log(nu / (nu + 1))

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from covzoo.kernels.compiled import Array, Floats
+from covzoo.kernels.volatility_moves import Moves
+from covzoo.samplers.factor_sv.cross_section import outwards
 
 _TARGET_ACCEPTANCE = 0.8
 _LENGTH = 1.6  # A quarter turn, pi / 2, takes a standard normal to a fresh draw.
@@ -20,11 +22,11 @@ def to_position(block: Floats) -> Floats:
     return np.array([block[0], np.arctanh(block[1]), np.log(block[2])])
 
 
-def _to_natural(position: Floats) -> Floats:
+def to_natural(position: Floats) -> Floats:
     return np.array([position[0], np.tanh(position[1]), np.exp(position[2])])
 
 
-def _log_jacobian(block: Floats) -> Floats:
+def log_jacobian(block: Floats) -> Floats:
     return np.array([0 * block[0], np.log1p(-(block[1] ** 2)), np.log(block[2])])
 
 
@@ -34,31 +36,46 @@ class Tuning:
     def __init__(self, memory: dict[str, Any], moving: Array) -> None:
         self.memory, self.moving = memory, moving
 
-    def steps(self, rng: np.random.Generator) -> tuple[list[float], list[int]]:
-        """Each process's step size, jittered, and its number of steps."""
-        size = self.memory["size"]
-        steps = np.clip(np.round(self.memory["length"] / size), 2, _MOST_STEPS).astype(int)
-        return (size * rng.uniform(0.75, 1.15, len(size))).tolist(), steps.tolist()
+    def moves(self, rng: np.random.Generator, rows: Floats, start: Floats) -> Moves:
+        """One sweep's moves, with jittered step sizes and room for their results."""
+        memory, count = self.memory, len(start)
+        steps = np.clip(np.round(memory["length"] / memory["size"]), 2, _MOST_STEPS)
+        return Moves(
+            rows,
+            start,
+            momenta=rng.standard_normal((count, 4)),
+            root=memory["root"],
+            guide=memory["guide"],
+            size=memory["size"] * rng.uniform(0.75, 1.15, count),
+            steps=steps.astype(np.int64),
+            threshold=-rng.standard_exponential(count),
+            end=start.copy(),
+            pull=np.empty((count, 3)),
+            log_ratio=np.zeros(count),
+            taken=np.zeros(count, dtype=bool),
+        )
+
+    @property
+    def batch(self) -> int:
+        """How far to run ahead: a check costs about one move, and a miss half a batch."""
+        return round(np.sqrt(2 / (self.memory["miss_rate"] + 1e-4)))
 
     def observe(
-        self,
-        iteration: int,
-        positions: Floats,
-        gradients: Floats,
-        h: Floats,
-        chances: Floats,
-        rate: float,
+        self, iteration: int, moves: Moves, h: Floats, chances: Floats, misses: int, rate: float
     ) -> None:
-        memory = self.memory
-        memory["history"].append((positions, np.nan_to_num(gradients)))
-        memory["reference"] += (h - memory["reference"]) * min(4 / (iteration + 2), 1.0)
+        memory, weight = self.memory, min(4 / (iteration + 2), 1.0)
+        memory["history"].append((moves.start, np.nan_to_num(moves.pull)))
+        for reference, days in zip(memory["reference"], outwards(h.shape[1]), strict=True):
+            reference += (h[:, days] - reference) * weight
+        memory["miss_rate"] += (misses / len(h) - memory["miss_rate"]) * weight
         growth = np.exp(rate * (chances - _TARGET_ACCEPTANCE))
         memory["size"] = np.minimum(memory["size"] * growth, _LARGEST_STEP)
 
     def learn(self, iteration: int, positions: Floats, h: Floats, prior: Prior) -> None:
         memory, count = self.memory, len(positions)
         if iteration == 0:
-            memory |= {"history": [], "reference": h.copy(), "size": np.full(count, 0.3)}
+            memory |= {"history": [], "miss_rate": 0.0, "size": np.full(count, 0.3)}
+            memory["reference"] = [h[:, days].copy() for days in outwards(h.shape[1])]
             memory["length"] = np.full(count, _LENGTH)
             memory["root"] = np.tile(0.1 * np.diag(self.moving), (count, 1, 1))
         elif iteration >= 20 and self.moving.any():
@@ -78,8 +95,8 @@ class Tuning:
             heights, moved = [], positions.copy()
             for point in grid[:, a].T:
                 moved[a] = point
-                block = _to_natural(moved)
-                heights.append(prior(a, block[a]) + _log_jacobian(block)[a])
+                block = to_natural(moved)
+                heights.append(prior(a, block[a]) + log_jacobian(block)[a])
             slopes[:, a] = np.gradient(heights, _GRID[a, 1] - _GRID[a, 0], axis=0).T
         return np.where(np.isfinite(slopes), slopes, 0.0)
 

@@ -6,8 +6,18 @@ import numpy as np
 import pytest
 from scipy import optimize, special, stats
 
-from covzoo.kernels import curvature, factor_paths, factors, residuals, static_factors
-from covzoo.samplers.factor_sv.marginal_volatility import _CrossSection
+from covzoo.kernels import (
+    curvature,
+    factor_paths,
+    factors,
+    jump_days,
+    jump_odds,
+    residuals,
+    static_factors,
+    whitened,
+)
+from covzoo.samplers.factor_sv.cross_section import CrossSection
+from covzoo.samplers.factor_sv.volatility_tuning import Tuning
 
 ASSETS, FACTORS, DAYS = 5, 3, 11
 
@@ -80,21 +90,42 @@ def test_factors_stay_finite_when_one_series_is_all_but_exact(case):
     assert np.isfinite(factors.draw_factors(case.B, *data, np.ones((FACTORS, DAYS)))).all()
 
 
+def moves_for(case, **changes):
+    count, rng = ASSETS + FACTORS, np.random.default_rng(1)
+    start = np.c_[case.h.mean(axis=1), np.full((count, 2), [0.3, -0.1])]
+    tuning = Tuning({}, np.ones(3, dtype=bool))
+    tuning.learn(0, start, case.h, lambda axis, trial: np.zeros(count))
+    moves = tuning.moves(rng, np.vstack([case.B, np.eye(FACTORS)]), start)._replace(**changes)
+    return CrossSection(case.B, case.y, case.scales, case.h, tuning.memory["reference"], rng), moves
+
+
 @pytest.mark.parametrize("pinned", [False, True])
 def test_evidence_on_each_process_in_turn_as_the_paths_change(case, pinned):
     case.h[0] -= 25 * pinned
-    panel = SimpleNamespace(assets=ASSETS, factors=FACTORS, days=DAYS, loadings=lambda _: case.B)
-    panel.without_jumps, panel.scales = lambda _: case.y, lambda _: case.scales
-    section = _CrossSection(panel, {"h": case.h})
+    section, moves = moves_for(case, threshold=np.full(ASSETS + FACTORS, -np.inf))
+    h = case.h
     for process in range(ASSETS + FACTORS):
-        tau, square = section.evidence(process)
-        moved = section.h.copy()
-        moved[process] = case.rng.standard_normal(DAYS)
-        spreads = [1 + tau * np.exp(h[process]) for h in (section.h, moved)]
+        assert section.move(moves, process, process + 1) == process + 1
+        first, second = (half.work[[whitened.TAU, whitened.SQUARE]] for half in section.halves)
+        tau, square = np.hstack([first[:, :0:-1], second])
+        moved = section.draw()[0]
+        assert np.flatnonzero((moved != h).any(axis=1)) == [process]
+        spreads = [1 + tau * np.exp(paths[process]) for paths in (h, moved)]
         before, after = (-0.5 * (square / spread + np.log(spread)).sum() for spread in spreads)
-        expected = dense_likelihood(case, case.B, moved) - dense_likelihood(case, case.B, section.h)
+        expected = dense_likelihood(case, case.B, moved) - dense_likelihood(case, case.B, h)
         assert after - before == pytest.approx(expected, abs=1e-7)
-        section.revise(process, moved[process])
+        h = case.h = moved
+        if pinned and process == 0:  # While it is pinned, the others' evidence has fewer digits.
+            h[0] += 25
+            section, moves = moves_for(case, threshold=moves.threshold)
+
+
+@pytest.mark.parametrize("momentum", [-1e4, 1e4])
+def test_a_wild_trajectory_is_rejected_and_does_not_raise(case, momentum):
+    section, moves = moves_for(case, momenta=np.full((ASSETS + FACTORS, 4), momentum))
+    assert section.move(moves, 0, ASSETS) == ASSETS
+    assert not (moves.log_ratio[:ASSETS] > -100).any()
+    np.testing.assert_array_equal(section.draw()[0], case.h)
 
 
 def test_running_sums_of_paths(case):
@@ -120,16 +151,57 @@ def test_residual_kernels(case):
         np.vstack([case.scales * (y - jumps) ** 2, f**2]),
     )
     np.testing.assert_allclose(
-        residuals.sum_log_linear(weights, scale, 2 * scale),
-        np.log(scale[:, None] * (1 + 2 * weights)).sum(axis=1),
+        residuals.standard_squares(y, jumps, case.scales, case.h[:ASSETS]),
+        weights * (y - jumps) ** 2,
     )
-    nu = np.array([3, 5, np.inf, 30, np.inf])
-    odds = [stats.t.logpdf((y - j) * np.sqrt(weights), nu[:, None]) for j in (jumps, 0)]
-    evidence = residuals.jump_evidence(y, zeta, scale, weights, nu)
-    np.testing.assert_allclose(evidence, special.expit(odds[0] - odds[1]))
-    levels = rng.random(y.shape)
-    chance = special.expit(odds[0] - odds[1] + special.logit(scale)[:, None])
-    np.testing.assert_array_equal(residuals.draw_jumps(evidence, scale, levels), levels < chance)
+    cells = rng.exponential(size=(ASSETS, 41))
+    np.testing.assert_allclose(
+        residuals.sum_log_linear(cells, scale, 2 * scale),
+        np.log(scale[:, None] * (1 + 2 * cells)).sum(axis=1),
+    )
+
+
+@pytest.mark.parametrize("trust", [0.0, 0.6])
+def test_the_odds_of_a_jump_are_the_models_with_the_jacobian_of_zeta(case, trust):
+    rng, y, h = case.rng, case.y / 4, case.h[:ASSETS] - 2
+    unit, delta = rng.uniform(0.5, 2, (2, ASSETS, 1)) * [[[1]], [[0.3]]]
+    nu = np.array([[3], [5], [np.inf], [30], [np.inf]])
+    law, none = np.hstack([unit, delta, nu]), np.zeros(y.shape, dtype=int)
+    idle = rng.normal(0, 0.3, y.shape)
+
+    def odds(q, zeta):
+        return jump_odds.evidence(y, case.scales, h, q, zeta, law, trust)
+
+    def density(q, zeta):
+        error = (y - q * unit * np.expm1(zeta)) * np.sqrt(case.scales * np.exp(-h))
+        return stats.t.logpdf(error, nu) + stats.norm.logpdf(zeta, -(delta**2) / 2, delta)
+
+    evidence, size = odds(none, idle)
+    slope = odds(none, idle + 1)[1] - size
+    log_odds = density(1, size) + np.log(slope) - density(0, idle)
+    np.testing.assert_allclose(evidence, special.expit(log_odds))
+    np.testing.assert_allclose(odds(none + 1, size), [evidence, idle])
+    assert np.allclose(size, idle) == (trust == 0)
+    levels, kappa = rng.random(y.shape), rng.random(ASSETS)
+    chance = special.expit(log_odds + special.logit(kappa)[:, None])
+    np.testing.assert_array_equal(jump_odds.draw_jumps(evidence, kappa, levels), levels < chance)
+
+
+def test_jump_cells_have_the_models_density(case):
+    rng, f, q = case.rng, case.h[ASSETS:], case.rng.integers(0, 2, case.y.shape)
+    at = jump_days.find(q, case.scales)
+    np.testing.assert_array_equal(at, np.nonzero(q * case.scales))
+    rows, unit = at[0], rng.uniform(1, 3, ASSETS)
+    cells = jump_days.describe(at, case.y, case.B, f, case.h, case.scales, unit)
+    places, gaps = rng.standard_normal(len(rows)), []
+    for delta in rng.uniform(0.1, 0.5, (2, ASSETS)):
+        zeta, density = jump_days.at_places(rows, cells, delta, places)
+        np.testing.assert_allclose(jump_days.standardise(rows, cells, delta, zeta), places)
+        slope = jump_days.at_places(rows, cells, delta, places + 1)[0] - zeta
+        error = (case.y - case.B @ f)[at] - unit[rows] * np.expm1(zeta)
+        prior = stats.norm.logpdf(zeta, -(delta[rows] ** 2) / 2, delta[rows])
+        gaps.append(density - prior - np.log(slope) + case.data[1][at] * error**2 / 2)
+    np.testing.assert_allclose(*gaps)
 
 
 def test_static_fit_recovers_a_constant_model_in_any_column_order():

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from covzoo.kernels import mixture, noise
-from covzoo.kernels.vector_math import exp32, scaled_exp
+from covzoo.kernels.vector_math import exp32, logs, scaled_exp
 
 
 def test_exp_matches_numpy_over_its_range():
@@ -47,3 +47,10 @@ def test_the_generator_alone_decides_the_draws():
     first, second = (noise.normals(np.random.default_rng(5), (2000,)) for _ in range(2))
     np.testing.assert_array_equal(first, second)
     assert not np.isin(first, noise.normals(np.random.default_rng(6), (2000,))).any()
+
+
+@pytest.mark.parametrize("unusual", [1.0, 0.0, -1.0, 5e-324, np.inf, np.nan])
+def test_logs_of_an_array_are_numpys(unusual):
+    x = np.r_[np.geomspace(1e-200, 1e200, 99), unusual].reshape(4, 25)
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(logs(x), np.log(x), rtol=1e-14, atol=1e-15)

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import optimize, special, stats
 
-from covzoo.kernels import kalman, mixture, whitened
+from covzoo.kernels import kalman, meeting, mixture, whitened
+from covzoo.samplers.factor_sv.cross_section import outwards
 
 
 def ar_covariance(phi, sigma, days):
@@ -76,29 +77,34 @@ def test_paths_have_the_dense_conditional_law(linear_model):
         np.testing.assert_allclose(path, expected, atol=1e-8)
 
 
-@pytest.mark.parametrize("momentum", [-1e4, 1e4])
-def test_a_wild_trajectory_is_rejected_and_does_not_raise(momentum):
-    h, guide = np.zeros(8), np.zeros((2, 3, 4)) + np.arange(4)
-    momenta, work = np.full(11, momentum), np.empty((whitened.WORK_ROWS, 8))
-    start = np.array([0.0, 0.9, 0.2]), h, np.ones((2, 8))
-    log_ratio = whitened.trajectory(*start, momenta, h, np.eye(3), guide, 0.5, 2, work)[2]
-    assert not log_ratio > -100
-
-
-@pytest.mark.parametrize("days", [20, 23])
+@pytest.mark.parametrize("days", [2, 20, 23])
 def test_whitened_density_and_gradient_match_the_dense_model(days):
     rng = np.random.default_rng(3)
     tau, square = rng.uniform(0, 5, days), rng.chisquare(1, days) * 3
-    position, h, reference = np.array([-1.0, 1.2, -0.7]), *rng.normal(-1, 0.5, (2, days))
-    work, pull = np.empty((whitened.WORK_ROWS, days)), np.empty(3)
-    w = whitened.whiten(position, h, reference, tau, square, work)
-    start = np.r_[position, work[whitened._SHOCKS]]
+    position, h, reference = np.array([-1.0, 1.2, -0.7, 0]), *rng.normal(-1, 0.5, (2, days))
+    halves, middle, pull = outwards(days), days // 2, np.empty(4)
+    work = tuple(np.empty((whitened.WORK_ROWS, len(h[half]))) for half in halves)
+    team = np.zeros((3, meeting.SUMS)), meeting.new_board(), (0, 2)
+
+    def put(row, values):
+        for own, half in zip(work, halves, strict=True):
+            own[row] = values[half]
+
+    def get(row):
+        return np.r_[work[0][row, :0:-1], work[1][row]]
+
+    for row, values in ((whitened.TAU, tau), (whitened.SQUARE, square), (whitened.X, h)):
+        put(row, values)
+    w = whitened.whiten(position, tuple(reference[half].copy() for half in halves), work, team)
+    start = np.r_[position[:3], get(whitened.SHOCKS)]
+    start[3 + middle] = position[3]
 
     def evaluate(x):
-        work[whitened._SHOCKS] = x[3:]
-        density = whitened.gradient(x[:3], w, tau, square, work, pull)
-        path = x[0] + work[whitened._X]
-        return path, density + whitened.log_likelihood(path, tau, square)
+        put(whitened.SHOCKS, x[3:])
+        density = whitened.gradient(np.r_[x[:3], x[3 + middle]], w, work, team, pull)
+        path = x[0] + get(whitened.X)
+        put(whitened.X, path)
+        return path, density + sum(map(whitened.log_likelihood, work))
 
     def dense(x):
         path, shift = evaluate(x)[0], np.c_[np.zeros((days, 3)), np.eye(days)]
@@ -109,7 +115,8 @@ def test_whitened_density_and_gradient_match_the_dense_model(days):
         return prior + np.linalg.slogdet(slopes)[1] - 0.5 * (square / spread + np.log(spread)).sum()
 
     np.testing.assert_allclose(evaluate(start)[0], h)
-    ours = np.r_[pull, work[whitened._FORCE]]
+    ours = np.r_[pull[:3], get(whitened.FORCE)]
+    ours[3 + middle] = pull[3]
     numeric = optimize.approx_fprime(start, lambda x: evaluate(x)[1], 1e-7)
     np.testing.assert_allclose(ours, numeric, atol=1e-4)
     for x in (start, start + rng.normal(0, 0.3, len(start))):

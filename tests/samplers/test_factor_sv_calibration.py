@@ -5,8 +5,8 @@ import pymc as pm
 import pytest
 
 import covzoo as cz
-from covzoo.kernels import mixture, noise, residuals, whitened
-from covzoo.samplers.factor_sv import jump_sizes
+from covzoo.kernels import jump_days, jump_odds, mixture, noise
+from covzoo.samplers.factor_sv import marginal_volatility, tails
 from support.geweke import failures, z_scores
 
 VARIANTS = {
@@ -66,8 +66,10 @@ def run(spec, *, days=20, chains=200, length=6, plant=None, noise_law=None):
         mean, sd = law(values)
         mu, phi, sigma = (values[name][:, None] for name in ("mu", "phi", "sigma"))
         gap = values["h"] - mu
+        misfit = np.abs(panel.seen * (panel.returns - mean) / sd)
         rows = {
-            "misfit": np.abs(panel.seen * (panel.returns - mean) / sd),
+            "misfit": misfit,
+            "level score": (misfit**2 - panel.seen).sum(axis=1) / np.sqrt(days),
             "innovation": np.abs(gap[:, 1:] - phi * gap[:, :-1]) / sigma,
             "first day": np.abs(gap[:, :1]) * np.sqrt(1 - phi**2) / sigma,
             "mu": mu[:assets] + 4,
@@ -79,6 +81,7 @@ def run(spec, *, days=20, chains=200, length=6, plant=None, noise_law=None):
             rows["f"] = np.abs(values["f"]) * np.exp(-values["h"][assets:] / 2)
         if spec.errors == "t":
             rows["nu"] = np.log(values["nu"]) - 2.5
+            rows["level with nu"] = rows["level score"] * (rows["nu"] - rows["nu"].mean())
             rows["lam"] = np.log(values["lam"]) * np.sqrt(values["nu"])[:, None]
         if spec.jumps:
             delta = values["delta"][:, None]
@@ -91,9 +94,10 @@ def run(spec, *, days=20, chains=200, length=6, plant=None, noise_law=None):
     def prior(rng):
         return dict(zip(sweep.graph.free, next(starts), strict=True))
 
-    # The loadings step alone leaves these where they were.
+    # The loadings or the tails step alone leaves these where they were.
     dynamics = any("phi" in step.moves for step in sweep)
-    still = set() if dynamics else {"mu", "phi", "sigma", "innovation", "first day"}
+    still = set() if dynamics else {"phi", "sigma", "innovation", "first day"}
+    still |= {"mu"} if all(step.name == "loadings" for step in sweep) else set()
 
     def moved_statistics(values):
         return {k: v for k, v in statistics(values).items() if k.removesuffix("^2") not in still}
@@ -183,14 +187,24 @@ def test_a_missing_jacobian_in_the_loadings_is_caught():
 
 
 def test_a_missing_jacobian_in_the_marginal_volatilities_is_caught(monkeypatch):
-    trajectory = whitened.trajectory
-
-    def without_jacobian(before, *arguments):
-        result, path, log_ratio = trajectory(before, *arguments)
-        return result, path, log_ratio - np.log(result[0, 2] / before[2])
-
-    monkeypatch.setattr(whitened, "trajectory", without_jacobian)
+    jacobian = marginal_volatility.log_jacobian
+    monkeypatch.setattr(marginal_volatility, "log_jacobian", lambda block: jacobian(block)[:2])
     assert run(spec_for(), chains=100) != {}
+
+
+@pytest.mark.calibration
+def test_a_shift_of_h_that_the_likelihood_of_nu_omits_is_caught(monkeypatch):
+    def alone(sweep):
+        sweep[:] = [step for step in sweep if step.name == "tails"]
+        assert sweep[0].shift
+
+    # Few degrees of freedom and a tight prior on mu, so that the shifts are large and tell.
+    priors = {"nu": pm.Uniform.dist(2.1, 10), "mu": pm.Normal.dist(-4, 0.3)}
+    spec, size = spec_for(0, priors, errors="t"), {"days": 100, "chains": 1500, "length": 2}
+    assert run(spec, plant=alone, **size) == {}
+    marginal = tails.Tails._marginal
+    monkeypatch.setattr(tails.Tails, "_marginal", lambda *a: marginal(*a[:-1], shift=False))
+    assert run(spec, plant=alone, **size) != {}
 
 
 def test_a_wrong_shape_of_lambda_is_caught(monkeypatch):
@@ -200,16 +214,20 @@ def test_a_wrong_shape_of_lambda_is_caught(monkeypatch):
 
 
 def test_the_papers_misprint_in_zeta_is_caught(monkeypatch):
-    build = jump_sizes._JumpDays.__init__
-
-    def without_the_factors(self, panel, values):
-        build(self, panel, values.replace({"f": 0 * values["f"]}))
-
-    monkeypatch.setattr(jump_sizes._JumpDays, "__init__", without_the_factors)
+    describe = jump_days.describe
+    monkeypatch.setattr(
+        jump_days, "describe", lambda at, y, B, *rest: describe(at, y, 0 * B, *rest)
+    )
     assert run(spec_for(jumps=True), chains=60) != {}
 
 
+def test_a_flip_that_leaves_zeta_behind_is_caught(monkeypatch):
+    evidence = jump_odds.evidence
+    monkeypatch.setattr(jump_odds, "evidence", lambda *a, trust: (evidence(*a, trust)[0], a[4]))
+    assert run(spec_for(**FULL), chains=100) != {}
+
+
 def test_wrong_odds_of_a_jump_are_caught(monkeypatch):
-    draw = residuals.draw_jumps
-    monkeypatch.setattr(residuals, "draw_jumps", lambda even, kappa, u: draw(even, kappa * 0.8, u))
+    draw = jump_odds.draw_jumps
+    monkeypatch.setattr(jump_odds, "draw_jumps", lambda even, kappa, u: draw(even, kappa * 0.8, u))
     assert run(spec_for(**FULL), chains=100) != {}
