@@ -9,8 +9,8 @@ from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.volatility_moves import Moves
 from covzoo.samplers.factor_sv.cross_section import outwards
 
-_TARGET_ACCEPTANCE = 0.8
-_LENGTH = 1.6  # A quarter turn, pi / 2, takes a standard normal to a fresh draw.
+_TARGET_ACCEPTANCE = 0.85
+_LENGTH = 2.2  # A quarter turn, pi / 2, would do if the parameters were independent of the shocks.
 _LARGEST_STEP, _MOST_STEPS = 0.8, 16
 _GRID = np.linspace([-12.0, -2.0, -5.0], [12.0, 6.0, 2.0], 41).T
 
