@@ -7,7 +7,8 @@ import numpy as np
 
 from covzoo.data.errors import CovzooError
 from covzoo.data.labels import asset_names, default_names, listed, warn_of_look_alikes
-from covzoo.data.tables.cells import ASSET_WORDS, is_missing, key
+from covzoo.data.tables.cells import ASSET_WORDS, DATE_WORDS, is_date, is_missing, key
+from covzoo.data.tables.dates import read_days
 from covzoo.data.tables.fields import are_fields, is_field, worth_reading
 from covzoo.data.tables.source import stem
 from covzoo.data.tables.table import Table
@@ -56,7 +57,34 @@ def find_series(
         column = _field_column(table, found, field)
         _positions([stem(table.source)], wanted, table.source)
         return _of_field(table, [column], [stem(table.source)])
-    return _wide(table, found, wanted)
+    if dated is None:
+        return _wide(table, found, wanted)
+    others = [j for j in found if _holds_dates(table, j)]
+    series = _wide(table, [j for j in found if j not in others] or found, wanted)
+    for j in others:
+        if j < max(series.columns):
+            _check_same_dates(table, dated, j)
+    return series
+
+
+def _holds_dates(table: Table, column: int) -> bool:
+    """Whether a column is dates again, as where each series was exported with its own."""
+    name = key(table.name(column)).rstrip("0123456789")
+    return name in {"", *DATE_WORDS} and is_date(table.cell(0, column))
+
+
+def _check_same_dates(table: Table, dated: int, other: int) -> None:
+    wrong = np.array([not is_date(cell) for cell in table.columns[other].to_pylist()])
+    if not wrong.any():
+        wrong = read_days(table, dated) != read_days(table, other)
+    if wrong.any():
+        row = int(np.argmax(wrong))
+        raise table.error(
+            row,
+            other,
+            f"but the row's date is {table.cell(row, dated)!r}, so the series have dates of their "
+            "own. Line them up by date, or put them one below another as date, name, value.",
+        )
 
 
 def _wide(table: Table, found: list[int], wanted: list[str] | None) -> Series:

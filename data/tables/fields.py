@@ -86,7 +86,10 @@ def tuple_levels(names: Row) -> list[Row] | None:
 
 def _spread(row: Row) -> Row:
     """A merged cell holds its name in its first column only."""
-    return list(itertools.accumulate(row, lambda left, cell: cell or left))
+    spread = row[:1]
+    for cell in row[1:]:
+        spread.append(cell or spread[-1])
+    return spread
 
 
 def _are_distinct(names: Iterable[object]) -> bool:

@@ -51,8 +51,8 @@ def read_parquet(source: Source, dialect: Dialect, size: int) -> Iterator[Table]
                 source.name, layout, dialect, columns, done + 1 + np.arange(len(batch)), "row"
             )
             done += len(batch)
-    except pa.ArrowException as error:
-        if isinstance(error, MemoryError):
+    except (pa.ArrowException, ValueError) as error:
+        if isinstance(error, CovzooError | MemoryError):
             raise
         raise CovzooError(
             f"{source.name} is cut off or damaged, or is Parquet of a rare kind "

@@ -23,7 +23,7 @@ FIELDS["Volume"] = pd.DataFrame(RNG.integers(10**5, 10**6, (30, 3)), DAYS, NAMES
 for prices in FIELDS.values():
     prices["LOW"] = prices["LOW"].iloc[4:]
 DOWNLOAD = pd.concat(FIELDS, axis=1, names=["Price"])
-LONG = DOWNLOAD.stack("Ticker").dropna().reset_index()
+LONG = DOWNLOAD.stack("Ticker", future_stack=True).dropna().reset_index()
 ADDED = pd.DataFrame({("Return", ""): 0.01, ("Remarks", ""): "checked"}, DAYS)
 
 
@@ -68,7 +68,7 @@ FILES = {
     ).to_csv(index=False),
     "long, files joined": "".join(x.to_csv(index=False) for _, x in LONG.groupby("Ticker")),
     "melted": DOWNLOAD.melt(ignore_index=False).to_csv(),
-    "fields stacked": DOWNLOAD.stack("Price").to_csv(),
+    "fields stacked": DOWNLOAD.stack("Price", future_stack=True).to_csv(),
 }
 
 
@@ -138,6 +138,15 @@ def test_numbered_assets_and_words_for_a_gap_as_crsp_has_them(write):
     result = read_returns(path, field="RET", missing=["C"])
     assert list(result.columns) == ["10107", "14593"]
     np.testing.assert_array_equal(result, [[np.nan, 0.02], [-0.01, 0.03]])
+
+
+def test_series_side_by_side_must_share_their_dates(write):
+    text = "Date,A,Date.1,B\n2020-01-13,10,20200113,20\n2020-01-14,11,20200114,21\n"
+    np.testing.assert_allclose(read_returns(write(text)), np.log([[1.1, 1.05]]))
+    shifted = write(text.replace("20200114", "20200115"))
+    with pytest.raises(CovzooError, match=r"line 3.*'20200115'.*dates of their own"):
+        read_returns(shifted, columns=["A", "B"])
+    np.testing.assert_allclose(read_returns(shifted, columns=["A"]), np.log([[1.1]]))
 
 
 def test_one_name_spelled_in_two_ways(write):
