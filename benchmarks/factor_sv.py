@@ -39,13 +39,21 @@ def run_peer(returns, leaders, draws, tune, prior):
         parameters = np.fromfile(Path(folder, "parameters.bin")).reshape(1, draws, -1, 3)
     # The peer fixes the factors' levels where covzoo fixes the leaders' loadings.
     B = loadings / np.diagonal(loadings, axis1=2, axis2=3)[..., None]
-    return {"B": B, "phi": parameters[..., 1], "sigma": parameters[..., 2]}, seconds
+    posterior = {"B": B, "phi": parameters[..., 1], "sigma": parameters[..., 2]}
+    return posterior | {"common": common_covariance(loadings.swapaxes(2, 3))}, seconds
+
+
+def common_covariance(loadings):
+    """The factors' share of each covariance at their mean log variance. It needs no leaders."""
+    rows, columns = np.tril_indices(loadings.shape[2])
+    return (loadings[:, :, rows] * loadings[:, :, columns]).sum(axis=3)
 
 
 def rates(posterior, seconds):
-    """The median for each of B, phi and sigma, then the worst of all their entries."""
+    """The median for each of B, phi and sigma, their worst entry, and the median for common."""
     each = [effective_draws(posterior[name]) / seconds for name in NAMES]
-    return np.array([*map(np.median, each), min(map(np.min, each))])
+    common = np.median(effective_draws(posterior["common"])) / seconds
+    return np.array([*map(np.median, each), min(map(np.min, each)), common])
 
 
 def main():
@@ -62,8 +70,8 @@ def main():
     args = parser.parse_args()
     version = peer_version()
     print(f"factorstochvol {version}" if version else "factorstochvol is not installed in R.")
-    print("| Panel | Sampler | B | phi | sigma | Worst | Seconds | Peak MB |")
-    print("|---|---|---|---|---|---|---|---|")
+    print("| Panel | Sampler | B | phi | sigma | Worst | Common | Seconds | Peak MB |")
+    print("|---" * 9 + "|")
 
     def row(panel, sampler, numbers, *rest):
         cells = [f"{x:.3g}" if x < 1000 else f"{x:,.0f}" for x in numbers]
@@ -77,7 +85,9 @@ def main():
         posterior, seconds, peak = isolated(
             timed_fit, options, returns, draws=args.draws, tune=args.tune
         )
-        ours = rates(posterior, seconds)
+        levels = posterior["mu"].to_numpy()[:, :, None, -len(leaders) :]
+        common = common_covariance(posterior["B"].to_numpy() * np.exp(levels / 2))
+        ours = rates(dict(posterior) | {"common": common}, seconds)
         order = leaders + [asset for asset in returns if asset not in leaders]
         loadings = posterior["B"].sel(asset=order).median(("chain", "draw")).to_numpy().T
         row(
