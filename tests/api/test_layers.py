@@ -1,10 +1,19 @@
-"""Imports run one way: api, diagnostics, models, samplers, then kernels and data."""
+"""Imports run one way: api, diagnostics, models, samplers, then kernels and data.
+
+All that is imported is also installed by pyproject.toml.
+"""
 
 import ast
+import functools
 import re
+import sys
+import tomllib
+from importlib import metadata
 from pathlib import Path
 
 import pytest
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
 
 import covzoo as cz
 
@@ -16,8 +25,10 @@ ALLOWED = {
     "models": {"models", "samplers", "data", "kernels"},
     "diagnostics": {"diagnostics", "models", "samplers", "data", "kernels"},
 }
+DISTRIBUTIONS = {"markdown_it": "markdown-it-py", "PIL": "pillow", "dateutil": "python-dateutil"}
 
 
+@functools.cache
 def imports(folder):
     found = set()
     for path in (ROOT / folder).rglob("*.py"):
@@ -54,6 +65,30 @@ def test_every_folder_is_packaged():
         for path in (ROOT / folder).rglob("__init__.py"):
             parts = [part for part in path.parent.relative_to(ROOT).parts if part != "api"]
             assert f'"{".".join(["covzoo", *parts])}",' in listed
+
+
+def installed_by(requirements):
+    """The distributions that these requirements bring, directly or not."""
+    waiting, seen = [Requirement(text) for text in requirements], set()
+    while waiting:
+        requirement = waiting.pop()
+        name = canonicalize_name(requirement.name)
+        for extra in ("", *requirement.extras):
+            if (name, extra) not in seen:
+                seen.add((name, extra))
+                needs = map(Requirement, metadata.requires(name) or [])
+                waiting += [n for n in needs if not n.marker or n.marker.evaluate({"extra": extra})]
+    return {name for name, _ in seen}
+
+
+def test_nothing_is_imported_that_was_only_installed_by_hand():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    declared = installed_by([*project["dependencies"], *project["optional-dependencies"]["dev"]])
+    own = {"covzoo", "support", *(path.stem for path in ROOT.glob("scripts/*.py"))}
+    folders = ("api", *ALLOWED, "scripts", "tests")
+    used = {name.split(".")[0] for folder in folders for name in imports(folder)}
+    needed = {DISTRIBUTIONS.get(name, name) for name in used - own - sys.stdlib_module_names}
+    assert not {canonicalize_name(name) for name in needed} - declared
 
 
 def test_every_public_name_resolves():
