@@ -10,14 +10,13 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.tensor import TensorVariable
 
-from covzoo.data.errors import CovzooError
 from covzoo.data.returns import as_returns
 from covzoo.models.core.priors import check_fixed, parameter
 from covzoo.models.core.sampling import whole_number
 from covzoo.models.distributions.signed_beta import signed_beta
 from covzoo.models.distributions.with_gaps import with_gaps
 from covzoo.models.results.factor_sv import FactorSVResults
-from covzoo.models.results.factor_sv_data import factor_dataset, loading_pattern
+from covzoo.models.results.factor_sv_inputs import checked_leaders, factor_dataset, loading_pattern
 from covzoo.samplers.assemble import Audit, Sweep, assemble
 from covzoo.samplers.factor_sv.conditional_loadings import ConditionalLoadings
 from covzoo.samplers.factor_sv.densities import densities
@@ -107,18 +106,10 @@ class FactorSV(FactorSVResults):
         self._require_choice("loadings", "marginal", "row", "column")
         for flag in ("jumps", "marginal_nu", "marginal_delta"):
             self._require_choice(flag, True, False)
-        if self.factors == 1 and isinstance(self.leaders, str | int) and self.leaders != "auto":
-            object.__setattr__(self, "leaders", [self.leaders])
+        object.__setattr__(self, "leaders", checked_leaders(self.leaders, self.factors))
         super().__post_init__()
         check_fixed(self.priors, phi=(-1, 1), sigma=(0, np.inf), nu=(2, np.inf))
         check_fixed(self.priors, kappa=(0, 1), delta=(0, np.inf))
-        if self.leaders != "auto" and (
-            not isinstance(self.leaders, tuple) or len(set(self.leaders)) != self.factors
-        ):
-            raise CovzooError(
-                f'leaders must be "auto" or a list of {self.factors} different asset names, one '
-                f"for each factor; not {self.leaders!r}."
-            )
 
     @property
     def _prior_names(self) -> tuple[str, ...]:  # type: ignore[override]

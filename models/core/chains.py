@@ -80,7 +80,7 @@ class Job:
         step.setup_chain(np.random.default_rng(seed), self.tune, self.draws * self.thin)
         step.reset_tuning()
         _keep_freed_memory()
-        with threadpool_limits(1), second_core(self.spare_core) as lap:
+        with threadpool_limits(1), second_core(self.spare_core):
             for done in range(self.sweeps):
                 if not proceed(done):
                     break
@@ -89,7 +89,6 @@ class Job:
                 point, stats = step.step(point)
                 if done >= self.tune and (done + 1 - self.tune) % self.thin == 0:
                     self._keep(kept, self.sweep.graph.read(point), stats)
-                lap()
             else:
                 proceed(self.sweeps)
         step.sampling_state = fresh

@@ -21,7 +21,7 @@ from covzoo.models.core.sampling import whole_number
 from covzoo.models.distributions.garch_laws import Factors, Orthogonal, backcast
 from covzoo.models.distributions.garch_priors import garch_parameters, garch_start
 from covzoo.models.distributions.recursive_law import RecursiveLaw
-from covzoo.models.results.factor_sv_data import factor_dataset, loading_pattern
+from covzoo.models.results.factor_sv_inputs import factor_dataset, loading_pattern
 from covzoo.models.results.rival_data import principal_components, residuals
 from covzoo.models.rivals.base import Parameters, Rival
 from covzoo.samplers.graph import Graph

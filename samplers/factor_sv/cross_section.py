@@ -1,7 +1,6 @@
 """The factors' posterior on each day, kept current as the paths in h change."""
 
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 
@@ -54,12 +53,12 @@ class CrossSection:
 
     def move(self, moves: Moves, first: int, last: int) -> int:
         """Move at least the process ``first``, and none from ``last``. Returns the next one."""
-        reached = together(partial(move_in_turn, self.halves, moves, first, last, True))
+        reached = together(lambda *team: move_in_turn(self.halves, moves, first, last, True, *team))
         if reached > first:
             return reached
         # Its evidence was lost to rounding. That does not depend on its own path: take a high one.
         self._rebuild(raised=first)
-        together(partial(move_in_turn, self.halves, moves, first, first + 1, False))
+        together(lambda *team: move_in_turn(self.halves, moves, first, first + 1, False, *team))
         self._rebuild()
         return first + 1
 

@@ -1,6 +1,6 @@
 """A second thread, and running ahead of the prior, change the time taken and nothing else."""
 
-from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pymc as pm
@@ -16,14 +16,6 @@ from covzoo.samplers.factor_sv.cross_section import CrossSection
 pytestmark = pytest.mark.filterwarnings("ignore::covzoo.ConvergenceWarning")
 
 
-@pytest.fixture
-def two_threads():
-    with ThreadPoolExecutor(1) as helper:
-        token = second_core._helper.set(helper)
-        yield
-        second_core._helper.reset(token)
-
-
 def draws(spec, **options):
     returns = cz.datasets.fx(["EUR", "JPY", "GBP", "CHF"], start="2014", end="2014-03")
     settings = {"draws": 8, "tune": 8, "chains": 1, "cores": 1, "progressbar": False}
@@ -34,14 +26,14 @@ def test_one_thread_and_two_give_the_same_draws(monkeypatch):
     spec, shared = cz.FactorSV(errors="t", jumps=True), []
 
     def alternate(pace, seconds):
-        pace.shared = len(shared) % 3 > 0
-        shared.append(second_core._helper.get() is not None)
+        shared.append(pace.shared)
+        pace.shared = len(shared) % 5 > 0
 
     monkeypatch.setattr(second_core.Pace, "record", alternate)
     alone = draws(spec)
     assert not shared
     assert draws(spec, cores=2).equals(alone)
-    assert sum(shared) >= 8
+    assert 0.5 < np.mean(shared) < 1
 
 
 @pytest.mark.parametrize(("count", "cores", "spare"), [(1, 1, 0), (1, 2, 1), (2, 3, 0), (4, 2, 0)])
@@ -55,18 +47,19 @@ def test_chains_share_no_core(monkeypatch, count, cores, spare):
 
 
 @pytest.mark.parametrize("failing", [0, 1])
-def test_an_error_in_one_thread_does_not_hang_the_other(two_threads, failing):
+def test_an_error_in_one_thread_does_not_hang_the_other(monkeypatch, failing):
     def work(board, mine):
         if mine[0] == failing:
             raise MemoryError
         for _ in range(3):
             meeting.pool(np.zeros((3, meeting.SUMS)), board, mine)
 
-    with pytest.raises(MemoryError):
+    monkeypatch.setattr(second_core, "Pace", lambda: SimpleNamespace(shared=True))
+    with second_core.second_core(True), pytest.raises(MemoryError):
         second_core.together(work)
 
 
-def share_of_sweeps_shared(costs):
+def share_of_calls_shared(costs):
     pace, shared = second_core.Pace(), []
     for alone, together in costs:
         shared.append(pace.shared)
@@ -76,8 +69,8 @@ def share_of_sweeps_shared(costs):
 
 def test_the_second_thread_is_used_only_while_it_pays():
     free, level, busy = [(1.0, 0.7)] * 4000, [(1.0, 0.97)] * 4000, [(1.0, 50.0)] * 4000
-    assert (share_of_sweeps_shared(free + busy) > [0.9, 0.01]).tolist() == [True, False]
-    assert (share_of_sweeps_shared(level + free) > [0.1, 0.85]).tolist() == [False, True]
+    assert (share_of_calls_shared(free + busy) > [0.9, 0.01]).tolist() == [True, False]
+    assert (share_of_calls_shared(level + free) > [0.1, 0.85]).tolist() == [False, True]
 
 
 def tied(name, dims):

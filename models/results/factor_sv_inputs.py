@@ -15,6 +15,19 @@ from covzoo.models.core.spec import returns_dataset
 _FEWEST_MOVES = 10
 
 
+def checked_leaders(leaders: Any, factors: int) -> Any:
+    """``"auto"``, or one name for each factor. A lone factor's leader needs no list."""
+    if isinstance(leaders, str) and leaders == "auto":
+        return leaders
+    names = list(leaders) if np.ndim(leaders) == 1 else [leaders]
+    if len(names) != factors or len({*map(str, names)}) != factors:
+        raise CovzooError(
+            f'leaders must be "auto" or a list of {factors} different asset names, one for each '
+            f"factor; not {leaders!r}."
+        )
+    return names
+
+
 def factor_dataset(returns: pd.DataFrame, factors: int, leaders: str | Sequence[str]) -> xr.Dataset:
     """``y``, each asset's ``scale``, and ``leads``: the factor that it leads, from 1, or 0."""
     names = list(returns.columns)
