@@ -41,8 +41,11 @@ def worth_reading(fields: Iterable[str]) -> Row:
 
 
 def are_fields(names: Row) -> bool:
-    """Whether names are fields. LOW and OPEN are tickers too, so most must be, and one a value."""
+    """Whether names are fields: most must be, and one of them a value."""
     known = {key(name) for name in names} & _FIELDS
+    # LOW, OPEN and NAV are tickers too.
+    if len(known) < 4 and all(x.isupper() and len(x) <= 4 for x in names if is_field(x)):
+        return False
     most = sum(map(is_field, names)) > len(names) / 2
     return (most or known >= {"open", "high", "low", "close"}) and bool(worth_reading(names))
 

@@ -122,8 +122,8 @@ def test_a_tickers_history_is_named_after_its_file(write, zone):
     check(read_returns(path, columns=["Open"]), "Open", ["AAPL"], ["Open"])
 
 
-def test_tickers_that_are_also_fields_stay_series(write):
-    names = ["OPEN", "LOW", "HIGH"]
+@pytest.mark.parametrize("names", [["OPEN", "LOW", "NAV"], ["Open", "Low", "High"]])
+def test_tickers_that_are_also_fields_stay_series(write, names):
     path = write(FIELDS["Close"].set_axis(names, axis=1).to_csv())
     check(read_returns(path), "Close", NAMES, names)
 
