@@ -127,11 +127,3 @@ def _lines(lines: dict[str, Floats], time: Floats, name: str) -> xr.DataArray:
     return xr.DataArray(
         np.array(list(lines.values())), {"line": list(lines), "time": time}, name=name
     )
-
-
-def __getattr__(name: str) -> object:  # TEMPORARY
-    if name != "dlm_states":
-        raise AttributeError(name)
-    from covzoo.models.results.matrix_dlm import dlm_states
-
-    return dlm_states
