@@ -1,6 +1,7 @@
 """The curvature of the loadings' log likelihood, with the factors integrated out."""
 
 import numpy as np
+import scipy.linalg
 
 from covzoo.kernels.compiled import Floats
 from covzoo.kernels.factors import factor_moments
@@ -51,3 +52,23 @@ def _same_order(by_asset: Floats, by_factor: Floats) -> Floats:
 def _crossed(left: Floats, right: Floats) -> Floats:
     """Entry (i, a, j, b) is the sum over days of ``left[i, b] * right[j, a]``."""
     return np.tensordot(left, right, (0, 0)).transpose(0, 3, 2, 1)
+
+
+def inverse_root(precision: Floats, *, mend: bool = True) -> Floats:
+    """R with R R' the inverse of a precision.
+
+    Under extreme variances, rounding can leave even the expected information indefinite. Its
+    diagonal then stands in, or without ``mend`` it raises ``LinAlgError``.
+    """
+    sd = np.sqrt(np.abs(np.diag(precision)))
+    with np.errstate(all="ignore"):
+        scaled = precision / np.outer(sd, sd) + 1e-9 * np.eye(len(sd))
+    try:
+        if not np.isfinite(scaled).all():
+            raise np.linalg.LinAlgError("The precision is not finite.")
+        lower = np.linalg.cholesky(scaled)
+    except np.linalg.LinAlgError:
+        if not mend:
+            raise
+        return np.diag(1 / np.where(np.isfinite(sd) & (sd > 0), sd, 1.0))
+    return scipy.linalg.solve_triangular(lower, np.diag(1 / sd), lower=True).T

@@ -3,10 +3,9 @@
 from collections.abc import Mapping
 
 import numpy as np
-import scipy.linalg
 
 from covzoo.kernels.compiled import Array, Floats
-from covzoo.kernels.curvature import information
+from covzoo.kernels.curvature import information, inverse_root
 from covzoo.kernels.factors import marginal_likelihood
 from covzoo.samplers.factor_sv.factors import Factors
 from covzoo.samplers.factor_sv.panel import Panel
@@ -144,10 +143,3 @@ class MarginalLoadings(Factors):
             slopes[rows, index[self.leaders][columns]] = -position[self.free] / scale[columns] ** 2
             on_levels[self.leaders] = 4 * self.memory["mu"][1][self.panel.assets :] / scale**2
         return slopes.T * self.memory["B_free"][1] @ slopes + np.diag(on_levels.ravel())
-
-
-def inverse_root(precision: Floats) -> Floats:
-    """R with R R' the inverse of a precision that rounding may have left barely definite."""
-    sd = np.sqrt(np.diag(precision))
-    lower = np.linalg.cholesky(precision / np.outer(sd, sd) + 1e-9 * np.eye(len(sd)))
-    return scipy.linalg.solve_triangular(lower, np.diag(1 / sd), lower=True).T

@@ -5,10 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from covzoo.kernels.compiled import Floats
-from covzoo.kernels.curvature import information
+from covzoo.kernels.curvature import information, inverse_root
 from covzoo.kernels.factors import marginal_likelihood
 from covzoo.samplers.factor_sv.factors import Factors
-from covzoo.samplers.factor_sv.loadings import inverse_root
 from covzoo.samplers.factor_sv.panel import Panel
 from covzoo.samplers.graph import Values
 from covzoo.samplers.prior import BlockPrior
@@ -76,8 +75,8 @@ class NewtonLoadings(Factors):
         density, gradient = evaluate(mode)
         for _ in range(_MOST_ITERATIONS):
             try:
-                root = inverse_root(curvature(mode, expected=False))
-            except (np.linalg.LinAlgError, ValueError):  # Far from the mode it can be indefinite.
+                root = inverse_root(curvature(mode, expected=False), mend=False)
+            except np.linalg.LinAlgError:  # Far from the mode it can be indefinite.
                 root = inverse_root(curvature(mode, expected=True))
             step = root @ (gradient @ root)
             if gradient @ step < 0.5:

@@ -73,6 +73,18 @@ def test_observed_and_expected_information(case):
         assert step @ expected @ step / 2 == pytest.approx(divergence(case.B.ravel() + step), 2e-3)
 
 
+def test_the_root_of_a_precision_and_of_one_that_rounding_spoilt():
+    sound = np.array([[4.0, 1.0], [1.0, 9.0]])
+    root = curvature.inverse_root(sound)
+    np.testing.assert_allclose(root @ root.T, np.linalg.inv(sound))
+    for spoilt in ([[4, 7], [7, 9]], [[-4, 1], [1, 9]], [[4, np.nan], [np.nan, 9]]):
+        np.testing.assert_allclose(
+            curvature.inverse_root(np.array(spoilt)), np.diag([1 / 2, 1 / 3])
+        )
+        with pytest.raises(np.linalg.LinAlgError):
+            curvature.inverse_root(np.array(spoilt), mend=False)
+
+
 def test_factors_have_the_dense_conditional_law(case):
     normals = case.rng.standard_normal((FACTORS, DAYS))
     drawn = factors.draw_factors(case.B, *case.data, normals)
