@@ -101,7 +101,7 @@ class Tails(GraphStep):
         if shift:
             shifts[: len(nu)] = _level(new_nu) - _level(nu)
             prior = partial(self.level_prior.separable, values)
-            log_ratio = (prior({"mu": values["mu"] + shifts}) - prior({}) + 0 * shifts)[: len(nu)]
+            log_ratio = (prior({"mu": values["mu"] + shifts}) - prior({}))[: len(nu)]
         accepted = self.prior.accept(self.rng, values, {self.variable: proposed}, log_ratio)
         changes = {self.variable: np.where(accepted, proposed, current)}
         if shift:
@@ -126,12 +126,14 @@ class Tails(GraphStep):
 
     def _enumerate(self, values: Values, likelihood: Likelihood, grid: Floats) -> Array:
         indices = np.arange(len(grid))[:, None] + np.zeros(self.panel.assets, dtype=int)
-        if self.at_checkpoint or not self.prior.is_constant:
-            self.memory["prior"] = [self.prior.separable(values, {"nu_index": i}) for i in indices]
-        densities = [
-            likelihood(grid[index]) + prior
-            for index, prior in zip(indices, self.memory["prior"], strict=True)
-        ]
+        priors = self.memory.get("priors")
+        if priors is None:
+            priors = np.zeros(indices.shape)
+            for row, index in zip(priors, indices, strict=True):
+                row += self.prior.separable(values, {"nu_index": index})
+            if self.prior.is_constant:
+                self.memory["priors"] = priors
+        densities = priors + np.array([likelihood(grid[index]) for index in indices])
         return np.argmax(densities + self.rng.gumbel(size=indices.shape), axis=0)
 
     def _walk(self, values: Values, likelihood: Likelihood) -> Floats:
