@@ -101,7 +101,8 @@ class Tails(GraphStep):
         if shift:
             shifts[: len(nu)] = _level(new_nu) - _level(nu)
             prior = partial(self.level_prior.separable, values)
-            log_ratio = (prior({"mu": values["mu"] + shifts}) - prior({}))[: len(nu)]
+            change = prior({"mu": values["mu"] + shifts}) - prior({})  # One zero, if it is flat.
+            log_ratio = np.broadcast_to(change, shifts.shape)[: len(nu)]
         accepted = self.prior.accept(self.rng, values, {self.variable: proposed}, log_ratio)
         changes = {self.variable: np.where(accepted, proposed, current)}
         if shift:
