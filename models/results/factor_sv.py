@@ -37,10 +37,7 @@ class FactorSVResults(Spec):
         return FactorFilter(fit, {"particles": particles}).filtered()
 
     def _reported(self, model: pm.Model) -> list[str]:
-        # pm.do turns a parameter into data, and results still need its value.
-        held = [v.name for v in model.data_vars if v.name in self._prior_names]
-        names = super()._reported(model) + held
-        return [name for name in names if name not in ("B_free", "nu_index")]
+        return [name for name in super()._reported(model) if name not in ("B_free", "nu_index")]
 
     def _recorder(self, sweep: Sweep, data: xr.Dataset, draws: int, paths: int) -> PathRecorder:
         return PathRecorder(Panel.of(sweep), data, draws, paths)
