@@ -98,9 +98,9 @@ class FactorSVResults(Spec):
         data, notes = fit._data, []
         leads = data["leads"].to_series()
         if leads.any():
-            notes.append(
-                f"The factors' leaders are {', '.join(leads[leads > 0].sort_values().index)}."
-            )
+            leaders = leads[leads > 0].sort_values().index
+            opening = "The factor's leader is" if len(leaders) == 1 else "The factors' leaders are"
+            notes.append(f"{opening} {', '.join(leaders)}.")
         if gaps := int(data["y"].isnull().sum()):
             notes.append(f"Missing returns: {gaps}. Their days are kept.")
         zeros = (data["y"] == 0).sum("time").to_series()
