@@ -1,5 +1,6 @@
 """Rank fits by marginal likelihood, or by how well they predict later days."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,9 +11,10 @@ import xarray as xr
 from arviz_stats.utils import ELPDData
 from scipy.special import softmax
 
-from covzoo.data.errors import CovzooError, warn
+from covzoo.data.errors import ConvergenceWarning, CovzooError, warn
 from covzoo.diagnostics.evidence import marginal_likelihood
 from covzoo.models.core.card import card
+from covzoo.models.core.convergence import judge
 from covzoo.models.core.fit import Fit
 from covzoo.models.core.sampling import whole_number
 
@@ -128,7 +130,11 @@ def _by_prediction(
         )
     scores = {}
     for name, fit in fits.items():
-        daily = _held_out(fit, last, shared, random_seed, options)
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            earlier, daily = _held_out(fit, last, shared, random_seed, options)
+        # A score averages over the draws, so a rough fit is good enough.
+        if (verdict := judge(earlier.idata)).level == "bad":
+            warn(f"The fit of {name!r} without the last days: {verdict}", ConvergenceWarning)
         fit.idata["leave_future_out"] = xr.DataTree(daily.to_dataset(name="log_predictive"))
         scores[name] = daily.to_numpy()[whole]
     return _captioned(
@@ -147,7 +153,8 @@ def _captioned(table: pd.DataFrame, title: str, legend: str) -> Comparison:
 
 def _held_out(
     fit: Fit, last: int, of: str, random_seed: int | None, options: dict[str, Any]
-) -> xr.DataArray:
+) -> tuple[Fit, xr.DataArray]:
+    """The fit without the last days, and its log density of each of them."""
     if fit._stand_in is not None or fit.idata.attrs.get("own_model"):
         raise CovzooError(
             "Leave-future-out fits each model again, which needs its whole spec. Put edits in a "
@@ -158,14 +165,16 @@ def _held_out(
     if "tuning_steps" in posterior.attrs:
         settings |= {"draws": posterior.sizes["draw"], "chains": posterior.sizes["chain"]}
         settings |= {"tune": int(posterior.attrs["tuning_steps"])}
+        settings |= {"thin": int(fit.idata.attrs["thin"])}
     seed = int(fit.idata.attrs["random_seed"]) if random_seed is None else random_seed
     settings |= {"random_seed": seed} | options
     before, after = (fit._data.isel(time=days) for days in (slice(-last), slice(-last, None)))
     if "rcov" not in fit._data:
-        return fit.spec.fit(before["y"], **settings).log_predictive(after["y"])
+        earlier = fit.spec.fit(before["y"], **settings)
+        return earlier, earlier.log_predictive(after["y"])
     returns = [part["y"] if of == "y" else None for part in (before, after)]
     earlier = fit.spec.fit(before["rcov"], returns=returns[0], **settings)
-    return earlier.log_predictive(after["rcov"], returns=returns[1])
+    return earlier, earlier.log_predictive(after["rcov"], returns=returns[1])
 
 
 def _stack(scores: pd.DataFrame) -> pd.DataFrame:

@@ -147,7 +147,9 @@ def judge(idata: xr.DataTree) -> Verdict:
         return Verdict("good", headline, tuple(details))
 
     variables = doubtful.index.str.split("[").str[0].value_counts(sort=False)
-    which = ", ".join(f"{count} of {name}" for name, count in variables.items())
+    which = ", ".join(
+        f"{n} of {name}" if posterior[name].ndim > 2 else name for name, n in variables.items()
+    )
     bad = table.r_hat.max() > BAD_RHAT or table.ess.min() < BAD_ESS
     headline = (
         f"{'Not converged' if bad else 'Nearly converged'}: {len(doubtful)} of {len(table)} "

@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import arviz as az
@@ -13,6 +14,21 @@ from support.factor_sv import quick_fit, simulate
 
 BANKS = Path(__file__).parents[3] / "shared" / "data" / "rcov-spy-banks.csv"
 RETURNS = simulate(days=400)[0]
+
+
+def test_a_second_fit_is_as_long_as_the_first_and_warns_by_name():
+    returns = cz.datasets.fx(["EUR", "JPY"], "2014", "2014")
+    with pytest.warns(cz.ConvergenceWarning):
+        short = cz.EWMA().fit(
+            returns, draws=20, tune=10, thin=3, chains=1, random_seed=1, progressbar=False
+        )
+    with pytest.warns(cz.ConvergenceWarning, match="'short' without the last") as caught:
+        cz.compare({"short": short, "fixed": cz.EWMA(0.94).fit(returns)}, method="lfo")
+    assert [each.filename for each in caught] == [__file__]
+    draws, thin = map(
+        int, re.search(r"draws=(\d+), or thin=(\d+)", str(caught[0].message)).groups()
+    )
+    assert draws / 20 == thin / 3
 
 
 def test_bridge_errors_match_the_spread_over_seeds():
