@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from functools import partial
 from typing import Any, ClassVar
@@ -20,7 +21,7 @@ from covzoo.models.core.catalogue import original_of
 from covzoo.models.core.edits import edited_terms
 from covzoo.models.core.optimise import Optimum, covariance_root, maximise
 from covzoo.models.core.point_estimate import one_draw, point_estimate
-from covzoo.models.core.sampling import Run
+from covzoo.models.core.sampling import Run, with_initvals
 from covzoo.models.core.spec import Spec
 from covzoo.samplers.assemble import Sweep, pymc_steps
 from covzoo.samplers.flat_density import FlatDensity
@@ -85,34 +86,21 @@ class LikelihoodSpec(Spec):
         idata.attrs["edited"] = " ".join(dict.fromkeys(edited))
         return idata
 
-    def _reported(self, model: pm.Model) -> list[str]:
-        # pm.do turns a parameter into data, and results still need its value.
-        held = [v.name for v in model.data_vars if v.name in self._prior_names]
-        return super()._reported(model) + held
-
     def _edited_terms(self, model: pm.Model, data: xr.Dataset) -> list[str]:
         """Hold the model against the graph for which this spec's results were written."""
         original = original_of(type(self))
         if original is None:
             return edited_terms(model, self._graph(data))
         options = {f.name: getattr(self, f.name, f.default) for f in fields(original)}
-        try:
-            reference = original(**options)._graph(data)
-        except CovzooError:  # A copy that takes priors for parameters of its own.
-            reference = original(**options | {"priors": None})._graph(data)
-        return edited_terms(model, reference)
+        # A copy may take priors for parameters of its own, which leave the likelihood as it is.
+        for priors in (self.priors, None):
+            with suppress(CovzooError):
+                return edited_terms(model, original(**options | {"priors": priors})._graph(data))
+        return [rv.name for rv in model.observed_RVs]  # The original has no such options.
 
     def _starting_point(self, graph: Graph, initvals: Mapping[str, Any]) -> Point:
         own = Start(graph, lambda rng: dict(self._start(graph)))
-        values = graph.read(own.step(graph.default_point)[0])
-        for name, value in initvals.items():
-            if name not in graph.free:
-                raise CovzooError(f"initvals names {name!r}; choose from {', '.join(graph.free)}.")
-            shape = np.shape(values[name])
-            if np.shape(value) not in ((), shape):
-                raise CovzooError(f"initvals[{name!r}] must have shape {shape}.")
-            values = graph.read(graph.write(values, {name: np.full(shape, value, dtype=float)}))
-        return values.point
+        return with_initvals(graph, own.step(graph.default_point)[0], initvals)
 
 
 def nuts_from_mode(density: FlatDensity, mode: Optimum) -> list[BlockedStep]:

@@ -116,22 +116,25 @@ def _starting_points(graph: Graph, run: Run) -> list[Point]:
     each = [given] * run.chains if isinstance(given, Mapping) else list(given)
     if len(each) != run.chains:
         raise CovzooError(f"initvals has {len(each)} entries for {run.chains} chains.")
-    default = graph.read(graph.default_point)
-    points = []
-    for initvals in each:
-        changes = {}
-        for name, value in initvals.items():
-            if name not in graph.free:
-                raise CovzooError(f"initvals names {name!r}; choose from {', '.join(graph.free)}.")
-            like = np.asarray(default[name])
-            try:
-                changes[name] = np.broadcast_to(value, like.shape).astype(like.dtype)
-            except ValueError as error:
-                raise CovzooError(f"initvals[{name!r}] must have shape {like.shape}.") from error
-            if not np.isfinite(graph.term(name, default.replace(changes))).all():
-                raise CovzooError(f"initvals[{name!r}] is outside what its prior allows.")
-        points.append(graph.write(default, changes))
-    return points
+    return [with_initvals(graph, graph.default_point, initvals) for initvals in each]
+
+
+def with_initvals(graph: Graph, point: Point, initvals: Mapping[str, Any]) -> Point:
+    """A point with the user's natural values put in, after checking them."""
+    values, changes = graph.read(point), {}
+    for name, value in initvals.items():
+        if name not in graph.free:
+            raise CovzooError(f"initvals names {name!r}; choose from {', '.join(graph.free)}.")
+        like = np.asarray(values[name])
+        try:
+            changes[name] = np.broadcast_to(value, like.shape).astype(like.dtype)
+        except ValueError as error:
+            raise CovzooError(f"initvals[{name!r}] must have shape {like.shape}.") from error
+    # Together, as one variable's range can depend on another's value.
+    for name in changes:
+        if not np.isfinite(graph.term(name, values.replace(changes))).all():
+            raise CovzooError(f"initvals[{name!r}] is outside what its prior allows.")
+    return graph.write(values, changes)
 
 
 def _most_draws(chains: list[Chain]) -> tuple[list[Chain], int]:

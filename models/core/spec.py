@@ -52,6 +52,13 @@ class Spec:
     def __init_subclass__(cls) -> None:
         # Or @dataclass would give each model a repr of its own, with every default in it.
         cls.__repr__ = cls.__repr__  # type: ignore[method-assign]
+        # Each family names its mean hook differently, and the wrong name would be ignored.
+        if inspect.isfunction(vars(cls).get("mean")) and "mean" in cls.__dataclass_fields__:
+            hook = next((name for name in ("location", "mean_term") if hasattr(cls, name)), None)
+            raise CovzooError(
+                f"In {cls.__name__}, mean is an option, so a method of that name is never called. "
+                + (f"Override {hook}(self, data)." if hook else "Use mean=True for a constant one.")
+            )
 
     def __post_init__(self) -> None:
         for option in fields(self):
@@ -192,11 +199,10 @@ class Spec:
 
     def _reported(self, model: pm.Model) -> list[str]:
         """The variables of the posterior group: by default all that do not run over time."""
-        return [
-            variable.name
-            for variable in model.unobserved_RVs
-            if "time" not in model.named_vars_to_dims.get(variable.name, ())
-        ]
+        dims = model.named_vars_to_dims
+        names = [v.name for v in model.unobserved_RVs if "time" not in dims.get(v.name, ())]
+        # pm.do turns a parameter into data, and results still need its value.
+        return names + [v.name for v in model.data_vars if v.name in self._prior_names]
 
     def _recorder(self, sweep: Sweep, data: xr.Dataset, draws: int, paths: int) -> Recorder | None:
         return None

@@ -70,6 +70,7 @@ def test_the_recursion_can_read_nu():
     np.testing.assert_allclose(ours.log_predictive(), theirs.log_predictive())
 
 
+@pytest.mark.calibration
 def test_it_is_sampled_compared_and_reported(tmp_path):
     fits = {"ours": Smoother().fit(OLD, **QUICK), "theirs": cz.EWMA().fit(OLD, **QUICK)}
     table = cz.compare(fits)
