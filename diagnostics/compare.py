@@ -28,7 +28,7 @@ class Comparison(pd.DataFrame):
 
     def _repr_html_(self) -> str | None:
         if "caption" not in self.attrs:
-            return pd.DataFrame(self)._repr_html_()  # type: ignore[operator]
+            return pd.DataFrame(self)._repr_html_()
         table = pd.DataFrame(self).astype(object).where(self.notna(), "")
         for name in _DECIMALS.keys() & set(self.columns):
             table[name] = ["" if pd.isna(x) else f"{x:,.{_DECIMALS[name]}f}" for x in self[name]]

@@ -91,7 +91,7 @@ class LikelihoodSpec(Spec):
         original = original_of(type(self))
         if original is None:
             return edited_terms(model, self._graph(data))
-        options = {f.name: getattr(self, f.name, f.default) for f in fields(original)}
+        options: Any = {f.name: getattr(self, f.name, f.default) for f in fields(original)}
         # A copy may take priors for parameters of its own, which leave the likelihood as it is.
         for priors in (self.priors, None):
             with suppress(CovzooError):

@@ -161,7 +161,7 @@ def _clip(x: Any, low: Any, high: Any) -> Symbols:
     return x if high is None else np.minimum(x, high)
 
 
-def _solve(a: Any, b: Any) -> Symbols:
+def _solve(a: Any, b: Any) -> Any:
     """Gauss-Jordan elimination. It does not pivot, which suits definite and triangular matrices."""
     both = np.column_stack([a, b])
     for k in range(len(a)):
@@ -176,7 +176,7 @@ def _cholesky(a: Any) -> Symbols:
     for k in range(len(a)):
         root[k:, k] = rest[k:, k] / np.sqrt(rest[k, k])
         rest[k + 1 :, k + 1 :] -= np.outer(root[k + 1 :, k], root[k + 1 :, k])
-    return root  # type: ignore[return-value]
+    return root
 
 
 _BASIC = {
