@@ -27,15 +27,18 @@ def daily(**options):
         "UWAR": cz.UWAR(),
         "matrix DLM": cz.MatrixDLM(),
         "Cholesky GARCH": cz.CholeskyGARCH(),
+        "structured correlation, banded": cz.StructuredCorrelation("banded", bands=2),
         "DCC": cz.DCC(),
         "DCC, t": cz.DCC(errors="t"),
         "CCC": cz.CCC(),
-        "BEKK": cz.BEKK(),
+        "full BEKK": cz.BEKK(),
+        "diagonal VECH": cz.VECH(),
+        "factor GARCH, 2 factors": cz.FactorGARCH(2),
         "orthogonal GARCH": cz.OrthogonalGARCH(),
         "EWMA 0.94": cz.EWMA(0.94),
         "rolling window": cz.RollingWindow(),
     }
-    sampled = {"method": "mcmc", "draws": 500, "tune": 300, "chains": 2}
+    sampled = {"method": "mcmc", "draws": 1000, "thin": 4, "chains": 2}
     return cz.backtest(
         specs,
         cz.datasets.fx(CURRENCIES, start="2008", end="2014"),
@@ -43,7 +46,7 @@ def daily(**options):
         horizons=[1, 10],
         refit_every=255,
         window=1000,
-        options={"factor SV, 2 factors, t": sampled},
+        options={"factor SV, 2 factors, t": sampled, "full BEKK": {"method": "map"}},
         **COMMON | options,
     )
 
@@ -95,6 +98,7 @@ def main():
     result = league(checkpoint=args.out and args.out / "refits")
     equal = result.portfolios().loc["equal weights", "volatility"].iloc[0]
     print(result, *markdown(result), result.verdict(), sep="\n")
+    print(result.refits["convergence"].unstack().to_string())
     print(f"Equal weights: sd {100 * equal:.3f} %. {time.process_time() - began:.0f} CPU s.")
     if args.out:
         result.report(args.out / f"{league.__name__}.html")

@@ -13,6 +13,7 @@ from scipy.special import expit, logit
 
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.garch import GARCH, garch_logp, garch_variances, standardise
+from covzoo.models.core.convergence import ON_BOUNDARY
 from covzoo.models.core.optimise import Optimum, covariance_root, maximise
 from covzoo.models.core.point_estimate import assess
 from covzoo.models.distributions.garch_laws import backcast
@@ -68,7 +69,6 @@ def two_step_estimate(
         problems += [f"Variance of {data.indexes['asset'][i]}: {problem}"] if problem else []
     inherited = np.array(influences).transpose(2, 0, 1)  # (parameter, asset, time)
     errors = dict(zip(first, np.linalg.norm(inherited, axis=2), strict=True))
-    problems[3:] = [f"So did {len(problems) - 3} more variances."] if len(problems) > 3 else []
 
     if "a" not in names:
         values["R"], errors["R"] = _correlation(_standardised(data))
@@ -85,7 +85,17 @@ def two_step_estimate(
         values = values | dict(zip(names, _natural(names, optimum.vector)[0], strict=True))
         errors |= dict(zip(names, np.linalg.norm(influence, axis=0), strict=True))
         problems += [problem] if problem else []
-    return values, errors, " ".join(problems) or None
+    return values, errors, _in_words(problems)
+
+
+def _in_words(problems: list[str]) -> str | None:
+    """The first few, gravest first. The opening words tell the verdict if all are boundaries."""
+    if not problems:
+        return None
+    problems = sorted(problems, key=lambda problem: ON_BOUNDARY in problem)
+    opening = [f"{ON_BOUNDARY} in one of its steps."] * (ON_BOUNDARY in problems[0])
+    rest = [f"There are {len(problems) - 3} more such problems."] * (len(problems) > 3)
+    return " ".join(opening + problems[:3] + rest)
 
 
 class _SecondStep:

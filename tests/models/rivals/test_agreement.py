@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import covzoo as cz
+from covzoo.models.core.convergence import judge
 
 GARCH = ("omega", "alpha", "beta")
 
@@ -64,6 +65,7 @@ def test_errors_of_the_constant_correlation_are_the_normal_theory_s():
     y = np.random.default_rng(0).multivariate_normal([0, 0], R, 5000)
     with pytest.warns(cz.ConvergenceWarning, match="Variance of y.: It stopped on a boundary"):
         fit = cz.CCC().fit(y, method="ml")
+    assert judge(fit.idata).level == "rough"
     error = (1 - 0.7**2) / np.sqrt(5000)
     assert fit.idata["standard_error"]["R"][0, 1] == pytest.approx(error, rel=0.1)
     assert fit._draws("R")[0, 0, 1] == pytest.approx(0.7, abs=3 * error)

@@ -1,9 +1,11 @@
 """NUTS keeps each rival's joint distribution, and the same test shows a planted error."""
 
+import numpy as np
 import pymc as pm
 import pytest
 
 import covzoo as cz
+from covzoo.models.distributions.covariance_laws import Vech
 from support.geweke import failures
 from support.rivals import joint_scores, returns
 
@@ -22,6 +24,9 @@ SPECS = {
     "rolling window": cz.RollingWindow(25, errors="t", mean=True),
     "constant": cz.ConstantCovariance(errors="t", mean=True),
 }
+# These take their level from the sample or a firm prior, so that on 30 days the parameters show
+# only a gross error of scale.
+LEVEL_HELD = ("full bekk", "rolling window", "constant")
 
 
 def scores(spec, monkeypatch, assets=3, **lengths):
@@ -30,13 +35,13 @@ def scores(spec, monkeypatch, assets=3, **lengths):
     return joint_scores(spec, y, names, monkeypatch, tune=30, **lengths)
 
 
-def plant_a_wrong_scale(spec, monkeypatch):
-    """The likelihood takes the returns for half as large again as the simulator made them."""
+def plant_a_wrong_scale(spec, monkeypatch, factor=1.5):
+    """The likelihood takes the returns for larger than the simulator made them."""
     right = spec._law().gradient
 
     def wrong(law, y):
-        logp, d_y, *rest = right(law, 1.5 * y)
-        return logp, 1.5 * d_y, *rest
+        logp, d_y, *rest = right(law, factor * y)
+        return logp, factor * d_y, *rest
 
     monkeypatch.setattr(spec._law(), "gradient", wrong)
 
@@ -56,7 +61,21 @@ def test_nuts_keeps_the_joint_distribution(spec, monkeypatch):
 
 
 @pytest.mark.calibration
-@pytest.mark.parametrize("spec", SPECS.values(), ids=SPECS)
-def test_the_joint_distribution_shows_a_wrong_scale(spec, monkeypatch):
-    plant_a_wrong_scale(spec, monkeypatch)
-    assert failures(scores(spec, monkeypatch, chains=100, length=2))
+@pytest.mark.parametrize("name", [name for name in SPECS if name != "ewma"])
+def test_the_joint_distribution_shows_a_wrong_scale(name, monkeypatch):
+    plant_a_wrong_scale(SPECS[name], monkeypatch, 3.0 if name in LEVEL_HELD else 1.5)
+    assert failures(scores(SPECS[name], monkeypatch, chains=100, length=2))
+
+
+@pytest.mark.calibration
+def test_the_joint_distribution_shows_a_wrong_decay(monkeypatch):
+    """An average follows any scale, so here the likelihood discounts each day twice."""
+    right = Vech.gradient
+
+    def wrong(law, y):
+        C, _, B, first = law.matrices
+        *rest, d_A, d_B, d_first = right(Vech(law.nu, C, 1 - B**2, B**2, first), y)
+        return *rest, np.zeros(B.shape), 2 * B * (d_B - d_A), d_first
+
+    monkeypatch.setattr(Vech, "gradient", wrong)
+    assert failures(scores(SPECS["ewma"], monkeypatch, chains=100, length=2))
