@@ -199,6 +199,10 @@ def pymc_steps(graph: Graph, names: Sequence[str]) -> list[BlockedStep]:
         options = {"model": model, "initial_point": graph.default_point}
         if method is pm.NUTS:
             options["logp_dlogp_func"] = _local_gradient(graph, variables)
+            if len(names) < len(graph.free):
+                # The other steps move its target's scale, so a step that suits most sweeps
+                # diverges in a few.
+                options["target_accept"] = 0.95
         try:
             steps.append(method(variables, **options))
         except NotImplementedError as error:
