@@ -11,6 +11,8 @@ from covzoo.samplers.factor_sv.cross_section import CrossSection
 from covzoo.samplers.factor_sv.panel import Panel
 from covzoo.samplers.factor_sv.volatility import PARAMETERS
 from covzoo.samplers.factor_sv.volatility_tuning import (
+    LONG,
+    SHORT,
     Tuning,
     log_jacobian,
     to_natural,
@@ -43,9 +45,10 @@ class MarginalVolatility(GraphStep):
         super().__init__(panel.graph, [*self.parameters, *latent], [*latent, "y"], latent)
         self.panel, self.prior = panel, BlockPrior(self.graph, self.parameters, self.modelled)
         self.moving = np.array([name in self.parameters for name in PARAMETERS])
+        self.aim = SHORT if panel.has_tails or panel.has_jumps else LONG
 
     def update(self, values: Values) -> tuple[Changes, Mapping[str, float]]:
-        panel, rng, tuning = self.panel, self.rng, Tuning(self.memory, self.moving)
+        panel, rng, tuning = self.panel, self.rng, Tuning(self.memory, self.moving, self.aim)
         before = np.array([panel.vector(values, name, panel.processes) for name in PARAMETERS])
         start, h, B = to_position(before).T.copy(), values["h"], panel.loadings(values)
         if self.at_checkpoint:

@@ -9,8 +9,9 @@ from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.volatility_moves import Moves
 from covzoo.samplers.factor_sv.cross_section import outwards
 
-_TARGET_ACCEPTANCE = 0.85
-_LENGTH = 2.2  # A quarter turn, pi / 2, would do if the parameters were independent of the shocks.
+# A trajectory's length and target acceptance. A quarter turn, pi / 2, takes a standard normal to a
+# fresh draw. Longer ones repay their cost only where nothing else in the sweep is slower.
+LONG, SHORT = (2.2, 0.85), (1.6, 0.8)
 _LARGEST_STEP, _MOST_STEPS = 0.8, 16
 _GRID = np.linspace([-12.0, -2.0, -5.0], [12.0, 6.0, 2.0], 41).T
 
@@ -33,8 +34,9 @@ def log_jacobian(block: Floats) -> Floats:
 class Tuning:
     """Keeps each process's step size, mass, reference path and prior guide in ``memory``."""
 
-    def __init__(self, memory: dict[str, Any], moving: Array) -> None:
+    def __init__(self, memory: dict[str, Any], moving: Array, aim: tuple[float, float]) -> None:
         self.memory, self.moving = memory, moving
+        self.length, self.acceptance = aim
 
     def moves(self, rng: np.random.Generator, rows: Floats, start: Floats) -> Moves:
         """One sweep's moves, with jittered step sizes and room for their results."""
@@ -68,7 +70,7 @@ class Tuning:
         for reference, days in zip(memory["reference"], outwards(h.shape[1]), strict=True):
             reference += (h[:, days] - reference) * weight
         memory["miss_rate"] += (misses / len(h) - memory["miss_rate"]) * weight
-        growth = np.exp(rate * (chances - _TARGET_ACCEPTANCE))
+        growth = np.exp(rate * (chances - self.acceptance))
         memory["size"] = np.minimum(memory["size"] * growth, _LARGEST_STEP)
 
     def learn(self, iteration: int, positions: Floats, h: Floats, prior: Prior) -> None:
@@ -76,13 +78,13 @@ class Tuning:
         if iteration == 0:
             memory |= {"history": [], "miss_rate": 0.0, "size": np.full(count, 0.3)}
             memory["reference"] = [h[:, days].copy() for days in outwards(h.shape[1])]
-            memory["length"] = np.full(count, _LENGTH)
+            memory["length"] = np.full(count, self.length)
             memory["root"] = np.tile(0.1 * np.diag(self.moving), (count, 1, 1))
         elif iteration >= 20 and self.moving.any():
             recent = np.array(memory["history"][iteration // 3 :])[..., self.moving]
             free = np.ix_(range(count), self.moving, self.moving)
             memory["root"][free], width = _balanced_root(recent[:, 0], recent[:, 1])
-            memory["length"] = _LENGTH * np.maximum(width, 1)
+            memory["length"] = self.length * np.maximum(width, 1)
         # The prior rarely changes, and tabulating it is the dear part.
         if iteration == 0 or iteration >= 20:
             grid = np.tile(_GRID, (count, 1, 1))

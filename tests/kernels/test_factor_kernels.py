@@ -17,7 +17,7 @@ from covzoo.kernels import (
     whitened,
 )
 from covzoo.samplers.factor_sv.cross_section import CrossSection
-from covzoo.samplers.factor_sv.volatility_tuning import Tuning
+from covzoo.samplers.factor_sv.volatility_tuning import SHORT, Tuning
 
 ASSETS, FACTORS, DAYS = 5, 3, 11
 
@@ -105,7 +105,7 @@ def test_factors_stay_finite_when_one_series_is_all_but_exact(case):
 def moves_for(case, **changes):
     count, rng = ASSETS + FACTORS, np.random.default_rng(1)
     start = np.c_[case.h.mean(axis=1), np.full((count, 2), [0.3, -0.1])]
-    tuning = Tuning({}, np.ones(3, dtype=bool))
+    tuning = Tuning({}, np.ones(3, dtype=bool), SHORT)
     tuning.learn(0, start, case.h, lambda axis, trial: np.zeros(count))
     moves = tuning.moves(rng, np.vstack([case.B, np.eye(FACTORS)]), start)._replace(**changes)
     return CrossSection(case.B, case.y, case.scales, case.h, tuning.memory["reference"], rng), moves
