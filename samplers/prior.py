@@ -43,9 +43,10 @@ class BlockPrior:
         return bool(self._coupled)
 
     @property
-    def is_constant(self) -> bool:
-        """Whether it depends on no variable outside the block."""
-        return all(set(term.names) <= set(self.names) for term in self._separable + self._coupled)
+    def given(self) -> set[str]:
+        """The variables outside the block that it depends on."""
+        terms = self._separable + self._coupled
+        return {name for term in terms for name in term.names} - set(self.names)
 
     def total(self, values: Values, block: Block) -> float:
         """The log prior at ``block``, with the other variables at ``values``."""
@@ -121,15 +122,19 @@ class BlockPrior:
         block = {name: np.where(moved, proposed[name], values[name]) for name in self.names}
         return _sum(self._coupled, values, block)
 
-    def normal_fit(self, values: Values, name: str, width: Floats | float) -> tuple[Floats, Floats]:
+    def normal_fit(
+        self, values: Values, name: str, width: Floats | float, *, coupled: bool = True
+    ) -> tuple[Floats, Floats]:
         """Mean and precision of a parabola through each element's prior around the current value.
 
-        It is exact for a normal prior, and flat where the prior is not concave.
+        It is exact for a normal prior, and flat where the prior is not concave. Without
+        ``coupled`` it is of the separable part alone.
         """
         centre = np.asarray(values[name], dtype=float)
+        trials = [np.asarray(centre + side * width) for side in (-1, 0, 1)]
         below, at, above = (
-            self.one_at_a_time(values, name, np.asarray(centre + side * width))
-            for side in (-1, 0, 1)
+            self.one_at_a_time(values, name, x) if coupled else self.separable(values, {name: x})
+            for x in trials
         )
         with np.errstate(all="ignore"):
             precision = (2 * at - below - above) / np.square(width)

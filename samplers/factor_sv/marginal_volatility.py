@@ -11,6 +11,7 @@ from covzoo.samplers.factor_sv.cross_section import CrossSection
 from covzoo.samplers.factor_sv.panel import Panel
 from covzoo.samplers.factor_sv.volatility import PARAMETERS
 from covzoo.samplers.factor_sv.volatility_tuning import (
+    LENIENT,
     LONG,
     SHORT,
     Tuning,
@@ -45,17 +46,31 @@ class MarginalVolatility(GraphStep):
         super().__init__(panel.graph, [*self.parameters, *latent], [*latent, "y"], latent)
         self.panel, self.prior = panel, BlockPrior(self.graph, self.parameters, self.modelled)
         self.moving = np.array([name in self.parameters for name in PARAMETERS])
+        self.own_priors = {
+            PARAMETERS.index(name): BlockPrior(self.graph, [name], self.modelled)
+            for name in self.parameters
+        }
+        # A hyperprior moves, and its table must follow. It may not read what this step moves.
+        self.drifting = [
+            axis
+            for axis, prior in self.own_priors.items()
+            if prior.given and not prior.is_coupled and prior.given.isdisjoint(self.moves)
+        ]
         self.aim = SHORT if panel.has_tails or panel.has_jumps else LONG
+        if self.prior.is_coupled:
+            self.aim = LENIENT
 
     def update(self, values: Values) -> tuple[Changes, Mapping[str, float]]:
         panel, rng, tuning = self.panel, self.rng, Tuning(self.memory, self.moving, self.aim)
         before = np.array([panel.vector(values, name, panel.processes) for name in PARAMETERS])
         start, h, B = to_position(before).T.copy(), values["h"], panel.loadings(values)
+        prior_along = partial(self._prior_along, values)
         if self.at_checkpoint:
-            tuning.learn(self.iteration, start, h, partial(self._prior_along, values))
+            tuning.learn(self.iteration, start, h, prior_along)
+        guide = tuning.guide(self.drifting, prior_along)
         data = panel.without_jumps(values), panel.scales(values)
         section = CrossSection(B, *data, h, self.memory["reference"], rng)
-        moves = tuning.moves(rng, np.vstack([B, np.eye(panel.factors)]), start)
+        moves = tuning.moves(rng, np.vstack([B, np.eye(panel.factors)]), start, guide)
 
         def proposed() -> Floats:
             # A parameter that is held fixed must come back to the last digit.
@@ -80,7 +95,7 @@ class MarginalVolatility(GraphStep):
         return changes, {"accept_marginal_volatility": chances.mean()}
 
     def _prior_along(self, values: Values, axis: int, trial: Floats) -> Floats:
-        return self.prior.one_at_a_time(values, PARAMETERS[axis], trial)
+        return self.own_priors[axis].one_at_a_time(values, PARAMETERS[axis], trial)
 
 
 def _run_ahead(

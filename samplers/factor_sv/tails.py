@@ -132,7 +132,7 @@ class Tails(GraphStep):
             priors = np.zeros(indices.shape)
             for row, index in zip(priors, indices, strict=True):
                 row += self.prior.separable(values, {"nu_index": index})
-            if self.prior.is_constant:
+            if not self.prior.given:
                 self.memory["priors"] = priors
         densities = priors + np.array([likelihood(grid[index]) for index in indices])
         return np.argmax(densities + self.rng.gumbel(size=indices.shape), axis=0)

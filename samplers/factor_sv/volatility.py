@@ -74,7 +74,8 @@ class MixtureVolatility(GraphStep):
             scales = [0.2] * (moves_phi + moves_sigma)
             memory.setdefault("root", initial_root(count, scales))
             if moves_mu:
-                mean, precision = self.level_prior.normal_fit(values, "mu", 0.5)
+                # The walk leaves out coupled terms, and would stick if its proposal had them.
+                mean, precision = self.level_prior.normal_fit(values, "mu", 0.5, coupled=False)
                 memory["level"] = mean, np.maximum(precision, 1e-3)
 
         def evaluate(position: Floats, mu: Floats | None = None) -> Floats:

@@ -1,6 +1,6 @@
 """What the marginal volatility step learns while tuning, on (mu, atanh phi, log sigma)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,9 @@ from covzoo.samplers.factor_sv.cross_section import outwards
 # A trajectory's length and target acceptance. A quarter turn, pi / 2, takes a standard normal to a
 # fresh draw. Longer ones repay their cost only where nothing else in the sweep is slower.
 LONG, SHORT = (2.2, 0.85), (1.6, 0.8)
+# The table of a prior that ties processes together goes stale. Aiming high would then shrink the
+# moves to nothing.
+LENIENT = (1.6, 0.4)
 _LARGEST_STEP, _MOST_STEPS = 0.8, 16
 _GRID = np.linspace([-12.0, -2.0, -5.0], [12.0, 6.0, 2.0], 41).T
 
@@ -38,7 +41,7 @@ class Tuning:
         self.memory, self.moving = memory, moving
         self.length, self.acceptance = aim
 
-    def moves(self, rng: np.random.Generator, rows: Floats, start: Floats) -> Moves:
+    def moves(self, rng: np.random.Generator, rows: Floats, start: Floats, guide: Floats) -> Moves:
         """One sweep's moves, with jittered step sizes and room for their results."""
         memory, count = self.memory, len(start)
         steps = np.clip(np.round(memory["length"] / memory["size"]), 2, _MOST_STEPS)
@@ -47,7 +50,7 @@ class Tuning:
             start,
             momenta=rng.standard_normal((count, 4)),
             root=memory["root"],
-            guide=memory["guide"],
+            guide=guide,
             size=memory["size"] * rng.uniform(0.75, 1.15, count),
             steps=steps.astype(np.int64),
             threshold=-rng.standard_exponential(count),
@@ -89,18 +92,20 @@ class Tuning:
         if iteration == 0 or iteration >= 20:
             grid = np.tile(_GRID, (count, 1, 1))
             grid[:, 0] += positions[:, :1]
-            memory["guide"] = np.stack([grid, self._slopes(grid, positions.T, prior)], axis=1)
+            memory["guide"] = np.stack([grid, np.zeros_like(grid)], axis=1)
+            memory["guide"] = self.guide(np.flatnonzero(self.moving).tolist(), prior)
 
-    def _slopes(self, grid: Floats, positions: Floats, prior: Prior) -> Floats:
-        slopes = np.zeros_like(grid)
-        for a in np.flatnonzero(self.moving).tolist():
-            heights, moved = [], positions.copy()
-            for point in grid[:, a].T:
-                moved[a] = point
-                block = to_natural(moved)
-                heights.append(prior(a, block[a]) + log_jacobian(block)[a])
-            slopes[:, a] = np.gradient(heights, _GRID[a, 1] - _GRID[a, 0], axis=0).T
-        return np.where(np.isfinite(slopes), slopes, 0.0)
+    def guide(self, axes: Sequence[int], prior: Prior) -> Floats:
+        """The table of the prior's gradient, worked out anew for these parameters."""
+        if not axes:
+            return self.memory["guide"]
+        guide = self.memory["guide"].copy()
+        block = to_natural(guide[:, 0].transpose(1, 2, 0))
+        for a in axes:
+            heights = [prior(a, trial.copy()) for trial in block[a]] + log_jacobian(block)[a]
+            slopes = np.gradient(heights, _GRID[a, 1] - _GRID[a, 0], axis=0).T
+            guide[:, 1, a] = np.where(np.isfinite(slopes), slopes, 0.0)
+        return guide
 
 
 def _balanced_root(positions: Floats, gradients: Floats) -> tuple[Floats, Floats]:

@@ -107,7 +107,8 @@ def moves_for(case, **changes):
     start = np.c_[case.h.mean(axis=1), np.full((count, 2), [0.3, -0.1])]
     tuning = Tuning({}, np.ones(3, dtype=bool), SHORT)
     tuning.learn(0, start, case.h, lambda axis, trial: np.zeros(count))
-    moves = tuning.moves(rng, np.vstack([case.B, np.eye(FACTORS)]), start)._replace(**changes)
+    rows = np.vstack([case.B, np.eye(FACTORS)])
+    moves = tuning.moves(rng, rows, start, tuning.memory["guide"])._replace(**changes)
     return CrossSection(case.B, case.y, case.scales, case.h, tuning.memory["reference"], rng), moves
 
 

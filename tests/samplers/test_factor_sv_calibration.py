@@ -44,7 +44,7 @@ def run(spec, *, days=20, chains=200, length=6, plant=None, noise_law=None):
     del sweep[0]  # The move to a static fit: these chains start from the prior.
     panel = sweep[0].panel
     for step in sweep:
-        step.every = min(step.every, 2)
+        step.every = min(getattr(step, "every", 1), 2)
     if plant is not None:
         plant(sweep)
     draws = pm.draw(model.free_RVs, chains + 1, random_seed=2, mode="FAST_COMPILE")
@@ -95,7 +95,7 @@ def run(spec, *, days=20, chains=200, length=6, plant=None, noise_law=None):
         return dict(zip(sweep.graph.free, next(starts), strict=True))
 
     # The loadings or the tails step alone leaves these where they were.
-    dynamics = any("phi" in step.moves for step in sweep)
+    dynamics = any("phi" in getattr(step, "moves", ()) for step in sweep)
     still = set() if dynamics else {"phi", "sigma", "innovation", "first day"}
     still |= {"mu"} if all(step.name == "loadings" for step in sweep) else set()
 
@@ -163,6 +163,17 @@ def test_the_uncorrected_sweep_is_exact_for_mixture_data(table, size):
 )
 def test_edited_priors_are_obeyed(options, size):
     assert run(spec_for(**FULL, **options), **size) == {}
+
+
+@pytest.mark.calibration
+def test_a_hyperprior_whose_table_follows_it_is_obeyed():
+    def pooled(name, dims):
+        return pm.LogNormal(name, pm.Normal("typical", -1.7, 0.5), 0.2, dims=dims)
+
+    def check(sweep):
+        assert [step.drifting for step in sweep if step.name == "marginal volatility"] == [[2]]
+
+    assert run(spec_for(priors={"sigma": pooled}), plant=check, chains=600) == {}
 
 
 def test_the_correction_repairs_a_crude_table():
