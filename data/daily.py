@@ -12,7 +12,7 @@ from covzoo.data.days import Encoder, groups
 from covzoo.data.errors import CovzooError, warn
 from covzoo.data.estimators import Estimate, Estimator
 from covzoo.data.labels import counted, listed
-from covzoo.data.rcov import labelled, positive_definite
+from covzoo.data.rcov import first_dependent, labelled, positive_definite
 from covzoo.kernels.compiled import Array
 
 _WAYS_OUT = (
@@ -106,9 +106,8 @@ def _why_singular(estimate: Estimate, assets: list[Ticks], names: list[str], dat
             f"{counted(len(names), 'asset')}; {names[thinnest]!r} has the fewest prices "
             f"({len(assets[thinnest].time)}). A fine grid, every='1min' (--every), may help."
         )
-    matrix = estimate.matrix[None]
-    at = next(k for k in range(len(names)) if not positive_definite(matrix[:, : k + 1, : k + 1])[0])
-    cause = "does not move" if matrix[0, at, at] <= 0 else f"moves only with {listed(names[:at])}"
+    matrix, at = estimate.matrix, first_dependent(estimate.matrix)
+    cause = "does not move" if matrix[at, at] <= 0 else f"moves only with {listed(names[:at])}"
     return f"The matrix on {date} is not positive definite: the price of {names[at]!r} {cause}."
 
 

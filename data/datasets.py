@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from covzoo.data.errors import CovzooError
-from covzoo.data.labels import asset_names, at_day, day_name, listed
+from covzoo.data.labels import asset_names, at_day, day_name, listed, named_period
 from covzoo.data.periods import PERIODS, sum_by_period
 
 __all__ = ["fx", "fx_rcov"]
@@ -56,8 +56,8 @@ def fx(
     if unknown or not names:
         cause = f"There is no rate of {unknown[0]!r} per US dollar" if unknown else "No currencies"
         raise CovzooError(f"{cause}. Choose from {', '.join(sorted(known))}.")
-    first = None if start is None else _period(start, "start").start_time
-    last = None if end is None else _period(end, "end").end_time
+    first = None if start is None else named_period(start, "start").start_time
+    last = None if end is None else named_period(end, "end").end_time
     inside = np.ones(len(known), dtype=bool)
     if first is not None:
         inside &= known.index >= first
@@ -112,16 +112,6 @@ def fx_rcov(
             f"{at_day(returns.isna().any(axis=1).idxmax())}. Choose other dates or currencies."
         )
     return sum_by_period(returns, every, quiet=True)
-
-
-def _period(value: object, option: str) -> pd.Period:
-    try:
-        period = pd.Period(str(value))
-    except ValueError:
-        period = pd.NaT
-    if period is pd.NaT:
-        raise CovzooError(f"{option}={value!r} is no date. Write it like '2014' or '2014-06-30'.")
-    return period
 
 
 @functools.cache

@@ -19,8 +19,7 @@ class Encoder:
     def __init__(self, rules: Rules, assets: Sequence[str] | None) -> None:
         self.rules = rules
         self.fixed = assets is not None
-        chosen = [] if assets is None else [assets] if isinstance(assets, str) else assets
-        self.names = asset_names(chosen)
+        self.names = asset_names(() if assets is None else assets)
         self.seen: set[str] = set()
 
     def __call__(self, trades: pd.DataFrame) -> Array:

@@ -4,6 +4,7 @@ import datetime
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,8 @@ def default_names(count: int) -> list[str]:
 
 
 def asset_names(labels: Iterable[Any]) -> list[str]:
-    """Turn labels into unique strings."""
+    """Turn labels into unique strings. One string is one label."""
+    labels = [labels] if isinstance(labels, str) else labels
     names = [" ".join(map(str, x)) if isinstance(x, tuple) else str(x) for x in labels]
     for name, count in Counter(names).items():
         if count > 1:
@@ -67,6 +69,27 @@ def at_day(label: Any) -> str:
     """'on 2020-01-31' or 'in row 12'."""
     name = day_name(label)
     return f"in {name}" if name.startswith("row") else f"on {name}"
+
+
+def named_period(value: object, option: str) -> pd.Period:
+    """The year, month or day that an option names."""
+    try:
+        period = pd.Period(str(value))
+    except ValueError:
+        period = pd.NaT
+    # pandas would take a row's number for a year.
+    if period is pd.NaT or (isinstance(value, Integral) and not 1700 < int(value) < 2200):
+        raise CovzooError(f"{option}={value!r} is no date. Write it like '2014' or '2014-06-30'.")
+    return period
+
+
+def row_noun(index: pd.Index) -> str:
+    """What a row stands for."""
+    if not isinstance(index, pd.DatetimeIndex) or len(index) < 2:
+        return "day"
+    step = np.median(np.diff(index.to_numpy()) / np.timedelta64(1, "D"))
+    spans = {"day": (0.9, 5), "week": (6, 8), "month": (28, 31)}
+    return next((name for name, (low, high) in spans.items() if low <= step <= high), "row")
 
 
 def time_index(index: pd.Index) -> tuple[pd.Index, Array]:

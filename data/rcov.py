@@ -69,6 +69,13 @@ def positive_definite(values: Floats) -> Array:
     return usable
 
 
+def first_dependent(matrix: Floats) -> int:
+    """Of a matrix that is not positive definite: the first asset that makes it so."""
+    return next(
+        k for k in range(len(matrix)) if not positive_definite(matrix[None, : k + 1, : k + 1])[0]
+    )
+
+
 def _unpack(data: Any, fresh: bool) -> tuple[Floats, pd.Index, list[str]]:
     if not isinstance(data, xr.DataArray | np.ndarray | list | tuple):
         raise CovzooError(
@@ -151,8 +158,7 @@ def _check_definite(values: Floats, index: pd.Index, names: list[str]) -> None:
     wrong = np.flatnonzero(~positive_definite(values))
     if len(wrong) == 0:
         return
-    day = values[wrong[:1]]
-    last = next(k for k in range(len(names)) if not positive_definite(day[:, : k + 1, : k + 1])[0])
+    last = first_dependent(values[wrong[0]])
     others = f" (the first of {len(wrong)})" if len(wrong) > 1 else ""
     raise CovzooError(
         f"The matrix {at_day(index[wrong[0]])} is not positive definite{others}: "

@@ -111,7 +111,7 @@ def _choose(
     size = values.shape[1]
     if assets is None:
         return values, names or default_names(size)
-    wanted = asset_names([assets] if isinstance(assets, str) else assets)
+    wanted = asset_names(assets)
     if names is None:
         if len(wanted) != size:
             raise CovzooError(f"{source} holds {size} assets, but assets= names {len(wanted)}.")

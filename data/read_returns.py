@@ -7,7 +7,7 @@ import pandas as pd
 
 from covzoo.data.errors import CovzooError, warn
 from covzoo.data.kinds import gap_codes, guess_kind, split_codes
-from covzoo.data.labels import counted, day_name, listed
+from covzoo.data.labels import counted, day_name, listed, row_noun
 from covzoo.data.returns import check_not_prices
 from covzoo.data.series import PICK, Series, find_series
 from covzoo.data.tables import limits
@@ -201,7 +201,7 @@ def _warn_of_absent_rows(index: pd.Index, source: str) -> None:
 
 
 def _size(frame: pd.DataFrame) -> str:
-    size = f"{len(frame.columns)} series, {counted(len(frame), _period(frame.index))}"
+    size = f"{len(frame.columns)} series, {counted(len(frame), row_noun(frame.index))}"
     if isinstance(frame.index, pd.DatetimeIndex):
         size += f" from {day_name(frame.index[0])} to {day_name(frame.index[-1])}"
     else:
@@ -209,12 +209,3 @@ def _size(frame: pd.DataFrame) -> str:
     if gaps := int(frame.isna().to_numpy().sum()):
         size += f", {counted(gaps, 'value')} missing"
     return size
-
-
-def _period(index: pd.Index) -> str:
-    """What a row stands for."""
-    if not isinstance(index, pd.DatetimeIndex) or len(index) < 2:
-        return "day"
-    step = np.median(np.diff(index.to_numpy()) / np.timedelta64(1, "D"))
-    spans = {"day": (0.9, 5), "week": (6, 8), "month": (28, 31)}
-    return next((name for name, (low, high) in spans.items() if low <= step <= high), "row")

@@ -105,14 +105,13 @@ def _has_trades(data: Any) -> bool:
 def _daily_returns(data: Any, assets: Sequence[str] | None, skip_days: bool) -> pd.DataFrame:
     returns = as_numbers(data)
     if assets is not None:
-        names = asset_names([assets] if isinstance(assets, str) else assets)
+        names = asset_names(assets)
         if absent := [name for name in names if name not in returns]:
             raise CovzooError(
                 f"There is no asset {listed(absent)}. The assets are {listed(returns, 20)}."
             )
         returns = returns[names]
     if skip_days and (gaps := int(returns.isna().any(axis=1).sum())):
-        message = f"Left out {counted(gaps, 'day')} on which a return is missing."
-        warn(message)
+        warn(f"Left out {counted(gaps, 'day')} on which a return is missing.")
         returns = returns.dropna()
     return as_returns(returns, min_days=2)

@@ -38,7 +38,7 @@ def find_series(
 ) -> Series:
     """Find the series, or the `wanted` ones. `field` chooses among Close, Adj Close and so on."""
     if wanted is not None:
-        wanted = asset_names([wanted] if isinstance(wanted, str) else wanted)
+        wanted = asset_names(wanted)
     found = table.contents(dated)
     if not found:
         raise CovzooError(f"{table.source} has no column of prices or returns beside its dates.")

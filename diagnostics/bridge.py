@@ -70,8 +70,9 @@ def bridge(
     estimate = logsumexp(theirs) - np.log(len(theirs))
     for _ in range(1000):
         above, below = expit(theirs - estimate), expit(estimate - ours)
-        change = np.log(above.mean()) - np.log(below.mean())
-        if not abs(change) > 1e-8:
+        if not (above.mean() > 0 and below.mean() > 0):
+            return float(estimate), np.inf
+        if not abs(change := np.log(above.mean()) - np.log(below.mean())) > 1e-8:
             break
         estimate += change
     # Where the two samples hardly overlap, the formula below would be falsely sure.

@@ -11,6 +11,7 @@ from covzoo.diagnostics.bridge import bridge
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.models.core.card import card
 from covzoo.models.core.fit import Fit
+from covzoo.models.core.priors import require_proper
 from covzoo.models.core.sampling import whole_number
 from covzoo.samplers.graph import Graph
 from covzoo.samplers.numpy_function import NumpyFunction
@@ -82,12 +83,7 @@ def _from_the_graph(
 ) -> tuple[float, float, str]:
     evaluations = whole_number("evaluations", evaluations, 100)
     model, posterior = fit.model, fit.idata["posterior"]
-    improper = [rv.name for rv in model.free_RVs if "flat" in str(rv.owner.op).lower()]
-    if unscaled := improper + [potential.name for potential in model.potentials]:
-        raise CovzooError(
-            f"With {unscaled[0]!r} the prior does not integrate to one, so there is no marginal "
-            'likelihood. Use proper priors, or cz.compare(fits, method="lfo").'
-        )
+    require_proper(model)
     logp = NumpyFunction(model.logp())
     if not model.free_RVs:
         return float(logp({})), 0.0, "exact"

@@ -5,6 +5,7 @@ import scipy.linalg
 
 from covzoo.kernels.compiled import Floats
 from covzoo.kernels.factors import factor_moments
+from covzoo.kernels.packed import unpack
 
 _CELLS = 2_000_000  # Days are taken in pieces, to bound the (day, asset, asset) arrays.
 
@@ -19,14 +20,11 @@ def information(
     """
     assets, k = B.shape
     _, means, packed = factor_moments(B, weighted, weights, factor_weights)
-    pair = np.zeros((k, k), dtype=int)
-    pair[np.tril_indices(k)] = np.arange(len(packed))
-    pair = np.maximum(pair, pair.T)
     total = np.zeros((assets, k, assets, k))
     piece = max(_CELLS // assets**2, 1)
     for first in range(0, weights.shape[1], piece):
         days = slice(first, first + piece)
-        w, f, F = weights[:, days].T, means[:, days].T, packed[:, days].T[:, pair]
+        w, f, F = weights[:, days].T, means[:, days].T, unpack(packed[:, days].T, k)
         WB = w[:, :, None] * B
         gain = WB @ F
         precision = -gain @ WB.transpose(0, 2, 1)

@@ -20,9 +20,9 @@ from covzoo.models.distributions.garch_priors import constant_mean, garch_parame
 from covzoo.models.results.cholesky_garch import CholeskyResults, standardiser
 from covzoo.models.results.cholesky_garch_checks import checks, ordering_forecasts
 from covzoo.samplers.assemble import Audit, Sweep, assemble
-from covzoo.samplers.cholesky_coefficients import GarpLeaps, GarpRegression, MeanLeaps
-from covzoo.samplers.cholesky_rows import garch_series
-from covzoo.samplers.cholesky_variances import InnovationVariances
+from covzoo.samplers.cholesky.coefficients import GarpLeaps, GarpRegression, MeanLeaps
+from covzoo.samplers.cholesky.rows import garch_series
+from covzoo.samplers.cholesky.variances import InnovationVariances
 from covzoo.samplers.graph import Graph
 from covzoo.samplers.step import Start
 
@@ -104,6 +104,7 @@ class CholeskyGARCH(CholeskyResults):
             if self.standardise:  # Equation 32: the first innovation's variance is one.
                 fixed = np.outer([1.0, 0.0, 0.0], np.ones(len(assets)))
                 garch = [pt.as_tensor(a)[series].set(b) for a, b in zip(fixed, garch, strict=True)]
+            mu = constant_mean(self.priors, data["variance"].to_numpy()) if self.mean else 0.0
             CHOLESKY_GARCH.observe(
                 "y",
                 garps.entries(garp, lam, pt),
@@ -112,13 +113,13 @@ class CholeskyGARCH(CholeskyResults):
                 *garps.pairs,
                 pm.Data("standardiser", standardiser(data)),
                 observed=data["y"].to_numpy(),
-                mean=self.mean_term(data),
+                mean=mu + self.mean_term(data["y"]),
             )
         return model
 
-    def mean_term(self, data: xr.Dataset) -> Any:
-        """Anything that broadcasts to (time, asset), new PyMC variables included."""
-        return constant_mean(self.priors, data["variance"].to_numpy()) if self.mean else 0.0
+    def mean_term(self, returns: xr.DataArray) -> Any:
+        """Added to the mean: anything that broadcasts to (time, asset), PyMC variables included."""
+        return 0.0
 
     def _sweep(self, graph: Graph) -> Sweep:
         rows = self._rows(graph)

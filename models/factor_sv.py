@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
+from math import inf
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,7 +12,7 @@ import xarray as xr
 from pytensor.tensor import TensorVariable
 
 from covzoo.data.returns import as_returns
-from covzoo.models.core.priors import check_fixed, parameter
+from covzoo.models.core.priors import parameter, require_between
 from covzoo.models.core.sampling import whole_number
 from covzoo.models.distributions.signed_beta import signed_beta
 from covzoo.models.distributions.with_gaps import with_gaps
@@ -35,6 +36,7 @@ from covzoo.samplers.step import GraphStep, Start
 
 NU_GRID = np.array([5.0, 8, 11, 14, 17, 20, 30, 60])
 PAPER_SCALE = 0.01  # The size of the daily decimal returns that the paper's priors suit.
+RANGES = {"phi": (-1, 1), "sigma": (0, inf), "nu": (2, inf), "kappa": (0, 1), "delta": (0, inf)}
 
 
 @dataclass(frozen=True)
@@ -108,8 +110,8 @@ class FactorSV(FactorSVResults):
             self._require_choice(flag, True, False)
         object.__setattr__(self, "leaders", checked_leaders(self.leaders, self.factors))
         super().__post_init__()
-        check_fixed(self.priors, phi=(-1, 1), sigma=(0, np.inf), nu=(2, np.inf))
-        check_fixed(self.priors, kappa=(0, 1), delta=(0, np.inf))
+        for name, ends in RANGES.items():
+            require_between(self.priors, name, *ends, strictly=True)
 
     @property
     def _prior_names(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -145,7 +147,7 @@ class FactorSV(FactorSVResults):
             phi = prior("phi", "process", signed_beta, 20.0, 1.5)
             sigma = prior("sigma", "process", pm.InverseGamma, 2.39, 0.348)
             h = self.log_variance(mu, phi, sigma)
-            location = pt.zeros(y.shape) + self.mean(data["y"])
+            location = pt.zeros(y.shape) + self.mean_term(data["y"])
             sd = pt.exp(h[:assets] / 2)
 
             if self.factors:
@@ -182,8 +184,8 @@ class FactorSV(FactorSVResults):
             dims=("process", "time"),
         )
 
-    def mean(self, returns: xr.DataArray) -> Any:
-        """The mean term: anything that broadcasts to (time, asset), new PyMC variables included."""
+    def mean_term(self, returns: xr.DataArray) -> Any:
+        """Added to the mean: anything that broadcasts to (time, asset), PyMC variables included."""
         return 0.0
 
     def observation(self, location: Any, sd: Any) -> TensorVariable:

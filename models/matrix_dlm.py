@@ -97,12 +97,12 @@ class MatrixDLM(MatrixDLMResults):
         with pm.Model(coords=coords) as model:
             delta = self._discount("delta", "state", state_prior)
             beta = self._discount("beta", "asset", volatility_prior)
-            y, mean = data["y"].to_numpy(), self.location(data)
+            y, mean = data["y"].to_numpy(), self.mean_term(data["y"])
             MATRIX_DLM.observe("y", delta, beta, *self._settings(data), observed=y, mean=mean)
         return model
 
-    def location(self, data: xr.Dataset) -> Any:
-        """A mean beside that of the states. Override it to add a term."""
+    def mean_term(self, returns: xr.DataArray) -> Any:
+        """Added to the mean: anything that broadcasts to (time, asset), PyMC variables included."""
         return 0.0
 
     def _discount(self, name: str, dim: str, default: Callable[..., Any]) -> TensorVariable:

@@ -12,14 +12,10 @@ import xarray as xr
 from covzoo.data.errors import CovzooError
 from covzoo.kernels.garch import GARCH
 from covzoo.kernels.garps import STRUCTURES
-from covzoo.models.core.priors import parameter
+from covzoo.models.core.priors import parameter, require_between
 from covzoo.models.distributions.cholesky_law import exponents, garp_parameters
 from covzoo.models.distributions.correlation_laws import IV, Correlations
-from covzoo.models.distributions.garch_priors import (
-    constant_mean,
-    garch_parameters,
-    require_between,
-)
+from covzoo.models.distributions.garch_priors import constant_mean, garch_parameters
 from covzoo.models.distributions.latent_drift import drift, edited_drift
 from covzoo.models.distributions.signed_beta import signed_beta
 from covzoo.models.results.structured_correlation import CORRELATIONS, CorrelationResults
@@ -104,7 +100,7 @@ class StructuredCorrelation(CorrelationResults):
             path = pt.zeros((data.sizes["time"], 0))
             if self.dynamic:  # Equations 31 and 32.
                 model.add_coord("driver", structure.drivers(assets))
-                require_between(priors, "phi", -0.999999, 0.999999)
+                require_between(priors, "phi", -1, 1, strictly=True)
                 require_between(priors, "sigma", 0, np.inf)
                 each = ("driver",)
                 phi = parameter("phi", each, priors, lambda: signed_beta("phi", 20, 1.5, dims=each))
@@ -114,10 +110,14 @@ class StructuredCorrelation(CorrelationResults):
                 shock = pm.Normal("shock", dims=("time", "driver"))
                 path = pm.Deterministic("drift", drift(shock, phi, sigma), dims=("time", "driver"))
 
-            mean = constant_mean(priors, variance) if self.mean else 0.0
-            y = data["y"].to_numpy()
+            mu = constant_mean(priors, variance) if self.mean else 0.0
+            y, mean = data["y"].to_numpy(), mu + self.mean_term(data["y"])
             structure.observe(parameters, path, garch, variance, observed=y, mean=mean)
         return model
+
+    def mean_term(self, returns: xr.DataArray) -> Any:
+        """Added to the mean: anything that broadcasts to (time, asset), PyMC variables included."""
+        return 0.0
 
     def _rho(self, structure: Correlations) -> dict[str, Any]:
         """Examples 1 to 3."""

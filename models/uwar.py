@@ -95,13 +95,13 @@ class UWAR(UWARResults):
             else:
                 A = pm.Deterministic("A", pt.constant(known), dims=self._A_dims)
             law = UWAR_DIAGONAL if self._is_diagonal else UWAR_GENERAL
-            y = data["y"].to_numpy()
-            law.observe("y", *self._arguments(A, delta, data), observed=y, mean=self.location(data))
+            y, mean = data["y"].to_numpy(), data["mean"].to_numpy() + self.mean_term(data["y"])
+            law.observe("y", *self._arguments(A, delta, data), observed=y, mean=mean)
         return model
 
-    def location(self, data: xr.Dataset) -> Any:
-        """The mean of the returns. Override it to add a term, such as a regression."""
-        return data["mean"].to_numpy()
+    def mean_term(self, returns: xr.DataArray) -> Any:
+        """Added to the mean: anything that broadcasts to (time, asset), PyMC variables included."""
+        return 0.0
 
     def _prior_of_A(self, data: xr.Dataset) -> TensorVariable:
         """Near the random walk, unless the paper's vague prior is asked for."""

@@ -15,7 +15,7 @@ from covzoo.models.core.sampling import whole_number
 from covzoo.models.distributions.inverse_wishart import InverseWishart
 from covzoo.models.distributions.ordered_windows import rising_windows
 from covzoo.models.distributions.wishart_process import WishartProcess
-from covzoo.models.results.wishart_rcov import WishartResults, mean_term
+from covzoo.models.results.wishart_rcov import WishartResults, named_mean
 from covzoo.models.results.wishart_rcov_inputs import (
     check_parameters,
     count_components,
@@ -25,10 +25,10 @@ from covzoo.models.results.wishart_rcov_inputs import (
 from covzoo.samplers.assemble import Audit, Sweep, assemble
 from covzoo.samplers.graph import Graph
 from covzoo.samplers.step import GraphStep, Start
-from covzoo.samplers.window_length import WindowJumps, WindowWalk
-from covzoo.samplers.wishart_dynamics import CollapsedDynamics, ConditionalDynamics
-from covzoo.samplers.wishart_scale import ConjugateScale
-from covzoo.samplers.wishart_start import WishartStart
+from covzoo.samplers.wishart.dynamics import CollapsedDynamics, ConditionalDynamics
+from covzoo.samplers.wishart.scale import ConjugateScale
+from covzoo.samplers.wishart.start import WishartStart
+from covzoo.samplers.wishart.windows import WindowJumps, WindowWalk
 
 
 @dataclass(frozen=True)
@@ -111,7 +111,7 @@ class WishartRCOV(WishartResults):
             law = self.process(matrices, d, window, nu, A)
             rcov = model.register_rv(law, "rcov", observed=matrices, dims=("time", *square))
             if "y" in data:
-                law = self.observation(mean_term(self.mean(data["y"])), rcov)
+                law = self.observation(named_mean(self.mean_term(data["y"])), rcov)
                 model.register_rv(law, "y", observed=data["y"].to_numpy(), dims=("time", "asset"))
         return model
 
@@ -120,8 +120,8 @@ class WishartRCOV(WishartResults):
         initial = matrices[: self.max_window]
         return WishartProcess.dist(initial, d, window, nu, A, steps=len(matrices) - len(initial))
 
-    def mean(self, returns: xr.DataArray) -> Any:
-        """The mean term: anything that broadcasts to (time, asset), new PyMC variables included."""
+    def mean_term(self, returns: xr.DataArray) -> Any:
+        """Added to the mean: anything that broadcasts to (time, asset), PyMC variables included."""
         return 0.0
 
     def observation(self, location: Any, rcov: Any) -> TensorVariable:

@@ -30,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="folder for rcov.csv, returns.csv and cleaning.csv (default: %(default)s)",
     )
     add("--assets", nargs="+", metavar="NAME", help="the assets to use (default: all)")
-    add("--skip-days", action="store_true", help="leave out days on which an asset has no trades")
+    add("--skip-days", action="store_true", help="leave out days on which an asset has no price")
 
     add = parser.add_argument_group("estimator (default: the Parzen realized kernel)").add_argument
     add("--bandwidth", type=int, metavar="H", help="lags in the kernel (default: chosen daily)")
@@ -112,11 +112,10 @@ def _from_returns(files: list[Path], args: argparse.Namespace) -> xr.DataArray:
     if len(files) > 1:
         raise CovzooError(f"--every {args.every} takes one file of daily prices or returns.")
     options = _options.given(args, (*_reading.SPELLING, *_reading.PART, *_DAILY))
-    returns = read_returns(files[0], columns=args.assets, **options)
+    # Days go before the prices are differenced, so that the move across a gap is kept.
+    returns = read_returns(files[0], columns=args.assets, skip_days=args.skip_days, **options)
     print(returns.attrs["read_as"])
-    return realized_covariance(
-        returns, every=args.every, bandwidth=args.bandwidth, skip_days=args.skip_days
-    )
+    return realized_covariance(returns, every=args.every, bandwidth=args.bandwidth)
 
 
 def _from_trades(files: list[Path], args: argparse.Namespace) -> xr.DataArray:

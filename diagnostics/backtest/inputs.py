@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Mapping, Sequence
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,11 @@ import pandas as pd
 import xarray as xr
 
 from covzoo.data.errors import CovzooError
-from covzoo.data.labels import at_day, day_name, default_names, listed
+from covzoo.data.labels import at_day, day_name, default_names, listed, named_period
 from covzoo.data.rcov import as_rcov
 from covzoo.data.returns import as_returns
 from covzoo.kernels.compiled import Array
-from covzoo.models.core.forecast import Forecast
+from covzoo.models.core.forecast import by_asset
 from covzoo.models.core.sampling import whole_number
 from covzoo.models.core.spec import Spec, returns_dataset
 
@@ -138,12 +138,7 @@ def _position(days: pd.Index, value: Any, option: str) -> int:
         if not str(value).isdigit():
             raise CovzooError(f"The returns have no dates, so {option} is a row, not {value!r}.")
         return int(days.searchsorted(int(value), side))
-    try:
-        period = pd.Period(str(value))
-    except ValueError:
-        period = pd.NaT
-    if period is pd.NaT or (isinstance(value, Integral) and not 1700 < int(value) < 2200):
-        raise CovzooError(f"{option}={value!r} is no date. Write it like '2014' or '2014-06-30'.")
+    period = named_period(value, option)
     return int(days.searchsorted(period.start_time if side == "left" else period.end_time, side))
 
 
@@ -178,13 +173,6 @@ def portfolios(given: Any, assets: list[str]) -> xr.DataArray:
     if not weights.any(axis=1).all():
         raise CovzooError("A portfolio's weights are all zero. Give it at least one asset.")
     return xr.DataArray(weights, {"portfolio": [str(name) for name in given], "asset": assets})
-
-
-def by_asset(given: Any, assets: list[str]) -> Array:
-    """One number for each asset, read as a forecast reads weights."""
-    size = len(assets)
-    blank = Forecast._from_arrays(np.empty((0, size, size)), np.empty((0, 0, size)), assets)
-    return blank._weights(given)
 
 
 def _several(given: Any) -> list[Any]:

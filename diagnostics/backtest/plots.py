@@ -42,7 +42,7 @@ def _over_horizons(result: Backtest, axis: Axes, values: pd.Series, label: str) 
     if alone:
         axis.set_xticks([])
     else:
-        axis.set_xlabel("days ahead", fontsize=8)
+        axis.set_xlabel(f"{result._unit}s ahead", fontsize=8)
         axis.xaxis.set_major_locator(MaxNLocator(integer=True))
     title(axis, label)
     return lines
@@ -67,7 +67,7 @@ def bayes_factors(result: Backtest, horizon: int, figure: Figure | None) -> Figu
     for name in factors.iloc[-1].sort_values(ascending=False).index:
         [lines[name]] = axis.plot(factors[name], linewidth=1.2, **_style(result, name))
     time_axis(axis, factors.index.to_numpy())
-    title(axis, f"Log Bayes factor against {next(iter(lines))}, {counted(horizon, 'day')} ahead")
+    title(axis, f"Log Bayes factor against {next(iter(lines))}, {result._counted(horizon)} ahead")
     return _legend(figure, lines)
 
 

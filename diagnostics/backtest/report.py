@@ -43,12 +43,13 @@ def verdict(result: Backtest) -> Verdict:
     kept = table.index[table["mcs_p"] > 1 - CONFIDENCE]
     clear = p < _SIGNIFICANT and len(kept) == 1
     gap = (
-        f"{counted(horizon, 'day').capitalize()} ahead, its log predictive density is "
+        f"{result._counted(horizon)} ahead, its log predictive density is "
         f"{abs(table['log_bayes_factor'].iloc[1]):,.1f} above that of {second!r} over "
-        f"{counted(int(result.forecasts['whole'].sum()), 'day')}"
+        f"{result._counted(int(result.forecasts['whole'].sum()))}"
     )
     if table["mcs_p"].isna().all():
-        headline, details = f"{best!r} leads, but on too few days to tell from noise.", [f"{gap}."]
+        headline = f"{best!r} leads, but on too few {result._unit}s to tell from noise."
+        details = [f"{gap}."]
     else:
         headline = f"{best!r} wins, and the gap is beyond noise."
         if not clear:
@@ -68,8 +69,8 @@ def _other_measures(result: Backtest, table: pd.DataFrame) -> Iterator[str]:
         far = result.tests(horizon=longest)
         kept = far.index[far["mcs_p"] > 1 - CONFIDENCE][1:]
         sure = f"not to be told from {listed(kept)}" if len(kept) else "beyond noise"
-        sure = "on too few days to test" if far["mcs_p"].isna().all() else sure
-        yield f"{longest} days ahead the leader is {far.index[0]!r}, {sure}."
+        sure = f"on too few {result._unit}s to test" if far["mcs_p"].isna().all() else sure
+        yield f"{result._counted(longest)} ahead the leader is {far.index[0]!r}, {sure}."
     lowest = ", ".join(f"{NAMES[loss]} {table[loss].idxmin()!r}" for loss in LOSSES[1:])
     yield (
         f"The best by the other measures, untested: {lowest}; and for the calmest minimum variance "
@@ -117,10 +118,10 @@ def _facts(result: Backtest) -> dict[str, str]:
     window, horizons = forecasts.attrs["window"], result._horizons
     return {
         "Series": listed(result.data["asset"].to_numpy(), 20).replace("'", ""),
-        "Scored": f"{counted(len(days), 'day')}, {day_name(days[0])} to {day_name(days[-1])}",
+        "Scored": f"{result._counted(len(days))}, {day_name(days[0])} to {day_name(days[-1])}",
         "Horizons": listed(horizons, 12).replace("'", ""),
-        "Refits": f"every {counted(forecasts.attrs['refit_every'], 'day')}, on "
-        + (f"the last {window:,} days" if window else "all earlier days"),
+        "Refits": f"every {result._counted(forecasts.attrs['refit_every'])}, on "
+        + (f"the last {result._counted(window)}" if window else f"all earlier {result._unit}s"),
         "Proxy": "realized covariances" if "rcov" in result.data else "outer products of returns",
         "Seed": forecasts.attrs["random_seed"],
     }
@@ -150,7 +151,7 @@ def _sections(result: Backtest) -> Iterator[Section]:
     table["rank"] = ["" if pd.isna(rank) else rank + 1 for rank in table["rank"]]
     yield Section(
         "League table",
-        f"{counted(horizon, 'day').capitalize()} ahead. A higher log predictive density is better; "
+        f"{result._counted(horizon)} ahead. A higher log predictive density is better; "
         "for the losses and the minimum variance portfolio's volatility, lower is. dm_p is the "
         "Diebold-Mariano p-value against the best. Shaded rows form the model confidence set.",
         table=table.dropna(axis=1, how="all").rename(columns={"rank": "place"}),
@@ -198,8 +199,8 @@ def _sections(result: Backtest) -> Iterator[Section]:
     both = {kind: result.portfolios(kind) for kind in ("minimum-variance", "target-return")}
     yield Section(
         "Portfolios",
-        f"Daily figures, with no costs. The target is the past mean return of {EQUAL}. The table "
-        f"is for {counted(horizon, 'day')} ahead.",
+        f"Figures for one {result._unit}, with no costs. The target is the past mean return of "
+        f"{EQUAL}. The table is for {result._counted(horizon)} ahead.",
         plot("portfolios"),
         pd.concat(both, names=["kind"]).xs(horizon, level="horizon"),
     )

@@ -10,10 +10,11 @@ import pandas as pd
 import xarray as xr
 
 from covzoo.data.errors import CovzooError
-from covzoo.data.labels import counted, day_name, listed
+from covzoo.data.labels import counted, day_name, listed, row_noun
 from covzoo.diagnostics.backtest import portfolios, risk, significance
-from covzoo.diagnostics.backtest.inputs import EQUAL, FORESIGHT, by_asset
+from covzoo.diagnostics.backtest.inputs import EQUAL, FORESIGHT
 from covzoo.kernels.compiled import Floats
+from covzoo.models.core.forecast import by_asset
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -45,7 +46,7 @@ class Backtest:
     def __repr__(self) -> str:
         days = self.forecasts.indexes["time"]
         return (
-            f"<Backtest of {listed(self._names)} on {counted(len(days), 'day')}, "
+            f"<Backtest of {listed(self._names)} on {self._counted(len(days))}, "
             f"{day_name(days[0])} to {day_name(days[-1])}>"
         )
 
@@ -217,6 +218,14 @@ class Backtest:
     @property
     def _y(self) -> Floats:
         return self.data["y"].to_numpy()[-self.forecasts.sizes["time"] :]
+
+    @property
+    def _unit(self) -> str:
+        """What a row stands for, such as "day" or "week"."""
+        return row_noun(self.data.indexes["time"])
+
+    def _counted(self, rows: int) -> str:
+        return counted(rows, self._unit)
 
     def _horizon(self, horizon: int | None) -> int:
         if horizon is not None and horizon not in self._horizons:

@@ -11,7 +11,8 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, MutableSequence, Sequence
-from concurrent.futures import ProcessPoolExecutor, wait
+from concurrent.futures import Future, ProcessPoolExecutor, wait
+from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
@@ -22,6 +23,8 @@ import xarray as xr
 from pymc.step_methods.compound import CompoundStep
 from threadpoolctl import threadpool_limits
 
+from covzoo.data.errors import CovzooError, warn
+from covzoo.data.labels import counted
 from covzoo.kernels.compiled import Array
 from covzoo.models.core.progress import progress_bars
 from covzoo.samplers.assemble import Sweep
@@ -161,8 +164,23 @@ def run_chains(
                             break
                 finally:
                     board[-1] = 1
-                chains = [cloudpickle.loads(future.result()) for future in futures]
+                chains = _finished(futures)
         show(force=True)
+    return chains
+
+
+def _finished(futures: Sequence[Future]) -> list[Chain]:
+    """The workers' chains. If one was killed, those that had ended by then."""
+    ended = [f for f in futures if not isinstance(f.exception(), BrokenProcessPool)]
+    chains = [cloudpickle.loads(future.result()) for future in ended]
+    if len(chains) < len(futures):
+        cause = (
+            "A chain's process was killed, as the system does when memory runs out. Lower cores= "
+            "or draws=, or close other programs."
+        )
+        if not chains:
+            raise CovzooError(cause)
+        warn(f"{cause} The fit holds the {counted(len(chains), 'chain')} that had ended.")
     return chains
 
 

@@ -171,6 +171,8 @@ class Fit:
         names = every if assets is None else [assets] if isinstance(assets, str) else list(assets)
         if unknown := [name for name in names if name not in every]:
             raise CovzooError(f"There is no asset {unknown[0]!r}; choose from {', '.join(every)}.")
+        if not names:
+            raise CovzooError("assets is empty. Name some, or leave it out for all.")
         chosen = np.array([every.index(name) for name in names])
         coords: dict[str, Any] = {"time": self._data["time"].to_numpy(), "asset": names}
         if quantiles is not None:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from covzoo.data.errors import CovzooError
+from covzoo.data.errors import CovzooError, warn
 from covzoo.data.labels import counted
 from covzoo.kernels.compiled import Floats
 from covzoo.models.core.card import card, figures
@@ -77,7 +77,8 @@ class Forecast:
         cumulative : bool
             Sum the returns from step 1 on, instead of taking each day alone.
         """
-        returns = self.draws.dot(xr.DataArray(self._weights(weights), dims="asset"), dim="asset")
+        held = by_asset(weights, self.draws["asset"].to_numpy().tolist())
+        returns = self.draws.dot(xr.DataArray(held, dims="asset"), dim="asset")
         return returns.copy(data=returns.to_numpy().cumsum(axis=1)) if cumulative else returns
 
     def value_at_risk(
@@ -108,26 +109,34 @@ class Forecast:
         losses = -self.portfolio(weights, cumulative=cumulative)
         return losses.where(losses >= threshold).mean("draw").rename("expected_shortfall")
 
-    def _weights(self, weights: Any) -> Floats:
-        assets = self.draws["asset"].to_numpy().tolist()
-        if weights is None:
-            return np.full(len(assets), 1 / len(assets))
-        if isinstance(weights, xr.DataArray):
-            weights = weights.to_series()
-        if isinstance(weights, Mapping | pd.Series):
-            named = {str(name): weight for name, weight in weights.items()}
-            if unknown := [name for name in named if name not in assets]:
-                raise CovzooError(
-                    f"weights names {unknown[0]!r}, but the assets are {', '.join(assets)}."
-                )
-            weights = [named.get(asset, 0.0) for asset in assets]
-        try:
-            array = np.asarray(weights, dtype=float)
-        except (TypeError, ValueError):
-            array = np.empty(0)
-        if array.shape != (len(assets),) or not np.isfinite(array).all():
+
+def by_asset(weights: Any, assets: list[str]) -> Floats:
+    """One number for each asset: in their order, by name with the rest zero, or equal."""
+    if weights is None:
+        return np.full(len(assets), 1 / len(assets))
+    if isinstance(weights, xr.DataArray):
+        weights = weights.to_series()
+    if isinstance(weights, Mapping | pd.Series):
+        named = {str(name): weight for name, weight in weights.items()}
+        if unknown := [name for name in named if name not in assets]:
             raise CovzooError(
-                f"weights must be {len(assets)} finite numbers, one for each of "
-                f"{', '.join(assets)}; or a dict by name."
+                f"weights names {unknown[0]!r}, but the assets are {', '.join(assets)}."
             )
-        return array
+        weights = [named.get(asset, 0.0) for asset in assets]
+    try:
+        array = np.asarray(weights, dtype=float)
+    except (TypeError, ValueError):
+        array = np.empty(0)
+    if array.shape != (len(assets),) or not np.isfinite(array).all():
+        raise CovzooError(
+            f"weights must be {len(assets)} finite numbers, one for each of "
+            f"{', '.join(assets)}; or a dict by name."
+        )
+    return array
+
+
+def warn_of_unknown_mean() -> None:
+    warn(
+        "The mean term changes from day to day, and its future is unknown. The forecast is of the "
+        "returns less that term: add your own forecast of it to the draws."
+    )

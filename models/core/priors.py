@@ -40,15 +40,29 @@ def check_priors(priors: Priors, names: Collection[str]) -> None:
             )
 
 
-def check_fixed(priors: Priors, **ranges: tuple[float, float]) -> None:
-    """Refuse a parameter that is fixed at a number outside its open range."""
-    for name, (low, high) in ranges.items():
-        value = priors.get(name) if isinstance(priors, Mapping) else None
-        if (
-            isinstance(value, int | float | tuple)
-            and not low < np.min(value) <= np.max(value) < high
-        ):
-            raise CovzooError(f"{name} must lie between {low} and {high}, unlike {value!r}.")
+def require_between(
+    priors: Priors, name: str, low: float, high: float, *, strictly: bool = False
+) -> None:
+    """Refuse a parameter that ``priors`` fixes outside this range, or ``strictly`` at its ends."""
+    value: Any = priors.get(name) if isinstance(priors, Mapping) else None
+    if value is None or isinstance(value, Variable) or callable(value):
+        return
+    least, most = np.min(value), np.max(value)
+    if least < low or most > high or (strictly and (least == low or most == high)):
+        wanted = f"{'strictly ' * strictly}between {low:g} and {high:g}"
+        if high == np.inf:
+            wanted = f"{'above' if strictly else 'at least'} {low:g}"
+        raise CovzooError(f"{name} must be {wanted}, not {value!r}.")
+
+
+def require_proper(model: pm.Model) -> None:
+    """Refuse a model that has no marginal likelihood."""
+    improper = [rv.name for rv in model.free_RVs if "flat" in str(rv.owner.op).lower()]
+    if unscaled := improper + [potential.name for potential in model.potentials]:
+        raise CovzooError(
+            f"With {unscaled[0]!r} the prior does not integrate to one, so there is no marginal "
+            'likelihood. Use proper priors, or cz.compare(fits, method="lfo").'
+        )
 
 
 def parameter(

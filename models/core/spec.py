@@ -52,13 +52,11 @@ class Spec:
     def __init_subclass__(cls) -> None:
         # Or @dataclass would give each model a repr of its own, with every default in it.
         cls.__repr__ = cls.__repr__  # type: ignore[method-assign]
-        # Each family names its mean hook differently, and the wrong name would be ignored.
-        if inspect.isfunction(vars(cls).get("mean")) and "mean" in cls.__dataclass_fields__:
-            hook = next((name for name in ("location", "mean_term") if hasattr(cls, name)), None)
-            raise CovzooError(
-                f"In {cls.__name__}, mean is an option, so a method of that name is never called. "
-                + (f"Override {hook}(self, data)." if hook else "Use mean=True for a constant one.")
-            )
+        if inspect.isfunction(vars(cls).get("mean")):
+            cure = "Override mean_term(self, returns)."
+            if not hasattr(cls, "mean_term"):
+                cure = "Use mean=True for a constant one."
+            raise CovzooError(f"{cls.__name__}.mean would never be called. {cure}")
 
     def __post_init__(self) -> None:
         for option in fields(self):

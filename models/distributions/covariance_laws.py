@@ -1,7 +1,6 @@
 """Recursions on the whole covariance matrix: VECH, BEKK, the rolling window and the constant."""
 
 from abc import abstractmethod
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from scipy.linalg import solve_triangular
 
 from covzoo.kernels.bekk import bekk_backwards, bekk_paths, bekk_simulate
 from covzoo.kernels.compiled import Array, Floats
+from covzoo.kernels.packed import position, triangle, unpack
 from covzoo.kernels.packed_normal import colour, quadratic_terms
 from covzoo.kernels.vech import vech_adjoint, vech_paths, vech_simulate
 from covzoo.models.distributions.recursive_law import RecursiveLaw, is_definite
@@ -17,24 +17,6 @@ from covzoo.models.distributions.recursive_law import RecursiveLaw, is_definite
 _PIECE = 256
 # A semidefinite matrix may miss by this share of its diagonal, through rounding.
 _ROUNDING = 1e-10
-
-
-@cache
-def triangle(size: int) -> tuple[Array, Array]:
-    """The rows and columns of a packed matrix's entries."""
-    rows, columns = np.tril_indices(size)
-    return np.ascontiguousarray(rows), np.ascontiguousarray(columns)
-
-
-def position(rows: Array, columns: Array) -> Array:
-    """Where these entries are in a packed matrix."""
-    high, low = np.maximum(rows, columns), np.minimum(rows, columns)
-    return high * (high + 1) // 2 + low
-
-
-def unpack(packed: Floats, size: int) -> Floats:
-    """Symmetric matrices from the last axis."""
-    return packed[..., position(*np.indices((size, size)))]
 
 
 def pieces(y: Floats) -> list[Floats]:

@@ -13,15 +13,10 @@ from covzoo.kernels.garch import (
     standardise,
     standardise_adjoint,
 )
+from covzoo.kernels.packed import position, unpack
 from covzoo.kernels.packed_normal import quadratic_terms
 from covzoo.kernels.vech import vech_adjoint, vech_simulate
-from covzoo.models.distributions.covariance_laws import (
-    Constant,
-    Vech,
-    pieces,
-    position,
-    unpack,
-)
+from covzoo.models.distributions.covariance_laws import Constant, Vech, pieces
 from covzoo.models.distributions.recursive_law import RecursiveLaw, is_definite
 
 

@@ -1,36 +1,34 @@
 """The priors that the GARCH models share. All are equivariant to each series' unit."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
 
-from covzoo.data.errors import CovzooError
 from covzoo.kernels.compiled import Floats
-from covzoo.models.core.priors import Priors, parameter
+from covzoo.models.core.priors import Priors, parameter, require_between
 
 
 def garch_parameters(
-    priors: Priors, variance: Floats, dim: str = "asset", prefix: str = ""
+    priors: Priors, variance: Floats, dim: str = "asset"
 ) -> tuple[Variable, Variable, Variable]:
-    """Add ``omega``, ``alpha`` and ``beta`` to the model in context, each name after ``prefix``.
+    """Add ``omega``, ``alpha`` and ``beta`` to the model in context.
 
     ``omega`` is exponential with each series' typical ``variance`` as its mean, and
     ``(alpha, beta)`` is uniform on the triangle of stationarity.
     """
-    name = f"{prefix}omega"
-    require_between(priors, name, 0, np.inf)
-    omega = parameter(name, (dim,), priors, lambda: pm.Exponential(name, scale=variance, dims=dim))
-    return omega, *stationary_pair(priors, f"{prefix}alpha", f"{prefix}beta", (dim,))
+    require_between(priors, "omega", 0, np.inf)
+    omega = parameter(
+        "omega", (dim,), priors, lambda: pm.Exponential("omega", scale=variance, dims=dim)
+    )
+    return omega, *stationary_pair(priors, "alpha", "beta", (dim,))
 
 
-def garch_start(variance: Floats, prefix: str = "") -> dict[str, Floats]:
+def garch_start(variance: Floats) -> dict[str, Floats]:
     """Values of :func:`garch_parameters` that are typical of daily returns."""
     ones = np.ones(len(variance))
-    start = {"omega": 0.02 * variance, "alpha": 0.06 * ones, "beta": 0.92 * ones}
-    return {prefix + name: value for name, value in start.items()}
+    return {"omega": 0.02 * variance, "alpha": 0.06 * ones, "beta": 0.92 * ones}
 
 
 def stationary_pair(
@@ -56,13 +54,3 @@ def constant_mean(priors: Priors, variance: Floats) -> Variable:
     return parameter(
         "mu", ("asset",), priors, lambda: pm.Normal("mu", 0, np.sqrt(variance), dims="asset")
     )
-
-
-def require_between(priors: Priors, name: str, low: float, high: float) -> None:
-    """Refuse a parameter that ``priors`` fixes outside ``[low, high]``."""
-    value: Any = priors.get(name) if isinstance(priors, Mapping) else None
-    if value is None or isinstance(value, Variable) or callable(value):
-        return
-    if np.min(value) < low or np.max(value) > high:
-        wanted = f"at least {low:g}" if high == np.inf else f"between {low:g} and {high:g}"
-        raise CovzooError(f"{name} must be {wanted}, not {value!r}.")

@@ -14,9 +14,9 @@ from pytensor.link.numba.dispatch.basic import (
 from scipy.special import digamma, gammaln
 
 from covzoo.kernels.compiled import Floats
+from covzoo.models.core.recursion import Recursion
 from covzoo.models.distributions.compiled_law import CompiledLaw
 from covzoo.models.distributions.compiled_op import CompiledLogp
-from covzoo.models.results.filtered import Recursion
 
 
 class ComposedLogp(CompiledLogp):

@@ -8,8 +8,9 @@ import numpy as np
 
 from covzoo.data.errors import CovzooError
 from covzoo.kernels.compiled import Array, Floats
+from covzoo.kernels.packed import triangle, unpack
 from covzoo.kernels.tape import backwards, forwards, tape_adjoint, tape_states
-from covzoo.models.distributions.covariance_laws import PackedLaw, triangle, unpack
+from covzoo.models.distributions.covariance_laws import PackedLaw
 from covzoo.models.distributions.tracing import Symbols, Tape
 
 

@@ -15,11 +15,11 @@ from covzoo.kernels.garch import GARCH, LOG_2PI, garch_expected, garch_variances
 from covzoo.kernels.garch_regression import fit_row, innovation_variances
 from covzoo.kernels.garps import Garps
 from covzoo.models.core.fit import Fit
+from covzoo.models.core.recursion import Recursion
 from covzoo.models.core.sampling import Run, free_cores
 from covzoo.models.distributions.cholesky_law import CHOLESKY_GARCH
-from covzoo.models.results.filtered import Recursion
 from covzoo.models.results.ordered_inputs import OrderedSpec
-from covzoo.samplers.cholesky_rows import Rows, every_garch, garch_series, row_threads
+from covzoo.samplers.cholesky.rows import Rows, every_garch, garch_series, row_threads
 from covzoo.samplers.graph import Graph
 from covzoo.samplers.prior import BlockPrior
 

@@ -23,7 +23,7 @@ from covzoo.kernels.garps import Garps
 from covzoo.models.core.check import Check
 from covzoo.models.core.fit import Fit
 from covzoo.models.results.cholesky_garch import CholeskyRecursion, CholeskyResults, standardiser
-from covzoo.samplers.cholesky_rows import garch_series
+from covzoo.samplers.cholesky.rows import garch_series
 
 # Up to this many assets, each test of subdiagonals refits its rows.
 _REFIT = 12

@@ -7,14 +7,15 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from covzoo.data.errors import warn
 from covzoo.kernels.compiled import Array, Floats
+from covzoo.kernels.packed import position
 from covzoo.models.core.check import Check
 from covzoo.models.core.fit import Fit
-from covzoo.models.core.forecast import Forecast
+from covzoo.models.core.forecast import Forecast, warn_of_unknown_mean
 from covzoo.models.core.spec import Spec
 from covzoo.models.results.factor_sv_evidence import marginal_likelihood
 from covzoo.models.results.factor_sv_filter import FactorFilter
+from covzoo.models.results.factor_sv_inputs import leader_notes
 from covzoo.models.results.factor_sv_recorder import PathRecorder, own_variance
 from covzoo.models.results.filter_days import filtered_draws
 from covzoo.samplers.assemble import Sweep
@@ -46,8 +47,7 @@ class FactorSVResults(Spec):
         fit._require_structure("covariance paths", _GIVEN_H)
         if kind not in fit.idata["moments"]:
             return None
-        high, low = np.maximum(rows, columns), np.minimum(rows, columns)
-        index = rows if kind == "volatility" else high * (high + 1) // 2 + low
+        index = rows if kind == "volatility" else position(rows, columns)
         fitted = fit.idata["moments"][kind].to_numpy()[index].T
         if (later := filtered_draws(fit)) is None:
             return fitted
@@ -84,10 +84,7 @@ class FactorSVResults(Spec):
         mean = fit._draws("mean", "state") if "mean" in state else np.zeros((total, assets))
         if state.attrs["mean_varies"]:
             mean = np.zeros_like(mean)
-            warn(
-                "The mean term changes from day to day, and its future is unknown. The forecast "
-                "is of the returns less that term: add your own forecast of it to the draws."
-            )
+            warn_of_unknown_mean()
         # Evenly spread over the chains, and each as often as any other.
         chosen = rng.permutation(np.arange(draws) * total // draws)
         paths = _simulate(fit, chosen, steps, rng) + mean[chosen][:, None]
@@ -95,12 +92,7 @@ class FactorSVResults(Spec):
         return Forecast._from_arrays(_covariances(fit, total, steps) + spread, paths, fit.assets)
 
     def _notes(self, fit: Fit) -> list[str]:
-        data, notes = fit._data, []
-        leads = data["leads"].to_series()
-        if leads.any():
-            leaders = leads[leads > 0].sort_values().index
-            opening = "The factor's leader is" if len(leaders) == 1 else "The factors' leaders are"
-            notes.append(f"{opening} {', '.join(leaders)}.")
+        data, notes = fit._data, leader_notes(fit._data)
         if gaps := int(data["y"].isnull().sum()):
             notes.append(f"Missing returns: {gaps}. Their days are kept.")
         zeros = (data["y"] == 0).sum("time").to_series()

@@ -11,6 +11,7 @@ from covzoo.data.errors import CovzooError
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.particle_likelihood import adapt_guide, fit_guide, log_likelihood
 from covzoo.models.core.fit import Fit
+from covzoo.models.core.priors import require_proper
 from covzoo.models.core.sampling import evenly_spaced, whole_number
 from covzoo.models.results.evidence_proposal import Proposal
 from covzoo.models.results.factor_sv_filter import gather, medians
@@ -37,12 +38,7 @@ class Posterior:
 
     def __init__(self, fit: Fit) -> None:
         self.fit, model = fit, fit.model
-        improper = [rv.name for rv in model.free_RVs if "flat" in str(rv.owner.op).lower()]
-        if unscaled := improper + [potential.name for potential in model.potentials]:
-            raise CovzooError(
-                f"With {unscaled[0]!r} the prior does not integrate to one, so there is no "
-                f"marginal likelihood. {_OTHERWISE}"
-            )
+        require_proper(model)
         self.graph = graph = Graph(model)
         self.panel, self.base = Panel(graph), graph.read(graph.default_point)
         free = [name for name in graph.free if name not in _LATENT]

@@ -11,6 +11,7 @@ import xarray as xr
 from covzoo.data.errors import CovzooError
 from covzoo.kernels.compiled import Floats
 from covzoo.kernels.factor_paths import add_paths
+from covzoo.kernels.packed import unpack
 from covzoo.kernels.particle_grid import GridFilter, Parameters
 from covzoo.models.core.fit import Fit
 from covzoo.models.results.factor_sv_recorder import own_variance
@@ -108,9 +109,8 @@ class FactorFilter(ParticleFilter):
             sums[2, :size] = np.sqrt(own + rows[:size] ** 2 @ variances[size:])
             values.append(value)
             moments.append(sums.mean(axis=2))
-        packed, index = np.array(moments), np.arange(size)
-        high, low = np.maximum.outer(index, index), np.minimum.outer(index, index)
-        matrices, dims = packed[:, :2, high * (high + 1) // 2 + low], ("time", "asset", "asset2")
+        packed = np.array(moments)
+        matrices, dims = unpack(packed[:, :2], size), ("time", "asset", "asset2")
         return xr.Dataset(
             {
                 "covariance": (dims, matrices[:, 0]),

@@ -72,5 +72,13 @@ def loading_pattern(data: xr.Dataset) -> tuple[Floats, tuple[Array, ...], dict[s
     return (leads == numbers).astype(float), free, coords
 
 
+def leader_notes(data: xr.Dataset) -> list[str]:
+    """A sentence that names the leaders, if there are any."""
+    leads = data["leads"].to_series()
+    leaders = leads[leads > 0].sort_values().index
+    opening = "The factor's leader is" if len(leaders) == 1 else "The factors' leaders are"
+    return [f"{opening} {', '.join(leaders)}."] if len(leaders) else []
+
+
 def _factor_names(count: int) -> list[str]:
     return [f"factor {number}" for number in range(1, count + 1)]

@@ -10,13 +10,13 @@ from scipy.special import gammaln
 
 from covzoo.data.errors import CovzooError
 from covzoo.kernels.compiled import Array, Floats
+from covzoo.kernels.packed import position, triangle
 from covzoo.kernels.particle_day import systematic
 from covzoo.kernels.particle_grid import mean_weight
 from covzoo.models.core.fit import Fit
 from covzoo.models.core.forecast import Forecast
 from covzoo.models.core.likelihood import LikelihoodSpec
 from covzoo.models.core.sampling import evenly_spaced
-from covzoo.models.distributions.covariance_laws import position, triangle
 from covzoo.models.distributions.latent_wishart import PrecisionPath, bartlett
 from covzoo.models.results.filter_days import (
     ParticleFilter,

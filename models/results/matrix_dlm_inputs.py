@@ -78,7 +78,7 @@ def design_arrays(F: Any, G: Any, states: Any) -> tuple[Floats, Floats, list[str
         )
     if states is None:
         states = ["level"] if F is None and G is None else [f"state {i + 1}" for i in range(d)]
-    names = asset_names([states] if isinstance(states, str) else states)
+    names = asset_names(states)
     if len(names) != d:
         raise CovzooError(f"states has {len(names)} names for {d} states. Give one for each.")
     return design, evolution.reshape(-1, d, d), names

@@ -14,9 +14,10 @@ from covzoo.data.labels import listed
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.wishart_draws import inverse_wishart_from_roots
 from covzoo.models.core.fit import Fit
+from covzoo.models.core.recursion import Recursion
 from covzoo.models.distributions.filter_parts import State, pieces
 from covzoo.models.distributions.sequential_filter import Days, Filter, every_entry
-from covzoo.models.results.filtered import FilteredSpec, Recursion
+from covzoo.models.results.filtered import FilteredSpec
 from covzoo.models.results.new_days import new_days
 from covzoo.models.results.sequential_inputs import numbers, whole_days, with_names
 

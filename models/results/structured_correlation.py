@@ -20,6 +20,7 @@ from covzoo.kernels.garch_regression import fit_row, inside
 from covzoo.models.core.check import Check
 from covzoo.models.core.fit import Fit
 from covzoo.models.core.optimise import covariance_root, maximise
+from covzoo.models.core.recursion import Recursion
 from covzoo.models.core.sampling import Run, evenly_spaced
 from covzoo.models.distributions.correlation_laws import (
     IV,
@@ -27,7 +28,6 @@ from covzoo.models.distributions.correlation_laws import (
     require_positive_definite,
 )
 from covzoo.models.results.filter_days import no_marginal_likelihood
-from covzoo.models.results.filtered import Recursion
 from covzoo.models.results.ordered_inputs import OrderedSpec
 from covzoo.models.results.structured_correlation_drift import (
     DriftFilter,

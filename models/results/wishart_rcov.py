@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.tensor import TensorVariable
 
-from covzoo.data.errors import CovzooError, warn
+from covzoo.data.errors import CovzooError
 from covzoo.data.labels import day_name, default_names
 from covzoo.data.rcov import as_rcov, labelled
 from covzoo.data.read_rcov import read_rcov
@@ -20,7 +20,7 @@ from covzoo.kernels.wishart_history import History
 from covzoo.kernels.wishart_paths import Parameters
 from covzoo.models.core.check import Check
 from covzoo.models.core.fit import Fit
-from covzoo.models.core.forecast import Forecast
+from covzoo.models.core.forecast import Forecast, warn_of_unknown_mean
 from covzoo.models.core.likelihood import LikelihoodSpec
 from covzoo.models.core.sampling import Run, whole_number
 from covzoo.models.distributions.inverse_wishart import InverseWishartRV
@@ -35,9 +35,9 @@ from covzoo.models.results.wishart_rcov_inputs import (
 )
 from covzoo.samplers.graph import Graph
 from covzoo.samplers.numpy_function import NumpyFunction
-from covzoo.samplers.window_atlas import Chart, survey
-from covzoo.samplers.wishart_start import WishartStart
-from covzoo.samplers.wishart_target import Conditional, WishartTarget
+from covzoo.samplers.wishart.atlas import Chart, survey
+from covzoo.samplers.wishart.start import WishartStart
+from covzoo.samplers.wishart.target import Conditional, WishartTarget
 
 # The series from which the check of persistence is simulated.
 _CHECK_SERIES = 96
@@ -202,10 +202,7 @@ class WishartResults(LikelihoodSpec):
                 "prior."
             )
         if fit.idata.attrs.get("mean_varies"):
-            warn(
-                "The mean term changes from day to day, and its future is unknown. The forecast "
-                "is of the returns less that term: add your own forecast of it to the draws."
-            )
+            warn_of_unknown_mean()
         mean = _mean_draws(fit, chosen)
         covariance += np.atleast_2d(np.cov(mean.T, ddof=0))
         return Forecast._from_arrays(covariance, returns + mean[:, None], fit.assets)
@@ -237,12 +234,7 @@ class WishartResults(LikelihoodSpec):
         if of == "returns":
             if "y" not in days:
                 raise CovzooError('of="returns" needs the returns of these days. Pass returns=.')
-            if fit.idata.attrs.get("mean_varies"):
-                raise CovzooError(
-                    "The mean term changes from day to day, and the fit does not hold its path. "
-                    "Fit the plain model to the returns less that term, and score those."
-                )
-            residuals = days["y"].to_numpy() - _mean_draws(fit, chosen)[:, None]
+            residuals = _residuals(fit, days["y"].to_numpy(), chosen)
         history = History(matrices, self.max_window)
         densities = predictive.log_predictive(history, _parameters(fit, chosen), residuals)
         time = {"time": days["time"].to_numpy()}
@@ -253,7 +245,7 @@ class WishartResults(LikelihoodSpec):
     ) -> Floats:
         chosen = _spread_over(fit, paths, repeat=True)
         past, parameters = fit._data["rcov"].to_numpy(), _parameters(fit, chosen)
-        residuals = y - _mean_draws(fit, chosen)[:, None]
+        residuals = _residuals(fit, y, chosen)
         return predictive.log_density_ahead(rng, past, parameters, steps, residuals)
 
     def _update(self, fit: Fit, new: Any, returns: Any = None, **more_data: Any) -> xr.DataTree:
@@ -299,7 +291,7 @@ class WishartResults(LikelihoodSpec):
         return window_check(fit) | fit_checks(fit, self.max_window, parameters)
 
 
-def mean_term(mean: Any) -> TensorVariable:
+def named_mean(mean: Any) -> TensorVariable:
     """Name the returns' mean ``y_location``, and also ``y_mean`` if it is the same on all days."""
     coords, mean = pm.modelcontext(None).coords, pt.as_tensor(mean).astype("float64")
     shape = len(coords["time"]), len(coords["asset"])
@@ -331,3 +323,13 @@ def _mean_draws(fit: Fit, chosen: Array) -> Floats:
     if "y_mean" in fit.idata["posterior"]:
         return fit._draws("y_mean")[chosen]
     return np.zeros((len(chosen), len(fit.assets)))
+
+
+def _residuals(fit: Fit, y: Floats, chosen: Array) -> Floats:
+    """The returns less each chosen draw's mean: (draw, day, asset)."""
+    if fit.idata.attrs.get("mean_varies"):
+        raise CovzooError(
+            "The mean term changes from day to day, and the fit does not hold its path. "
+            "Fit the plain model to the returns less that term, and score those."
+        )
+    return y - _mean_draws(fit, chosen)[:, None]

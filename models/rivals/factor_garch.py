@@ -21,7 +21,12 @@ from covzoo.models.core.sampling import whole_number
 from covzoo.models.distributions.garch_laws import Factors, Orthogonal, backcast
 from covzoo.models.distributions.garch_priors import garch_parameters, garch_start
 from covzoo.models.distributions.recursive_law import RecursiveLaw
-from covzoo.models.results.factor_sv_inputs import factor_dataset, loading_pattern
+from covzoo.models.results.factor_sv_inputs import (
+    checked_leaders,
+    factor_dataset,
+    leader_notes,
+    loading_pattern,
+)
 from covzoo.models.results.rival_data import principal_components, residuals
 from covzoo.models.rivals.base import Parameters, Rival
 from covzoo.samplers.graph import Graph
@@ -144,13 +149,8 @@ class FactorGARCH(Rival):
 
     def __post_init__(self) -> None:
         whole_number("factors", self.factors, 1)
+        object.__setattr__(self, "leaders", checked_leaders(self.leaders, self.factors))
         super().__post_init__()
-        named = isinstance(self.leaders, tuple) and len(set(self.leaders)) == len(self.leaders)
-        if self.leaders != "auto" and not (named and len(self.leaders) == self.factors):
-            raise CovzooError(
-                f'leaders must be "auto", or name a different asset for each of the {self.factors} '
-                f"factors in a list; not {self.leaders!r}."
-            )
 
     def _law(self) -> type[RecursiveLaw]:
         return Factors
@@ -191,5 +191,4 @@ class FactorGARCH(Rival):
         return garch_start(data["before"].to_numpy()) | {"B_free": B_free}
 
     def _notes(self, fit: Fit) -> list[str]:
-        leads = fit._data["leads"].to_series().sort_values()
-        return [f"The factors are led by {', '.join(leads.index[leads > 0])}."]
+        return leader_notes(fit._data)

@@ -11,10 +11,9 @@ import xarray as xr
 from pytensor.graph.basic import Variable
 
 from covzoo.data.errors import CovzooError
-from covzoo.models.core.priors import parameter
+from covzoo.kernels.packed import triangle, unpack
+from covzoo.models.core.priors import parameter, require_between
 from covzoo.models.core.sampling import Run
-from covzoo.models.distributions.covariance_laws import triangle, unpack
-from covzoo.models.distributions.garch_priors import require_between
 from covzoo.models.distributions.inverse_wishart import InverseWishart
 from covzoo.models.distributions.latent_wishart import (
     LATENT_WISHART,

@@ -101,6 +101,17 @@ def test_daily_prices_by_month_and_the_input_is_never_replaced():
     )
 
 
+def test_skipping_a_holiday_keeps_the_move_across_it():
+    prices = np.exp(fx(["EUR", "JPY"], "2010", "2010").cumsum())
+    prices.iloc[40, 0] = np.nan
+    prices.to_csv("prices.csv")
+    run("prices.csv", "--every", "month", "--skip-days", "--out", "out")
+    spanning = np.log(prices.dropna()).diff()[1:]
+    np.testing.assert_allclose(
+        read_rcov("out/rcov.csv"), realized_covariance(spanning, every="month")
+    )
+
+
 def test_memory_does_not_grow_with_the_days(monkeypatch):
     def peak(call):
         tracemalloc.start()

@@ -50,7 +50,7 @@ def test_an_edited_prior_is_fitted_saved_and_loaded(copy, tmp_path):
 
 
 def test_results_for_the_old_likelihood_are_refused(copy):
-    Mine = copy(cz.UWAR, "mean=self.location(data)", "mean=0.001 + self.location(data)")
+    Mine = copy(cz.UWAR, "mean=mean)", "mean=0.001 + mean)")
     with pytest.raises(cz.CovzooError, match="law of y was edited"):
         Mine(delta=0.95).fit(RETURNS).forecast()
 

@@ -65,11 +65,21 @@ def test_hyperpriors_and_potentials_keep_the_fast_steps():
     assert fit.forecast(2, draws=100).draws.shape == (100, 2, 3)
 
 
+def test_a_prior_that_ties_the_levels_stops_neither_volatility_step():
+    def tied(name, dims):
+        return pm.MvNormal(name, np.full(4, -9.5), 4 + 0.1 * np.eye(4), dims=dims)
+
+    fit = quick_fit(cz.FactorSV(1, priors={"mu": tied}), RETURNS, draws=200, tune=200)
+    stats, mu = fit.idata["sample_stats"], fit._draws("mu")
+    assert stats["accept_volatility_walk"].mean() > 0.15
+    assert np.abs(np.diff(mu, axis=0)).mean() > 0.2 * mu.std(axis=0).mean()
+
+
 def test_a_regression_mean_keeps_the_fast_steps_on_the_residual():
     x, slopes = np.random.default_rng(1).normal(size=(len(RETURNS), 1)), [0.05, -0.03, 0.0]
 
     class Regression(cz.FactorSV):
-        def mean(self, returns):
+        def mean_term(self, returns):
             return 0.01 * x * pm.Normal("slope", 0, 10, dims="asset")
 
     fit = quick_fit(Regression(1), RETURNS + x * slopes, tune=300)
@@ -83,7 +93,7 @@ def test_a_regression_mean_keeps_the_fast_steps_on_the_residual():
 
 def test_a_constant_mean_enters_the_forecast():
     class Drift(cz.FactorSV):
-        def mean(self, returns):
+        def mean_term(self, returns):
             return np.array([0.02, 0.0, -0.02])
 
     fit = quick_fit(Drift(1), RETURNS + np.array([0.02, 0, -0.02]))
@@ -125,7 +135,7 @@ def test_another_likelihood_leaves_no_fast_step(uncompiled):
 
 def test_an_edit_that_is_invisible_at_the_starting_point_is_noticed(uncompiled):
     class VolatilityInMean(cz.FactorSV):
-        def mean(self, returns):
+        def mean_term(self, returns):
             return pm.Normal("premium", 0, 1) * pt.exp(pm.modelcontext(None)["h"][:3].T / 2)
 
     with pytest.warns(cz.CovzooWarning, match="density of 'y' depends on 'h'"):

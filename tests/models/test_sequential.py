@@ -151,7 +151,7 @@ def test_a_series_that_opens_pegged_still_starts():
 def test_a_mean_term_is_fitted_and_the_old_results_are_refused(model):
     @dataclass(frozen=True)
     class WithSlope(model):
-        def location(self, data):
+        def mean_term(self, returns):
             return pm.Normal("slope", 0, 1) * x[:, None]
 
     x = np.random.default_rng(0).standard_normal(len(Y))

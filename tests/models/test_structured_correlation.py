@@ -264,3 +264,18 @@ def test_a_moving_correlation_with_every_parameter_fixed_samples_only_its_path()
     with pytest.warns(cz.ConvergenceWarning):
         fit = spec.fit(returns, draws=10, tune=10, chains=1, random_seed=1, progressbar=False)
     assert fit.correlation()[:, 0, 1].std() > 0
+
+
+@unconverged
+def test_a_mean_term_is_fitted_beside_the_constant_one():
+    class WithSlope(StructuredCorrelation):
+        def mean_term(self, returns):
+            return pm.Normal("slope") * x
+
+    x = np.random.default_rng(0).standard_normal((250, 1))
+    returns = cz.datasets.fx(["EUR", "JPY", "GBP"], start="2008")[:250] + 0.02 * x + 0.01
+    fit = WithSlope(mean=True).fit(returns, method="map")
+    assert fit._draws("slope").item() == pytest.approx(0.02, abs=0.001)
+    np.testing.assert_allclose(fit._draws("mu"), 0.01, atol=0.002)
+    with pytest.raises(cz.CovzooError, match="law of y was edited"):
+        fit.forecast()

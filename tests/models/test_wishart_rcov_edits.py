@@ -10,6 +10,7 @@ import pytest
 from scipy import special, stats
 
 import covzoo as cz
+from covzoo.diagnostics.backtest.refit import log_density_ahead
 from covzoo.models.distributions.wishart_process import WishartProcess
 
 pytestmark = [
@@ -121,7 +122,7 @@ def test_fixed_parameters_stay(fixed):
 
 @dataclass(frozen=True)
 class WithMean(cz.WishartRCOV):
-    def mean(self, returns):
+    def mean_term(self, returns):
         return pm.Normal("level", 0, 10, dims="asset")
 
 
@@ -144,7 +145,7 @@ def test_nuts_takes_a_mean_term():
 
 @dataclass(frozen=True)
 class WithTrend(cz.WishartRCOV):
-    def mean(self, returns):
+    def mean_term(self, returns):
         return pm.Normal("slope") * np.linspace(0, 1, len(returns))[:, None]
 
 
@@ -156,6 +157,8 @@ def test_a_regression_mean_is_not_forecast():
         fit.forecast(1, draws=10)
     with pytest.raises(cz.CovzooError, match="changes from day to day"):
         fit.log_predictive(of="returns")
+    with pytest.raises(cz.CovzooError, match="changes from day to day"):
+        log_density_ahead(fit, np.array([2]), np.zeros((1, 2)), 10, np.random.default_rng(0))
 
 
 @dataclass(frozen=True)

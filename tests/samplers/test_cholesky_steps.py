@@ -8,9 +8,9 @@ from covzoo.models.cholesky_garch import CholeskyGARCH
 from covzoo.models.core.convergence import mixing, scalar_draws
 from covzoo.models.core.likelihood import LikelihoodSpec
 from covzoo.models.core.sampling import Run, sample
-from covzoo.samplers import cholesky_variances
-from covzoo.samplers.cholesky_coefficients import GarpLeaps, GarpRegression
-from covzoo.samplers.cholesky_rows import row_threads
+from covzoo.samplers.cholesky import variances as cholesky_variances
+from covzoo.samplers.cholesky.coefficients import GarpLeaps, GarpRegression
+from covzoo.samplers.cholesky.rows import row_threads
 from covzoo.samplers.graph import Graph
 from support.geweke import failures, z_scores
 from support.plain_cholesky import cholesky_walk, garp_matrix, typical_garch, with_mutable_data
@@ -160,7 +160,7 @@ def test_a_mean_term_keeps_the_fast_steps():
     signal = np.random.default_rng(1).standard_normal((600, 1))
 
     class WithRegression(CholeskyGARCH):
-        def mean_term(self, data):
+        def mean_term(self, returns):
             return pm.Normal("slope") * signal
 
     y = simulate(600, 3) + 0.7 * signal

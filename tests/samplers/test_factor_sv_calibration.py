@@ -173,7 +173,15 @@ def test_a_hyperprior_whose_table_follows_it_is_obeyed():
     def check(sweep):
         assert [step.drifting for step in sweep if step.name == "marginal volatility"] == [[2]]
 
-    assert run(spec_for(priors={"sigma": pooled}), plant=check, chains=600) == {}
+    def freeze(sweep):
+        prior = next(step.prior for step in sweep if step.name == "marginal volatility")
+        prior.separable = lambda values, block, honest=prior.separable: honest(
+            values.replace({"typical": np.array(-1.7)}), block
+        )
+
+    spec = spec_for(priors={"sigma": pooled})
+    assert run(spec, plant=check, chains=600) == {}
+    assert run(spec, plant=freeze, chains=600) != {}
 
 
 def test_the_correction_repairs_a_crude_table():

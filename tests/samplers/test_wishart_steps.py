@@ -11,8 +11,10 @@ from scipy import special, stats
 from covzoo.kernels.wishart_paths import Parameters, simulate_paths
 from covzoo.models.distributions.inverse_wishart import InverseWishart
 from covzoo.models.wishart_rcov import WishartRCOV
-from covzoo.samplers import window_length, wishart_scale, wishart_target
-from covzoo.samplers.window_atlas import Chart, climb, survey
+from covzoo.samplers.wishart import scale as wishart_scale
+from covzoo.samplers.wishart import target as wishart_target
+from covzoo.samplers.wishart import windows as window_length
+from covzoo.samplers.wishart.atlas import Chart, climb, survey
 from support import geweke
 from support import wishart_plain as plain
 

@@ -121,3 +121,10 @@ def test_the_command(tmp_path, capsys, monkeypatch):
         assert saved["weights"].to_numpy().tolist() == [[1, -1, 0]]
     assert main([*command, "--model", "dcc,dcc"]) == 1
     assert "given twice" in capsys.readouterr().err
+
+
+def test_weekly_rows_are_called_weeks():
+    weekly = RETURNS.set_axis(pd.date_range("2020-01-03", periods=len(RETURNS), freq="W-FRI"))
+    found = quick_backtest(returns=weekly, horizons=[1, 2])
+    assert "1 week ahead" in found.verdict() and "2 weeks ahead" in found.verdict()
+    assert "day" not in found.verdict() + repr(found)

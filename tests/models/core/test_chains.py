@@ -106,6 +106,40 @@ def test_ctrl_c_while_tuning_says_that_nothing_is_kept():
         quick_fit(interrupted_after(5), RETURNS)
 
 
+class Killed(GraphStep):
+    """Ends its own worker at one chain's last sweep, as the system does for want of memory."""
+
+    name = "killed"
+
+    def __init__(self, graph, chain, sweeps):
+        super().__init__(graph, (), ())
+        self.moment = (chain,), sweeps - 1
+
+    def update(self, values):
+        if (self.rng.bit_generator.seed_seq.spawn_key[:1], self.iteration) == self.moment:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return {}, {}
+
+
+def killed_in(chain, sweeps):
+    class Unlucky(cz.FactorSV):
+        def steps(self, model):
+            sweep = super().steps(model)
+            sweep.append(Killed(sweep.graph, chain, sweeps))
+            return sweep
+
+    return Unlucky(1)
+
+
+def test_a_killed_worker_costs_only_the_chains_that_had_not_ended():
+    with pytest.warns(cz.CovzooWarning, match="killed.*holds the [12] chains? that had ended"):
+        fit = quick_fit(killed_in(2, 200), RETURNS, chains=3, cores=2)
+    first = quick_fit(cz.FactorSV(1), RETURNS, chains=2).idata["posterior"]["mu"]
+    assert any(np.array_equal(fit.idata["posterior"]["mu"][0], chain) for chain in first)
+    with pytest.raises(cz.CovzooError, match=r"killed.*Lower cores="):
+        quick_fit(killed_in(0, 3), RETURNS, draws=10**5, chains=2, cores=2)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -10,9 +10,9 @@ LAYERS = ("api", "data", "diagnostics", "kernels", "models", "samplers")
 
 @pytest.mark.parametrize(
     ("model", "cure"),
-    [(cz.UWAR, "location"), (cz.CholeskyGARCH, "mean_term"), (cz.DCC, "mean=True")],
+    [(cz.FactorSV, "mean_term"), (cz.UWAR, "mean_term"), (cz.DCC, "mean=True")],
 )
-def test_another_family_s_mean_hook_is_not_ignored(model, cure):
+def test_a_method_called_mean_is_not_ignored(model, cure):
     with pytest.raises(cz.CovzooError, match=cure):
         type("WithLag", (model,), {"mean": lambda self, returns: 0.1})
 

@@ -87,7 +87,7 @@ def test_densities_ahead_are_those_after_blank_days(fit):
 
 def test_constant_variances_give_the_normal_density_around_the_mean():
     class WithMean(cz.FactorSV):
-        def mean(self, returns):
+        def mean_term(self, returns):
             return 0.01
 
     priors = {"B": 0.8, "mu": -9.0, "phi": 0.0, "sigma": 1e-4}

@@ -8,7 +8,7 @@ import numpy as np
 from covzoo.kernels.compiled import Array
 from covzoo.kernels.wishart_history import are_windows
 from covzoo.samplers.step import Changes
-from covzoo.samplers.wishart_target import WishartTarget
+from covzoo.samplers.wishart.target import WishartTarget
 
 _TRIES = 30
 

@@ -9,8 +9,8 @@ from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.wishart_history import are_windows
 from covzoo.samplers.graph import Values
 from covzoo.samplers.step import Changes
-from covzoo.samplers.window_atlas import Atlas, Chart, survey
-from covzoo.samplers.wishart_target import Conditional, Position, WishartStep, WishartTarget
+from covzoo.samplers.wishart.atlas import Atlas, Chart, survey
+from covzoo.samplers.wishart.target import Conditional, Position, WishartStep, WishartTarget
 
 _POISSON_MEAN = 2.0
 # The share of jumps that go to any windows at all. It gives every jump a way back, without which

@@ -7,7 +7,7 @@ import numpy as np
 from covzoo.kernels.wishart_draws import draw_inverse_wishart
 from covzoo.samplers.graph import Values
 from covzoo.samplers.step import Changes
-from covzoo.samplers.wishart_target import Conditional, Position, WishartStep, WishartTarget
+from covzoo.samplers.wishart.target import Conditional, Position, WishartStep, WishartTarget
 
 
 class ConjugateScale(WishartStep):

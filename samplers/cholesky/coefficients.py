@@ -12,7 +12,7 @@ from covzoo.kernels.cholesky_garch import cholesky_logp, standardised
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.garch import garch_variances
 from covzoo.kernels.garch_regression import row_information
-from covzoo.samplers.cholesky_rows import Rows
+from covzoo.samplers.cholesky.rows import Rows
 from covzoo.samplers.graph import Values
 from covzoo.samplers.prior import BlockPrior
 from covzoo.samplers.step import Changes, GraphStep

@@ -7,8 +7,8 @@ import numpy as np
 
 from covzoo.samplers.graph import Values
 from covzoo.samplers.step import Changes
-from covzoo.samplers.window_atlas import Atlas, Chart, climb
-from covzoo.samplers.wishart_target import Conditional, WishartStep, WishartTarget
+from covzoo.samplers.wishart.atlas import Atlas, Chart, climb
+from covzoo.samplers.wishart.target import Conditional, WishartStep, WishartTarget
 
 _MOST_CHARTS = 40
 

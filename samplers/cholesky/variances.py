@@ -6,7 +6,7 @@ import numpy as np
 
 from covzoo.kernels.compiled import Floats
 from covzoo.kernels.garch import GARCH
-from covzoo.samplers.cholesky_rows import Rows
+from covzoo.samplers.cholesky.rows import Rows
 from covzoo.samplers.graph import Values
 from covzoo.samplers.prior import BlockPrior
 from covzoo.samplers.step import Changes, GraphStep

@@ -1,0 +1,58 @@
+"""What a model gives whose covariance is a function of past returns."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from covzoo.kernels.compiled import Array, Floats
+
+
+class Recursion(ABC):
+    """A model at one draw of its parameters.
+
+    Returns ``y`` are C-ordered (time, asset), in the user's order and less their mean. A ``state``
+    is a vector that holds all that the next day needs of the past. No method writes into either.
+    """
+
+    @abstractmethod
+    def start(self) -> Floats:
+        """The state before the first fitted day."""
+
+    @abstractmethod
+    def filter(self, state: Floats, y: Floats) -> tuple[Floats, Floats]:
+        """Each day's log density given the days before (time,), and the state after the last."""
+
+    @abstractmethod
+    def entries(self, y: Floats, rows: Array, columns: Array) -> Floats:
+        """Each day's covariances ``[rows[i], columns[i]]``, from the start: (time, entry).
+
+        It is called for a few dozen entries at a time, so its cost should grow with their number.
+        """
+
+    @abstractmethod
+    def simulate(
+        self, state: Floats, paths: int, steps: int, rng: np.random.Generator
+    ) -> tuple[Floats, Floats]:
+        """Returns (path, step, asset), and each step's covariance (step, asset, asset).
+
+        The covariance is exact, or the mean over the paths of their conditional covariances.
+        """
+
+    def advance(self, state: Floats, y: Floats) -> Floats:
+        """The state after these days. Override it where that is cheaper than the densities."""
+        return self.filter(state, y)[1]
+
+    def ahead(
+        self, state: Floats, steps: Array, y: Floats, paths: int, rng: np.random.Generator
+    ) -> Floats:
+        """Log densities (path, i) of ``y[i]`` on day ``steps[i]``, after simulated days."""
+        densities = np.empty((paths, len(steps)))
+        for row, path in enumerate(self.simulate(state, paths, int(steps[-1]) - 1, rng)[0]):
+            now, day = state, 0
+            for i, step in enumerate(steps):
+                # A call costs as much as several days, so short stretches are filtered again.
+                if step - day > 8 and i + 1 < len(steps):
+                    now, day = self.advance(now, np.array(path[day : step - 1])), step - 1
+                days = np.concatenate([path[day : step - 1], y[i : i + 1]])
+                densities[row, i] = self.filter(now, days)[0][-1]
+        return densities
