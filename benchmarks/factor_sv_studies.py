@@ -62,9 +62,9 @@ def growth():
 def _wall_seconds(shape, more, draws):
     returns, leaders = panels.simulated(1, *shape, tails_and_jumps=bool(more))
     options, seconds = options_for(leaders, **more), Counter()
-    for count in (1, 2, 2, 1):
+    for count in (1, 2, 2, 1) * 2:  # In turns, as a shared machine's speed drifts.
         posterior = timed_fit(options, returns, draws=draws, tune=100, cores=count)[0]
-        seconds[count] += posterior.attrs["sampling_time"] / 2
+        seconds[count] += posterior.attrs["sampling_time"] / 4
     return seconds[1], seconds[2]
 
 
@@ -72,9 +72,10 @@ def cores():
     """Wall seconds of one chain on one core and on two, after 100 sweeps of tuning."""
     table("Model", "Series, factors, days", "Draws", "One core", "Two cores", "Speed-up")
     for shape, more, draws in (
-        ((20, 4, 2000), FULL, 500),
-        ((50, 8, 2000), FULL, 200),
-        ((20, 4, 20_000), {}, 100),
+        ((20, 4, 2000), {}, 900),
+        ((20, 4, 2000), FULL, 900),
+        ((50, 8, 2000), FULL, 400),
+        ((20, 4, 20_000), {}, 200),
     ):
         one, two = isolated(_wall_seconds, shape, more, draws)
         row("MSVJt" if more else "MSV", ", ".join(map(str, shape)), draws, one, two, one / two)

@@ -19,6 +19,7 @@ SUMS = 7
 """How many numbers are pooled at once. With the turn, they fill one cache line."""
 _TURN = SUMS
 _SPINS = 2000
+_PATIENCE = 100_000  # Offers of the core to other threads: some tens of milliseconds.
 _yield = types.ExternalFunction(
     "SwitchToThread" if sys.platform == "win32" else "sched_yield", types.int32()
 )
@@ -32,6 +33,22 @@ def new_board() -> Floats:
 def leave(board: Floats, half: int) -> None:
     """Never be waited for again, so that an error in one thread cannot hang the other."""
     board[half, :, _TURN] = np.inf
+
+
+def post(board: Floats, half: int, turn: float) -> None:
+    """End the other thread's :func:`linger`."""
+    board[half, 0, _TURN] = turn
+
+
+@kernel
+def linger(board: Floats, half: int, turn: float, awaited: float) -> None:
+    """Post ``turn``, and stay awake for a while, until the other thread has posted ``awaited``."""
+    _publish(board[half, 0], turn)
+    for spins in range(_PATIENCE):
+        if _latest(board[1 - half, 0]) >= awaited:
+            return
+        if spins > _SPINS:
+            _yield()
 
 
 @kernel

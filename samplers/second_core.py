@@ -7,17 +7,19 @@ ran side by side or in turn. That leaves the choice free to follow the clock.
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from contextvars import ContextVar
+from queue import SimpleQueue
+from threading import Thread
+from typing import Any
 
 import numpy as np
 
 from covzoo.kernels import meeting
 from covzoo.kernels.compiled import Floats
 
-_TRIAL, _STRETCH = 8, 300  # Calls to time the other way by, and calls between such trials.
-_GAIN = 0.9  # A second core is not worth a smaller gain than this.
+_TRIAL, _STRETCH = 24, 400  # Calls to time the other way by, and most calls between trials.
+_GAIN = 0.95  # A second core is not worth a smaller gain than this.
 
 
 class Pace:
@@ -28,7 +30,7 @@ class Pace:
         self._times: list[float] = []
         self._length = _TRIAL
         self._to_beat: float | None = None  # Set during a trial.
-        self._alone = np.inf
+        self._alone, self._stretch = np.inf, 2 * _TRIAL
 
     def record(self, seconds: float) -> None:
         """Count one call, and set ``shared`` for the next."""
@@ -47,23 +49,72 @@ class Pace:
             self.shared, self._to_beat, self._length = not self.shared, cost, _TRIAL
         else:
             self.shared ^= cost > self._to_beat
-            self._to_beat, self._length = None, _STRETCH
+            # The first trials fall in tuning, when a job's cost still changes.
+            self._stretch = min(2 * self._stretch, _STRETCH)
+            self._to_beat, self._length = None, self._stretch
 
 
-_spare: ContextVar[tuple[ThreadPoolExecutor, dict[object, Pace]] | None] = ContextVar(
-    "spare", default=None
-)
+class Helper:
+    """The thread that takes the second half of each job.
+
+    Waking a thread takes as long as most jobs do. So each side stays awake for a while before it
+    waits on its queue, which an executor would not.
+    """
+
+    def __init__(self) -> None:
+        self.paces: dict[object, Pace] = defaultdict(Pace)
+        self._jobs: SimpleQueue[Callable[[int], Any] | None] = SimpleQueue()
+        self._outcomes: SimpleQueue[tuple[Any, BaseException | None]] = SimpleQueue()
+        self._board, self._turn = meeting.new_board(), 0.0
+        self._thread: Thread | None = None
+
+    def share[T](self, work: Callable[[int], T]) -> tuple[T, T]:
+        """``work(0)`` here, beside ``work(1)`` in the thread."""
+        if self._thread is None:
+            self._thread = Thread(target=self._serve, daemon=True)
+            self._thread.start()
+        self._hand_over(work)
+        try:
+            first = work(0)
+        finally:
+            meeting.linger(self._board, 0, self._turn, self._turn)
+            second, error = self._outcomes.get()
+        if error is not None:
+            raise error
+        return first, second
+
+    def close(self) -> None:
+        if self._thread is not None:
+            self._hand_over(None)
+            self._thread.join()
+
+    def _hand_over(self, work: Callable[[int], Any] | None) -> None:
+        self._turn += 1
+        self._jobs.put(work)
+        meeting.post(self._board, 0, self._turn)
+
+    def _serve(self) -> None:
+        with np.errstate(all="ignore"):  # As in the step's own thread.
+            for turn, work in enumerate(iter(self._jobs.get, None), start=1):
+                try:
+                    self._outcomes.put((work(1), None))
+                except BaseException as error:
+                    self._outcomes.put((None, error))
+                meeting.linger(self._board, 1, float(turn), turn + 1.0)
+
+
+_helper: ContextVar[Helper | None] = ContextVar("helper", default=None)
 
 
 @contextmanager
 def second_core(allowed: bool) -> Iterator[None]:
     """Offer a second thread to the steps that run inside."""
-    with ThreadPoolExecutor(1) as helper:  # Its thread starts only when it is first used.
-        token = _spare.set((helper, defaultdict(Pace)) if allowed else None)
+    with closing(Helper()) as helper:
+        token = _helper.set(helper if allowed else None)
         try:
             yield
         finally:
-            _spare.reset(token)
+            _helper.reset(token)
 
 
 def each_half[T](work: Callable[[int], T]) -> tuple[T, T]:
@@ -102,17 +153,9 @@ def _paced[T](
     job: Callable, one: Callable[[int], T], both: Callable[[], tuple[T, T]]
 ) -> tuple[T, T]:
     """Call ``one`` in each thread or ``both`` in this one, as has been faster for this job."""
-    if (spare := _spare.get()) is None:
+    if (helper := _helper.get()) is None:
         return both()
-    helper, paces = spare
-    pace, began = paces[job.__code__], time.perf_counter()
-    if pace.shared:
-        other = helper.submit(np.errstate(all="ignore")(one), 1)  # As in the step's own thread.
-        try:
-            results = one(0), other.result()
-        finally:
-            wait([other])
-    else:
-        results = both()
+    pace, began = helper.paces[job.__code__], time.perf_counter()
+    results = helper.share(one) if pace.shared else both()
     pace.record(time.perf_counter() - began)
     return results

@@ -1,5 +1,6 @@
 """A second thread, and running ahead of the prior, change the time taken and nothing else."""
 
+import threading
 from types import SimpleNamespace
 
 import numpy as np
@@ -57,6 +58,21 @@ def test_an_error_in_one_thread_does_not_hang_the_other(monkeypatch, failing):
     monkeypatch.setattr(second_core, "Pace", lambda: SimpleNamespace(shared=True))
     with second_core.second_core(True), pytest.raises(MemoryError):
         second_core.together(work)
+
+
+def test_the_helper_wakes_from_sleep_and_ends_with_the_chain(monkeypatch):
+    monkeypatch.setattr(second_core, "Pace", lambda: SimpleNamespace(shared=True, record=abs))
+    monkeypatch.setattr(meeting, "linger", lambda *_: None)
+    with second_core.second_core(True):
+        threads = [second_core.each_half(lambda _: threading.current_thread()) for _ in range(3)]
+    [(ours, helper)] = set(threads)
+    assert ours is threading.current_thread() is not helper and not helper.is_alive()
+
+
+def test_lingering_ends_even_if_nothing_is_posted():
+    board = meeting.new_board()
+    meeting.linger(board, 1, 3.0, 4.0)
+    assert board.sum() == board[1].sum() == 3
 
 
 def share_of_calls_shared(costs):
