@@ -13,10 +13,10 @@ from covzoo.data.series import PICK, Series, find_series
 from covzoo.data.tables import limits
 from covzoo.data.tables.dates import read_days, single_rows
 from covzoo.data.tables.fields import kind_of
+from covzoo.data.tables.french import is_french
 from covzoo.data.tables.numeric import has_percent, read_numbers
 from covzoo.data.tables.read import read_table
 from covzoo.data.tables.source import FilePath
-from covzoo.data.tables.stacked import is_french
 from covzoo.data.tables.table import Dialect, described
 from covzoo.kernels.compiled import Floats
 

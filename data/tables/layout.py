@@ -1,6 +1,7 @@
 """Where a text file's table is: its delimiter, its header and its first row."""
 
 import csv
+import itertools
 import re
 from collections import Counter
 from collections.abc import Iterable
@@ -48,6 +49,7 @@ def find_layout(lines: list[str], delimiter: str, name: str, *, padded: bool = F
     body = {i: row for i, row in body.items() if not lines[i].lower().startswith("sep=")}
     if not body:
         raise CovzooError(f"{name} is empty.")
+    _refuse_dates_across(list(body.values())[:10], name)
     dated = _date_column(list(body.values()))
     if dated is None:
         data = [i for i, row in body.items() if _is_numeric(row)]
@@ -154,6 +156,15 @@ def find_delimiter(lines: list[str]) -> str:
 
 def _is_value(cell: str) -> bool:
     return bare_number(cell) is not None or is_date(cell)
+
+
+def _refuse_dates_across(rows: list[Row], name: str) -> None:
+    for row, below in itertools.pairwise(rows):
+        if sum(map(is_date, row)) > max(len(row) / 2, 3) and not any(map(is_date, below)):
+            raise CovzooError(
+                f"{name} has its dates across the columns. Transpose it, so that each date has a "
+                "row."
+            )
 
 
 def _date_column(rows: list[Row]) -> int | None:

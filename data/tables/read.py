@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from covzoo.data.errors import CovzooError
 from covzoo.data.tables import limits
+from covzoo.data.tables.french import is_spaced_french, with_commas
 from covzoo.data.tables.layout import cells_of, find_delimiter, find_layout
 from covzoo.data.tables.parquet import read_parquet
 from covzoo.data.tables.rows import read_rows
@@ -89,6 +90,8 @@ def _delimited(
         limits.check_shape(
             name, len(text), len(cells_of(head[len(head) // 2], delimiter)) if head else 0
         )
+        if delimiter == " " and is_spaced_french(head):
+            text, delimiter = with_commas(text, name), ","
         start, stop, chosen = choose_table(text, delimiter, table, name)
         lines = itertools.islice(text, start, stop)
         head = list(itertools.islice(lines, _SAMPLE))

@@ -104,6 +104,11 @@ def choose(source: str, names: Sequence[str], wanted: object, noun: str) -> str:
 @contextmanager
 def opened(path: Path, sheet: str | None, *, whole: bool) -> Iterator[Source]:
     """Open a plain or compressed file. `sheet` chooses among the files of an archive."""
+    if path.is_dir():
+        raise CovzooError(
+            f"{path} is a folder. Give one file; pandas.read_parquet(folder).to_parquet(file) "
+            "makes one of partitioned Parquet."
+        )
     with ExitStack() as stack:
         raw = stack.enter_context(path.open("rb"))
         if whole:

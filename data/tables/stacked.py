@@ -5,11 +5,8 @@ from typing import NamedTuple
 
 from covzoo.data.errors import CovzooError, warn
 from covzoo.data.tables.cells import DATE_WORDS, bare_number, is_date, is_missing, key
+from covzoo.data.tables.french import is_french
 from covzoo.data.tables.layout import Row, cells_of, is_comment
-
-_FRENCH = re.compile(
-    r"This file was created .*(CMPT_|CRSP|Bloomberg)|Kenneth R\. French|-99\.99 or -999|Mkt-RF"
-)
 
 
 class Part(NamedTuple):
@@ -19,11 +16,6 @@ class Part(NamedTuple):
     start: int
     header: Row
     first: Row
-
-
-def is_french(preamble: str) -> bool:
-    """Whether this is the text above a table of Kenneth French's library."""
-    return _FRENCH.search(preamble) is not None
 
 
 def choose_table(

@@ -279,6 +279,44 @@ def test_frenchs_factors(write):
         assert result.index[-1] == pd.Timestamp(last)
 
 
+def spaced(*header_lines, second="   1.50 -99.99   0.25"):
+    rows = ["192607  -0.12   2.00  11.30", f"192608{second}", "192609   3.00  -4.25  -1.75"]
+    table = "\n".join([*header_lines, *rows])
+    return (
+        "This file was created by CMPT_ME_RETS using the 202410 CRSP database.\n"
+        "Missing data are indicated by -99.99 or -999.\n\n"
+        f"  Value Weighted\n{table}\n\n  Equal Weighted\n{table.replace('-0.12', '-0.50')}\n"
+    )
+
+
+@pytest.mark.parametrize(
+    ("header", "names"),
+    [
+        ("date RF Mkt-RF SMB", ["RF", "Mkt-RF", "SMB"]),
+        ("       Agric  Food   Soda", ["Agric", "Food", "Soda"]),
+        ("         <= 0  Lo 30 Med 40", ["<= 0", "Lo 30", "Med 40"]),
+    ],
+)
+def test_frenchs_text_files(write, header, names):
+    found = read_returns(write(spaced(header)), table="equal")
+    np.testing.assert_array_equal(found, [[-0.5, 2, 11.3], [1.5, np.nan, 0.25], [3, -4.25, -1.75]])
+    assert list(found) == names and found.index[-1] == pd.Timestamp("1926-09-01")
+    with pytest.raises(CovzooError, match="line 7: 3 cells"):
+        read_returns(write(spaced(header, second="   1.50-100.00   0.25")), table=1)
+
+
+def test_frenchs_names_over_two_lines_point_to_the_csv(write):
+    with pytest.raises(CovzooError, match=r"line 6.*library's CSV"):
+        read_returns(write(spaced("            Small       Big", "          Low   High    Low")))
+
+
+def test_dates_across_the_columns_and_folders_are_named(write, tmp_path):
+    with pytest.raises(CovzooError, match="dates across the columns"):
+        read_returns(write(FIELDS["Close"].T.to_csv()))
+    with pytest.raises(CovzooError, match="is a folder"):
+        read_returns(tmp_path)
+
+
 def test_other_stacked_tables_are_asked_unless_one_continues_the_other(write):
     close, high = FIELDS["Close"], FIELDS["High"]
     path = write(f"Closes\n{close.to_csv()}\nHighs\n{high.to_csv()}")
