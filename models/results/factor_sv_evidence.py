@@ -1,6 +1,7 @@
 """The marginal likelihood of a factor SV fit. docs/filtering.md derives both estimators."""
 
 import warnings
+from collections.abc import Callable
 
 import arviz_stats
 import numpy as np
@@ -27,6 +28,7 @@ _FEWEST_PARTICLES, _MOST_PARTICLES, _PILOT_RUNS = 64, 1024, 20
 # The variance of a log likelihood estimate that the number of particles is chosen for.
 _NOISE = {"importance": 1.0, "chib": 0.25}
 _FEWEST_EFFECTIVE = 5
+_MOST_ROUNDS = 4
 _OTHERWISE = 'Use cz.compare(fits, method="lfo").'
 
 
@@ -181,7 +183,8 @@ def marginal_likelihood(
             return target - proposal.log_density(points)
 
         if method == "importance":
-            return *importance(log_weights(proposal.draw(rng, evaluations))), METHODS[method]
+            found = until_shared(lambda: log_weights(proposal.draw(rng, evaluations)))
+            return *found, METHODS[method]
         later = draws[:, split:]
         later = later[:, evenly_spaced(later.shape[1], max(evaluations // (2 * len(draws)), 4))]
         ours = np.array([log_weights(chain) for chain in later])
@@ -198,6 +201,17 @@ def importance(log_weights: Floats) -> tuple[float, float]:
     if not np.square(shares).sum() < 1 / _FEWEST_EFFECTIVE:
         return float(total - np.log(count)), np.inf
     return float(total - np.log(count)), float(np.sqrt((count - 1) * np.log1p(-shares).var()))
+
+
+def until_shared(more_log_weights: Callable[[], Floats]) -> tuple[float, float]:
+    """``importance``, with further rounds of weights while a few of them carry the estimate.
+
+    A level has long tails where its persistence nears one, and now and then a point lands there.
+    """
+    rounds = [more_log_weights()]
+    while np.isinf((found := importance(np.concatenate(rounds)))[1]) and len(rounds) < _MOST_ROUNDS:
+        rounds.append(more_log_weights())
+    return found
 
 
 def chib(posterior: Floats, proposed: Floats) -> tuple[float, float]:

@@ -8,7 +8,7 @@ from scipy import stats
 import covzoo as cz
 from covzoo.models.factor_sv import NU_GRID
 from covzoo.models.results.evidence_proposal import Proposal
-from covzoo.models.results.factor_sv_evidence import chib, importance
+from covzoo.models.results.factor_sv_evidence import chib, importance, until_shared
 from support.brute_force import gap, log_densities, log_mean
 from support.factor_sv import quick_fit, simulate
 
@@ -99,6 +99,15 @@ def test_the_errors_of_both_estimators_match_their_spread():
 def test_one_dominant_weight_gives_no_false_precision():
     assert importance(np.r_[10.0, np.zeros(499)])[1] == np.inf
     assert chib(np.full((1, 100), 20.0), np.zeros(100))[1] == np.inf
+
+
+@pytest.mark.parametrize(("top", "rounds"), [(2, 1), (100, 2), (1e6, 4)])
+def test_a_dominant_weight_is_kept_and_calls_for_more_evaluations(top, rounds):
+    supply = [np.log(np.r_[top, np.ones(99)]), *np.zeros((5, 100))]
+    value, error = until_shared(lambda: supply.pop(0))
+    assert len(supply) == 6 - rounds
+    assert value == pytest.approx(np.log(1 + (top - 1) / (100 * rounds)))
+    assert np.isinf(error) == (top == 1e6)
 
 
 def test_what_cannot_be_estimated_is_refused():
