@@ -284,10 +284,10 @@ def _decide(options: dict[str, Floats], source: str) -> str:
 def _named_pairs(header: list[str]) -> tuple[list[str], Array, Array] | None:
     """The assets and each column's place, if the header has names like A_B or cov(A,B)."""
     common = os.path.commonprefix(header)  # noqa: RUF071 (these are names, not paths)
-    prefixes = [m.group() for m in [re.match(r"\w*[(\[]", common)] if m]
+    prefixes = [m.group() for m in [re.match(r"\w*[(\[\uff08]", common)] if m]
     prefixes += [common[:n] for n in range(len(common), -1, -1) if key(common[:n]) or n == 0]
     for prefix in prefixes:
-        bracket = {"(": ")", "[": "]"}.get(prefix[-1:], "")
+        bracket = {"(": ")", "[": "]", "\uff08": "\uff09"}.get(prefix[-1:], "")
         bare = [name.removeprefix(prefix).removesuffix(bracket) for name in header]
         for joiner in _JOINERS:
             halves = [(name[: (len(name) - len(joiner)) // 2], name) for name in bare]

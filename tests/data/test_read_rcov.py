@@ -43,7 +43,9 @@ def test_positive_definiteness_finds_the_layout(write, p, layout, labelled):
     np.testing.assert_allclose(read_rcov(write(text)), matrices(p), rtol=1e-14)
 
 
-@pytest.mark.parametrize("pattern", ["{}_{}", "{}:{}", "cov({},{})", "rc_{}.{}", "{}{}"])
+@pytest.mark.parametrize(
+    "pattern", ["{}_{}", "{}:{}", "cov({},{})", "cov\uff08{},{}\uff09", "rc_{}.{}", "{}{}"]
+)
 @pytest.mark.parametrize("layout", ORDERS)
 def test_column_names_place_the_entries_in_any_order(write, pattern, layout):
     frame = wide(matrices(), layout, lambda i, j: pattern.format(NAMES[i], NAMES[j]))
