@@ -208,10 +208,13 @@ def until_shared(more_log_weights: Callable[[], Floats]) -> tuple[float, float]:
 
     A level has long tails where its persistence nears one, and now and then a point lands there.
     """
-    rounds = [more_log_weights()]
-    while np.isinf((found := importance(np.concatenate(rounds)))[1]) and len(rounds) < _MOST_ROUNDS:
-        rounds.append(more_log_weights())
-    return found
+    log_weights = np.empty(0)
+    for _ in range(_MOST_ROUNDS):
+        log_weights = np.r_[log_weights, more_log_weights()]
+        value, error = importance(log_weights)
+        if not np.isinf(error):
+            break
+    return value, error
 
 
 def chib(posterior: Floats, proposed: Floats) -> tuple[float, float]:
