@@ -16,7 +16,7 @@ import numpy as np
 
 import covzoo as cz
 from covzoo.kernels.garch import garch_simulate
-from covzoo.models.core.convergence import mixing
+from covzoo.models.inference.convergence import mixing
 
 PAPER_SECONDS = 85 * 60
 

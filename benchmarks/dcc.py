@@ -13,7 +13,7 @@ from panels import fx10
 from threadpoolctl import threadpool_limits
 
 import covzoo as cz
-from covzoo.models.distributions.garch_laws import DynamicCorrelation
+from covzoo.models.rivals.garch_laws import DynamicCorrelation
 
 try:
     import multiarch

@@ -15,8 +15,9 @@ import pandas as pd
 from measure import isolated
 
 import covzoo as cz
-from covzoo.kernels.particle_grid import GridFilter, Parameters, mean_weight
-from covzoo.kernels.particle_likelihood import fit_guide, log_likelihood
+from covzoo.kernels.factor_sv.particle_grid import GridFilter, Parameters
+from covzoo.kernels.factor_sv.particle_likelihood import fit_guide, log_likelihood
+from covzoo.kernels.resampling import mean_weight
 
 
 def panel(seed, assets, factors, days, nu=0.0, kappa=0.0):

@@ -19,7 +19,7 @@ from scipy.special import gammaln
 from threadpoolctl import threadpool_limits
 
 import covzoo as cz
-from covzoo.models.results.sequential import central_filter
+from covzoo.models.parts.sequential.results import central_filter
 from covzoo.samplers.flat_density import FlatDensity
 from covzoo.samplers.graph import Graph
 

@@ -2,6 +2,7 @@
 
 import inspect
 import warnings
+from numbers import Integral
 
 
 class CovzooError(ValueError):
@@ -26,3 +27,10 @@ def warn(message: str, category: type[CovzooWarning] = CovzooWarning) -> None:
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_USERS:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def whole_number(name: str, value: object, least: int) -> int:
+    """Check an option that counts something."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
+        raise CovzooError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)

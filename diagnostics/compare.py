@@ -11,12 +11,11 @@ import xarray as xr
 from arviz_stats.utils import ELPDData
 from scipy.special import softmax
 
-from covzoo.data.errors import ConvergenceWarning, CovzooError, warn
+from covzoo.data.errors import ConvergenceWarning, CovzooError, warn, whole_number
 from covzoo.diagnostics.evidence import marginal_likelihood
 from covzoo.models.core.card import card
-from covzoo.models.core.convergence import judge
 from covzoo.models.core.fit import Fit
-from covzoo.models.core.sampling import whole_number
+from covzoo.models.inference.convergence import judge
 
 # Kass and Raftery (1995), by Bayes factor.
 _SCALE = {150: "very strong", 20: "strong", 3: "positive", 0: "not worth more than a bare mention"}

@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from covzoo.data.errors import CovzooError, warn
+from covzoo.data.errors import CovzooError, warn, whole_number
 from covzoo.diagnostics.bridge import bridge
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.models.core.card import card
 from covzoo.models.core.fit import Fit
 from covzoo.models.core.priors import require_proper
-from covzoo.models.core.sampling import whole_number
 from covzoo.samplers.graph import Graph
 from covzoo.samplers.numpy_function import NumpyFunction
 

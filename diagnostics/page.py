@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 
 from covzoo.data.atomic import atomic_path
 from covzoo.data.labels import day_name
-from covzoo.models.core.convergence import Verdict
+from covzoo.models.inference.convergence import Verdict
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,9 @@ from matplotlib.ticker import MaxNLocator
 from covzoo.data.errors import CovzooError
 from covzoo.diagnostics.canvas import BAND, GREY, INK, panels, plain, sized, text, time_axis, title
 from covzoo.models.core.check import Check
-from covzoo.models.core.convergence import mixing, scalar_draws
 from covzoo.models.core.fit import Fit
 from covzoo.models.core.forecast import Forecast
+from covzoo.models.inference.convergence import mixing, scalar_draws
 
 MOST_PANELS = 60
 _BAND = (0.05, 0.95)

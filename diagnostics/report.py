@@ -11,10 +11,10 @@ from covzoo.data.errors import CovzooError, CovzooWarning
 from covzoo.diagnostics import plots
 from covzoo.diagnostics.page import Section, picture, write_page
 from covzoo.diagnostics.summary import summary
-from covzoo.models.core.convergence import Verdict, judge
 from covzoo.models.core.fit import Fit
 from covzoo.models.core.forecast import Forecast
 from covzoo.models.core.overview import facts, model_name
+from covzoo.models.inference.convergence import Verdict, judge
 
 _HORIZON = 20
 

@@ -9,8 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from covzoo.data.errors import CovzooError
-from covzoo.models.core.convergence import scalar_draws
 from covzoo.models.core.fit import Fit
+from covzoo.models.inference.convergence import scalar_draws
 
 
 def summary(

@@ -118,3 +118,21 @@ def garch_expected(steps: int, omega: Floats, alpha: Floats, beta: Floats, first
     for step in range(1, steps):
         h[step] = omega + (alpha + beta) * h[step - 1]
     return h
+
+
+@kernel
+def series_logp(e: Floats, omega: Floats, alpha: Floats, beta: Floats, first: Floats) -> Floats:
+    """The log density of each GARCH series in ``e`` (time, series). Costs O(time x series)."""
+    days, series = e.shape
+    terms = garch_variances(e, omega, alpha, beta, first)
+    residuals, flat = e.ravel(), terms.ravel()
+    for k in range(days * series):
+        flat[k] = LOG_2PI + log(flat[k]) + residuals[k] * residuals[k] / flat[k]
+    totals = np.zeros(series)
+    for t in range(days):
+        for i in range(series):
+            totals[i] -= 0.5 * terms[t, i]
+    for i in range(series):
+        if not (omega[i] >= 0 and alpha[i] >= 0 and 0 <= beta[i] <= 1 and totals[i] > -np.inf):
+            totals[i] = -np.inf
+    return totals

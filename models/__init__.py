@@ -1,1 +1,1 @@
-"""The models, one file a paper."""
+"""The models, a folder for each family."""

@@ -15,8 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from covzoo.kernels import meeting
 from covzoo.kernels.compiled import Floats
+from covzoo.kernels.factor_sv import meeting
 
 _TRIAL, _STRETCH = 24, 400  # Calls to time the other way by, and most calls between trials.
 _GAIN = 0.95  # A second core is not worth a smaller gain than this.
@@ -132,7 +132,7 @@ def by_halves[T](count: int, work: Callable[[slice, int], T]) -> tuple[T, T]:
 
 
 def together[T](work: Callable[[Floats, tuple[int, int]], T]) -> T:
-    """Run a kernel that takes the ``board`` and ``mine`` of :mod:`covzoo.kernels.meeting`."""
+    """Run a kernel that takes the ``board`` and ``mine`` of ``meeting``."""
     board = meeting.new_board()
 
     def one(half: int) -> T:

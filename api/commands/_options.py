@@ -77,7 +77,7 @@ def fit_and_write(spec: Spec, data: Any, folder: Path, **options: Any) -> None:
     from covzoo.data.write import write_table
     from covzoo.diagnostics.report import report
     from covzoo.diagnostics.summary import summary
-    from covzoo.models.core.convergence import judge
+    from covzoo.models.inference.convergence import judge
 
     writable_folder(folder)
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):

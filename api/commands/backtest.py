@@ -65,10 +65,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from covzoo.data.errors import whole_number
     from covzoo.data.read_rcov import read_rcov
     from covzoo.data.read_returns import read_returns
     from covzoo.diagnostics.backtest.run import backtest
-    from covzoo.models.core.sampling import whole_number
 
     specs, own = {}, {}
     for name, candidates, options in _entries(args.model):

@@ -17,7 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from covzoo.data import datasets
-    from covzoo.models.factor_sv import FactorSV
+    from covzoo.models.factor_sv.model import FactorSV
 
     print("Ten currencies per US dollar, 2007 to 2014. Source: European Central Bank.")
     print("The first run compiles the sampler, which takes about half a minute.", flush=True)

@@ -9,13 +9,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from covzoo.data.errors import CovzooError
+from covzoo.data.errors import CovzooError, whole_number
 from covzoo.data.labels import at_day, day_name, default_names, listed, named_period
 from covzoo.data.rcov import as_rcov
 from covzoo.data.returns import as_returns
 from covzoo.kernels.compiled import Array
 from covzoo.models.core.forecast import by_asset
-from covzoo.models.core.sampling import whole_number
 from covzoo.models.core.spec import Spec, returns_dataset
 
 FORESIGHT = "perfect foresight"

@@ -18,9 +18,9 @@ from covzoo.data.errors import ConvergenceWarning, CovzooError, CovzooWarning
 from covzoo.data.labels import at_day
 from covzoo.diagnostics.compare import compare
 from covzoo.kernels.compiled import Array, Floats
-from covzoo.models.core.convergence import judge
 from covzoo.models.core.fit import Fit
 from covzoo.models.core.spec import Spec
+from covzoo.models.inference.convergence import judge
 
 PATHS_PER_DENSITY = 10
 """A density costs about this many times a simulated path, so it takes that many times fewer."""

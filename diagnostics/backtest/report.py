@@ -13,7 +13,7 @@ from covzoo.diagnostics.backtest.plots import CONFIDENCE, NAMES
 from covzoo.diagnostics.backtest.result import LOSSES, Backtest
 from covzoo.diagnostics.page import Section, picture, write_page
 from covzoo.models.core.card import card
-from covzoo.models.core.convergence import Verdict
+from covzoo.models.inference.convergence import Verdict
 
 _SIGNIFICANT = 0.05
 _BRIEF = ("Series", "Scored", "Refits")

@@ -9,14 +9,13 @@ import pandas as pd
 import xarray as xr
 from scipy.stats import norm
 
-from covzoo.data.errors import ConvergenceWarning, CovzooError, warn
+from covzoo.data.errors import ConvergenceWarning, CovzooError, warn, whole_number
 from covzoo.diagnostics.backtest import inputs
 from covzoo.diagnostics.backtest.checkpoint import Checkpoint
 from covzoo.diagnostics.backtest.refit import Refit
 from covzoo.diagnostics.backtest.result import Backtest
 from covzoo.diagnostics.backtest.schedule import Key, as_executor, run_all
 from covzoo.kernels.compiled import Array, Floats
-from covzoo.models.core.sampling import whole_number
 from covzoo.models.core.spec import Spec
 
 _MATRIX, _TAIL = ("asset", "asset2"), ("portfolio", "level")

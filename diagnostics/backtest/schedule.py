@@ -14,7 +14,7 @@ from covzoo.data.errors import CovzooError
 from covzoo.diagnostics.backtest import checkpoint
 from covzoo.diagnostics.backtest.refit import Refit, failure, run, run_pickled, warm_part
 from covzoo.kernels.compiled import Array
-from covzoo.models.core.progress import progress_bars
+from covzoo.models.inference.progress import progress_bars
 
 Key = tuple[str, int]
 """A model's name, and the number of its refit."""

@@ -6,7 +6,7 @@ from functools import cache
 import jinja2
 import pandas as pd
 
-from covzoo.models.core.convergence import Verdict
+from covzoo.models.inference.convergence import Verdict
 
 # Text takes the page's colour and the tints are translucent, so that any theme suits. Styles are
 # inline, as some viewers drop style sheets.

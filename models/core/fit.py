@@ -8,13 +8,12 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from covzoo.data.errors import CovzooError
+from covzoo.data.errors import CovzooError, whole_number
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.models.core.check import Check
 from covzoo.models.core.forecast import Forecast
-from covzoo.models.core.memory import require_memory
 from covzoo.models.core.overview import fit_card, model_name
-from covzoo.models.core.sampling import whole_number
+from covzoo.models.inference.memory import require_memory
 
 if TYPE_CHECKING:
     from covzoo.models.core.spec import Spec

@@ -8,7 +8,7 @@ import pandas as pd
 
 from covzoo.data.labels import counted, day_name
 from covzoo.models.core.card import card, figures
-from covzoo.models.core.convergence import judge
+from covzoo.models.inference.convergence import judge
 
 if TYPE_CHECKING:
     from covzoo.models.core.fit import Fit

@@ -18,15 +18,15 @@ from covzoo.data.read_returns import read_returns
 from covzoo.data.returns import as_returns
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.models.core.card import card
-from covzoo.models.core.chains import Recorder
 from covzoo.models.core.check import Check
-from covzoo.models.core.convergence import judge
 from covzoo.models.core.fit import Fit
-from covzoo.models.core.footprint import require_room
 from covzoo.models.core.forecast import Forecast
 from covzoo.models.core.options import changed_options, freeze
 from covzoo.models.core.priors import Priors, check_priors
-from covzoo.models.core.sampling import InitialValues, Run, sample
+from covzoo.models.inference.chains import Recorder
+from covzoo.models.inference.convergence import judge
+from covzoo.models.inference.footprint import require_room
+from covzoo.models.inference.sampling import InitialValues, Run, sample
 from covzoo.samplers.assemble import Sweep, pymc_steps
 from covzoo.samplers.graph import Graph
 

@@ -1,1 +1,1 @@
-"""PyMC distributions that the graphs need."""
+"""The import path that the manual of version 0.1 gave."""

@@ -10,12 +10,12 @@ from covzoo.data.errors import CovzooError
 from covzoo.kernels.compiled import Floats
 from covzoo.models.core.fit import Fit
 from covzoo.models.core.priors import parameter
-from covzoo.models.distributions.covariance_laws import FullBekk, Vech
-from covzoo.models.distributions.garch_priors import stationary_pair
-from covzoo.models.distributions.matrix_priors import normal_weights, root_product, triangle_start
-from covzoo.models.distributions.recursive_law import RecursiveLaw
-from covzoo.models.results.rival_data import MATRIX
-from covzoo.models.rivals.base import Parameters, Rival
+from covzoo.models.parts.covariance_laws import FullBekk, Vech
+from covzoo.models.parts.garch_priors import stationary_pair
+from covzoo.models.parts.moments import MATRIX
+from covzoo.models.parts.recursive_law import RecursiveLaw
+from covzoo.models.parts.rival import Parameters, Rival
+from covzoo.models.rivals.matrix_priors import normal_weights, root_product, triangle_start
 
 _LARGE = 'BEKK(structure="scalar", targeting=True), DCC with method="ml", or CholeskyGARCH'
 _OVERFITS = (

@@ -10,15 +10,15 @@ import xarray as xr
 from covzoo.data.errors import CovzooError
 from covzoo.kernels.garch import GARCH
 from covzoo.models.core.fit import Fit
-from covzoo.models.core.point_estimate import one_draw
 from covzoo.models.core.priors import parameter
-from covzoo.models.core.sampling import Run
-from covzoo.models.distributions.garch_laws import ConstantCorrelation, DynamicCorrelation
-from covzoo.models.distributions.garch_priors import garch_parameters, stationary_pair
-from covzoo.models.distributions.matrix_priors import correlation_start, uniform_correlation
-from covzoo.models.distributions.recursive_law import RecursiveLaw
-from covzoo.models.results.rival_data import MATRIX, correlation
-from covzoo.models.rivals.base import Parameters, Rival
+from covzoo.models.inference.point_estimate import one_draw
+from covzoo.models.inference.sampling import Run
+from covzoo.models.parts.garch_priors import garch_parameters, stationary_pair
+from covzoo.models.parts.moments import MATRIX, correlation
+from covzoo.models.parts.recursive_law import RecursiveLaw
+from covzoo.models.parts.rival import Parameters, Rival
+from covzoo.models.rivals.garch_laws import ConstantCorrelation, DynamicCorrelation
+from covzoo.models.rivals.matrix_priors import correlation_start, uniform_correlation
 from covzoo.models.rivals.two_step import first_step, margins, two_step_estimate
 
 

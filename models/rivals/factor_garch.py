@@ -10,25 +10,24 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
-from covzoo.data.errors import CovzooError
+from covzoo.data.errors import CovzooError, whole_number
 from covzoo.kernels.compiled import Array
 from covzoo.kernels.garch import GARCH
 from covzoo.kernels.static_factors import triangular_fit
 from covzoo.models.core.check import Check
 from covzoo.models.core.fit import Fit
 from covzoo.models.core.priors import parameter
-from covzoo.models.core.sampling import whole_number
-from covzoo.models.distributions.garch_laws import Factors, Orthogonal, backcast
-from covzoo.models.distributions.garch_priors import garch_parameters, garch_start
-from covzoo.models.distributions.recursive_law import RecursiveLaw
-from covzoo.models.results.factor_sv_inputs import (
+from covzoo.models.parts.garch_priors import garch_parameters, garch_start
+from covzoo.models.parts.leaders import (
     checked_leaders,
     factor_dataset,
     leader_notes,
     loading_pattern,
 )
-from covzoo.models.results.rival_data import principal_components, residuals
-from covzoo.models.rivals.base import Parameters, Rival
+from covzoo.models.parts.moments import principal_components, residuals
+from covzoo.models.parts.recursive_law import RecursiveLaw
+from covzoo.models.parts.rival import Parameters, Rival
+from covzoo.models.rivals.garch_laws import Factors, Orthogonal, backcast
 from covzoo.samplers.graph import Graph
 
 

@@ -9,12 +9,11 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from covzoo.data.errors import CovzooError
+from covzoo.data.errors import CovzooError, whole_number
 from covzoo.models.core.priors import parameter
-from covzoo.models.core.sampling import whole_number
-from covzoo.models.distributions.covariance_laws import Constant, Vech, Window
-from covzoo.models.distributions.recursive_law import RecursiveLaw
-from covzoo.models.rivals.base import Parameters, Rival
+from covzoo.models.parts.covariance_laws import Constant, Vech, Window
+from covzoo.models.parts.recursive_law import RecursiveLaw
+from covzoo.models.parts.rival import Parameters, Rival
 
 
 @dataclass(frozen=True)

@@ -13,12 +13,12 @@ from scipy.special import expit, logit
 
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.garch import GARCH, garch_logp, garch_variances, standardise
-from covzoo.models.core.convergence import ON_BOUNDARY
-from covzoo.models.core.optimise import Optimum, covariance_root, maximise
-from covzoo.models.core.point_estimate import assess
-from covzoo.models.distributions.garch_laws import backcast
-from covzoo.models.distributions.recursive_law import RecursiveLaw
-from covzoo.models.results.rival_data import MATRIX, correlation, residuals
+from covzoo.models.inference.convergence import ON_BOUNDARY
+from covzoo.models.inference.optimise import Optimum, covariance_root, maximise
+from covzoo.models.inference.point_estimate import assess
+from covzoo.models.parts.moments import MATRIX, correlation, residuals
+from covzoo.models.parts.recursive_law import RecursiveLaw
+from covzoo.models.rivals.garch_laws import backcast
 
 _MARGIN = (*GARCH, "mu")
 # Where each gradient is in the result of a recursion's ``gradient``.

@@ -10,12 +10,12 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from covzoo.models.core.priors import parameter
-from covzoo.models.distributions.covariance_laws import Vech
-from covzoo.models.distributions.garch_priors import stationary_pair
-from covzoo.models.distributions.matrix_priors import near_rank_one, root_product, triangle_start
-from covzoo.models.distributions.recursive_law import RecursiveLaw
-from covzoo.models.results.rival_data import MATRIX
-from covzoo.models.rivals.base import Parameters, Rival
+from covzoo.models.parts.covariance_laws import Vech
+from covzoo.models.parts.garch_priors import stationary_pair
+from covzoo.models.parts.moments import MATRIX
+from covzoo.models.parts.recursive_law import RecursiveLaw
+from covzoo.models.parts.rival import Parameters, Rival
+from covzoo.models.rivals.matrix_priors import near_rank_one, root_product, triangle_start
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import numpy as np
 
 from covzoo.kernels import noise
 from covzoo.kernels.compiled import Floats
-from covzoo.kernels.factors import draw_factors
+from covzoo.kernels.factor_sv.factors import draw_factors
 from covzoo.samplers.factor_sv.panel import Panel, Weights
 from covzoo.samplers.graph import Values
 from covzoo.samplers.second_core import each_half

@@ -5,8 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from covzoo.kernels import jump_days, noise
+from covzoo.kernels import noise
 from covzoo.kernels.compiled import Floats
+from covzoo.kernels.factor_sv import jump_days
 from covzoo.samplers.factor_sv.panel import Panel
 from covzoo.samplers.graph import Values
 from covzoo.samplers.prior import BlockPrior

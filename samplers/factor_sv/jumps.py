@@ -6,8 +6,9 @@ from functools import partial
 import numpy as np
 from scipy.special import expit, logit
 
-from covzoo.kernels import jump_odds, noise, residuals
+from covzoo.kernels import noise
 from covzoo.kernels.compiled import Array, Floats
+from covzoo.kernels.factor_sv import jump_odds, residuals
 from covzoo.samplers.factor_sv.panel import Panel
 from covzoo.samplers.graph import Values
 from covzoo.samplers.prior import BlockPrior
@@ -24,7 +25,7 @@ class Jumps(GraphStep):
 
     If ``marginal``, kappa comes first with q integrated out too. Otherwise it follows q, by the
     paper's beta draw, as a proposal that the graph's prior corrects. If ``guided``, zeta
-    changes with q, as in :mod:`covzoo.kernels.jump_odds`.
+    changes with q, as in :mod:`.jump_odds`.
     """
 
     name = "jumps"

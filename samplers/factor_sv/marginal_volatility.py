@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from covzoo.kernels.compiled import Floats
-from covzoo.kernels.volatility_moves import Moves
+from covzoo.kernels.factor_sv.volatility_moves import Moves
 from covzoo.samplers.factor_sv.cross_section import CrossSection
 from covzoo.samplers.factor_sv.panel import Panel
 from covzoo.samplers.factor_sv.volatility import PARAMETERS

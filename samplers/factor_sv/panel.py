@@ -6,8 +6,8 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 from covzoo.data.errors import CovzooError
-from covzoo.kernels import residuals
 from covzoo.kernels.compiled import Array, Floats
+from covzoo.kernels.factor_sv import residuals
 from covzoo.kernels.vector_math import scaled_exp
 from covzoo.samplers.assemble import Sweep
 from covzoo.samplers.graph import Graph, Values
@@ -116,7 +116,7 @@ class Panel:
         return self.seen * values["lam"] if self.has_tails else self.seen
 
     def weights(self, values: Values) -> Weights:
-        """The three arguments after B of the kernels in :mod:`covzoo.kernels.factors`."""
+        """The three arguments after B of the kernels in :mod:`.factors`."""
         return self._weigh(self.without_jumps(values), self.scales(values), self.array(values, "h"))
 
     def weights_in_halves(self, values: Values) -> tuple[Weights, Weights]:

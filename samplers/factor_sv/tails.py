@@ -7,8 +7,9 @@ from functools import partial
 import numpy as np
 from scipy.special import gammaln
 
-from covzoo.kernels import noise, residuals
+from covzoo.kernels import noise
 from covzoo.kernels.compiled import Array, Floats
+from covzoo.kernels.factor_sv import residuals
 from covzoo.samplers.factor_sv.panel import Panel
 from covzoo.samplers.graph import Values
 from covzoo.samplers.prior import BlockPrior

@@ -4,8 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from covzoo.kernels import kalman, mixture, noise, residuals
+from covzoo.kernels import noise
 from covzoo.kernels.compiled import Floats
+from covzoo.kernels.factor_sv import kalman, mixture, residuals
 from covzoo.samplers.factor_sv.panel import Panel
 from covzoo.samplers.graph import Values
 from covzoo.samplers.prior import BlockPrior

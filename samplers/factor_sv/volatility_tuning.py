@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from covzoo.kernels.compiled import Array, Floats
-from covzoo.kernels.volatility_moves import Moves
+from covzoo.kernels.factor_sv.volatility_moves import Moves
 from covzoo.samplers.factor_sv.cross_section import outwards
 
 # A trajectory's length and target acceptance. A quarter turn, pi / 2, takes a standard normal to a

@@ -5,7 +5,7 @@ import json
 from pathlib import Path
 
 import covzoo as cz
-from covzoo.models.distributions.tracing import RECORDED
+from covzoo.models.parts.tracing import RECORDED
 
 PINNED = Path(__file__).with_name("public_interface.json")
 

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from covzoo.kernels import mixture, noise
+from covzoo.kernels import noise
+from covzoo.kernels.factor_sv import mixture
 from covzoo.kernels.vector_math import exp32, logs, scaled_exp
 
 

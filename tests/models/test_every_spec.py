@@ -9,7 +9,7 @@ import xarray as xr
 
 import covzoo as cz
 from covzoo.models.core.catalogue import catalogue
-from covzoo.models.core.likelihood import LikelihoodSpec
+from covzoo.models.inference.likelihood import LikelihoodSpec
 from support.factor_sv import quick_fit, simulate
 
 RETURNS = simulate(3, days=210)[0]

@@ -8,8 +8,8 @@ import pymc as pm
 import pytest
 
 import covzoo as cz
-from covzoo.kernels import meeting
-from covzoo.models.core import chains
+from covzoo.kernels.factor_sv import meeting
+from covzoo.models.inference import chains
 from covzoo.samplers import second_core
 from covzoo.samplers.factor_sv import volatility_tuning
 from covzoo.samplers.factor_sv.cross_section import CrossSection

@@ -5,7 +5,7 @@ import pandas as pd
 import pymc as pm
 import pytensor
 
-from covzoo.models.distributions.compiled_law import CompiledLaw
+from covzoo.models.parts.compiled_law import CompiledLaw
 from covzoo.samplers.graph import Graph
 from support.geweke import z_scores
 

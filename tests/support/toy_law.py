@@ -7,10 +7,10 @@ import numpy as np
 import pymc as pm
 
 from covzoo.kernels.compiled import kernel
-from covzoo.models.core.likelihood import LikelihoodSpec
 from covzoo.models.core.priors import parameter
-from covzoo.models.distributions.compiled_law import CompiledLaw
-from covzoo.models.distributions.compiled_op import CompiledLogp
+from covzoo.models.inference.likelihood import LikelihoodSpec
+from covzoo.models.parts.compiled_law import CompiledLaw
+from covzoo.models.parts.compiled_op import CompiledLogp
 
 
 @kernel

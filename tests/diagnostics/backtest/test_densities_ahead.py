@@ -8,7 +8,7 @@ from scipy.special import logsumexp
 import covzoo as cz
 from covzoo.diagnostics.backtest.refit import along_paths, log_density_ahead
 from covzoo.models.core.catalogue import catalogue
-from covzoo.models.core.likelihood import LikelihoodSpec
+from covzoo.models.inference.likelihood import LikelihoodSpec
 from support.backtests import RETURNS, realized
 from support.factor_sv import quick_fit
 

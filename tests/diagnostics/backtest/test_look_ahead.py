@@ -6,7 +6,7 @@ import pytest
 import covzoo as cz
 from covzoo.diagnostics.backtest.refit import Refit
 from covzoo.models.core.catalogue import catalogue
-from covzoo.models.core.likelihood import LikelihoodSpec
+from covzoo.models.inference.likelihood import LikelihoodSpec
 from support.backtests import RETURNS, quick_backtest, realized
 
 OPTIONS = {"WishartRCOV": {"windows": [1, 4], "max_window": 4}, "RollingWindow": {"window": 30}}

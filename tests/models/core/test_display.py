@@ -8,7 +8,7 @@ import pytest
 import rich.console
 
 import covzoo as cz
-from covzoo.models.core.progress import progress_bars
+from covzoo.models.inference.progress import progress_bars
 
 ODD = "<b>A$ & NZ$</b>"
 RETURNS = cz.datasets.fx(["EUR", "JPY"], "2014", "2014").rename(columns={"EUR": ODD})

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import covzoo as cz
-from covzoo.models.core.convergence import judge
+from covzoo.models.inference.convergence import judge
 
 GARCH = ("omega", "alpha", "beta")
 

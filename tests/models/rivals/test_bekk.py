@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import covzoo as cz
-from covzoo.models.core.optimise import covariance_root, maximise
-from covzoo.models.distributions.matrix_priors import FromMean
+from covzoo.models.inference.optimise import covariance_root, maximise
+from covzoo.models.rivals.matrix_priors import FromMean
 from covzoo.samplers.flat_density import FlatDensity
 from covzoo.samplers.graph import Graph
 

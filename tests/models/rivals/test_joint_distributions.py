@@ -5,7 +5,7 @@ import pymc as pm
 import pytest
 
 import covzoo as cz
-from covzoo.models.distributions.covariance_laws import Vech
+from covzoo.models.parts.covariance_laws import Vech
 from support.geweke import failures
 from support.rivals import joint_scores, returns
 

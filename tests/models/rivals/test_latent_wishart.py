@@ -6,7 +6,7 @@ from scipy import stats
 from scipy.linalg import fractional_matrix_power as power
 
 import covzoo as cz
-from covzoo.models.distributions.latent_wishart import (
+from covzoo.models.rivals.latent_wishart.law import (
     PrecisionPath,
     StandardisedGamma,
     bartlett,

@@ -1,0 +1,72 @@
+"""The curvature of the loadings' log likelihood, with the factors integrated out."""
+
+import numpy as np
+import scipy.linalg
+
+from covzoo.kernels.compiled import Floats
+from covzoo.kernels.factor_sv.factors import factor_moments
+from covzoo.kernels.packed import unpack
+
+_CELLS = 2_000_000  # Days are taken in pieces, to bound the (day, asset, asset) arrays.
+
+
+def information(
+    B: Floats, weighted: Floats, weights: Floats, factor_weights: Floats, *, expected: bool
+) -> Floats:
+    """Minus the Hessian in ``B.ravel()``, or its expectation, which is never indefinite.
+
+    Arguments are as in :mod:`.factors`. Costs O(time * asset^2 * factor^2), all of
+    it in matrix products.
+    """
+    assets, k = B.shape
+    _, means, packed = factor_moments(B, weighted, weights, factor_weights)
+    total = np.zeros((assets, k, assets, k))
+    piece = max(_CELLS // assets**2, 1)
+    for first in range(0, weights.shape[1], piece):
+        days = slice(first, first + piece)
+        w, f, F = weights[:, days].T, means[:, days].T, unpack(packed[:, days].T, k)
+        WB = w[:, :, None] * B
+        gain = WB @ F
+        precision = -gain @ WB.transpose(0, 2, 1)
+        precision[:, np.arange(assets), np.arange(assets)] += w
+        if expected:
+            explained = np.eye(k) / factor_weights[:, days].T[:, None, :] - F
+            total += _same_order(precision, explained) + _crossed(gain, gain)
+        else:
+            score = weighted[:, days].T - w * (f @ B.T)
+            outer = score[:, :, None] * f[:, None, :]
+            mixed = _crossed(outer, gain)
+            total += _same_order(precision, F + f[:, :, None] * f[:, None, :])
+            total -= _same_order(score[:, :, None] * score[:, None, :], F)
+            total += mixed + mixed.transpose(2, 3, 0, 1) - _crossed(gain, gain)
+    return total.reshape(assets * k, assets * k)
+
+
+def _same_order(by_asset: Floats, by_factor: Floats) -> Floats:
+    """Entry (i, a, j, b) is the sum over days of ``by_asset[i, j] * by_factor[a, b]``."""
+    return np.tensordot(by_asset, by_factor, (0, 0)).transpose(0, 2, 1, 3)
+
+
+def _crossed(left: Floats, right: Floats) -> Floats:
+    """Entry (i, a, j, b) is the sum over days of ``left[i, b] * right[j, a]``."""
+    return np.tensordot(left, right, (0, 0)).transpose(0, 3, 2, 1)
+
+
+def inverse_root(precision: Floats, *, mend: bool = True) -> Floats:
+    """R with R R' the inverse of a precision.
+
+    Under extreme variances, rounding can leave even the expected information indefinite. Its
+    diagonal then stands in, or without ``mend`` it raises ``LinAlgError``.
+    """
+    sd = np.sqrt(np.abs(np.diag(precision)))
+    with np.errstate(all="ignore"):
+        scaled = precision / np.outer(sd, sd) + 1e-9 * np.eye(len(sd))
+    try:
+        if not np.isfinite(scaled).all():
+            raise np.linalg.LinAlgError("The precision is not finite.")
+        lower = np.linalg.cholesky(scaled)
+    except np.linalg.LinAlgError:
+        if not mend:
+            raise
+        return np.diag(1 / np.where(np.isfinite(sd) & (sd > 0), sd, 1.0))
+    return scipy.linalg.solve_triangular(lower, np.diag(1 / sd), lower=True).T

@@ -1,0 +1,159 @@
+"""A series of realized covariances, as the Wishart-RCOV likelihood reads it.
+
+With Gamma_j the mean of the last ``window[j]`` matrices, a day's matrix has the mean B A B', where
+B = Gamma_K^(d_K / 2) ... Gamma_1^(d_1 / 2).
+"""
+
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from covzoo.kernels.compiled import Array, Floats
+from covzoo.kernels.vector_math import scaled_exp
+from covzoo.kernels.wishart_rcov.powers import (
+    apply_power_all,
+    diagonalise_all,
+    from_lanes,
+    sum_of_squares,
+    to_lanes,
+)
+
+_FEWEST_CACHED = 8
+
+
+class Spectrum(NamedTuple):
+    """Each day's Gamma for one window, in lanes."""
+
+    logs: Floats
+    """Logarithms of the eigenvalues: (block, k, lane)."""
+    vectors: Floats
+    """Eigenvectors in rows: (block, k, k, lane)."""
+    log_det: float
+    """Summed over the days."""
+
+
+class Statistics(NamedTuple):
+    """All that the likelihood of ``nu`` and ``A`` needs of the data, ``d`` and the windows."""
+
+    days: int
+    log_det_data: float
+    log_det_powers: float
+    """The sum of log |B B'|."""
+    scatter: Floats
+    """The sum of B^-1 Sigma B'^-1."""
+
+
+def are_windows(windows: Array, longest: int) -> bool:
+    """Whether the lengths rise from 1 to at most ``longest``."""
+    return bool(windows[0] == 1 and windows[-1] <= longest and (windows[1:] > windows[:-1]).all())
+
+
+class History:
+    """Matrices (time, k, k), of which the first ``given`` only start the windows.
+
+    The eigendecompositions of recently used windows are kept, up to about ``cache_bytes``.
+    """
+
+    def __init__(self, matrices: Floats, given: int, cache_bytes: float = 200e6) -> None:
+        self.matrices = np.array(matrices, dtype=float)
+        self.given = given
+        self.cache_bytes = cache_bytes
+        self.days = len(matrices) - given
+        roots = np.linalg.cholesky(self.matrices[given:])
+        self.log_dets = 2 * np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
+        self._roots = to_lanes(roots)
+        self._spectra: OrderedDict[Hashable, Spectrum] = OrderedDict()
+        self._statistics: OrderedDict[Hashable, Statistics] = OrderedDict()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return History, (self.matrices, self.given, self.cache_bytes)
+
+    def holds(self, matrices: Floats, given: int) -> bool:
+        """Whether this is the history of these data."""
+        return given == self.given and np.array_equal(matrices, self.matrices)
+
+    def spectrum(self, window: int) -> Spectrum:
+        """Decompose each day's mean of the ``window`` days before it; O(T k^3) when not cached."""
+        room = max(int(self.cache_bytes / self._roots.nbytes), _FEWEST_CACHED)
+        return _cached(self._spectra, int(window), room, lambda: self._decompose(int(window)))
+
+    def statistics(self, d: Floats, windows: Array) -> Statistics:
+        """The sufficient statistics; 2 K T k^3 multiplications when not cached."""
+        # Rounded, so that d is still found after a trip through PyMC's transform.
+        d = np.round(d, 13)
+
+        def compute() -> Statistics:
+            powers = sum(p * self.spectrum(w).log_det for p, w in zip(d, windows, strict=True))
+            whitened = self._apply(-d[::-1], windows[::-1], self._roots.copy())
+            return Statistics(self.days, self.log_dets.sum(), powers, sum_of_squares(whitened))
+
+        return _cached(self._statistics, (*d.tolist(), *windows.tolist()), 64, compute)
+
+    def slopes(self, d: Floats, windows: Array) -> tuple[Floats, Floats]:
+        """The derivatives in ``d`` of ``log_det_powers`` and ``scatter``: (K,) and (K, k, k)."""
+        whitened = self._apply(-d[::-1], windows[::-1], self._roots.copy())
+        scatters = []
+        for j, window in enumerate(windows):
+            moved = self._apply(-d[j:][::-1], windows[j:][::-1], self._roots.copy())
+            logs, vectors, _ = self.spectrum(window)
+            apply_power_all(vectors, -logs / 2, moved)
+            moved = self._apply(-d[:j][::-1], windows[:j][::-1], moved)
+            cross = np.tensordot(moved, whitened, ([0, 2, 3], [0, 2, 3]))
+            scatters.append(cross + cross.T)
+        return np.array([self.spectrum(w).log_det for w in windows]), np.array(scatters)
+
+    def mean_roots(self, d: Floats, windows: Array, root: Floats) -> Floats:
+        """Each day's ``B @ root``: (days, k, k). Times its transpose, it is the day's mean."""
+        start = np.broadcast_to(root[:, :, None], self._roots.shape).copy()
+        return from_lanes(self._apply(d, windows, start), self.days)
+
+    def whiten(self, d: Floats, windows: Array, factors: Floats | None = None) -> Floats:
+        """Each day's ``B^-1 @ factor``: (days, k, k). By default of the day's Cholesky factor."""
+        start = self._roots.copy() if factors is None else to_lanes(factors)
+        return from_lanes(self._apply(-d[::-1], windows[::-1], start), self.days)
+
+    def log_det_powers(self, d: Floats, windows: Array) -> Floats:
+        """Each day's log |B B'|."""
+        logs = [from_lanes(self.spectrum(w).logs.sum(axis=1), self.days) for w in windows]
+        return d @ np.array(logs)
+
+    def _apply(self, d: Floats, windows: Array, target: Floats) -> Floats:
+        for power, window in zip(d, windows, strict=True):
+            logs, vectors, _ = self.spectrum(window)
+            apply_power_all(vectors, scaled_exp(logs, power / 2), target)
+        return target
+
+    def _decompose(self, window: int) -> Spectrum:
+        means = _moving_sums(self.matrices[self.given - window : -1], window) / window
+        lanes = to_lanes(means, np.eye(means.shape[1]))
+        vectors = np.empty_like(lanes)
+        diagonalise_all(lanes, vectors)
+        logs = np.log(np.einsum("biil->bil", lanes), order="C")
+        return Spectrum(logs, vectors, float(logs.sum()))
+
+
+def _moving_sums(series: Floats, window: int) -> Floats:
+    # By doubling: differences of a cumulative sum would lose the calm days after a wild one.
+    count = len(series) - window + 1
+    total = np.zeros((count, *series.shape[1:]))
+    width, covered = 1, 0
+    while covered < window:
+        if window & width:
+            total += series[covered : covered + count]
+            covered += width
+        series = series[:-width] + series[width:]
+        width *= 2
+    return total
+
+
+def _cached[T](
+    store: OrderedDict[Hashable, T], key: Hashable, room: int, compute: Callable[[], T]
+) -> T:
+    if key not in store:
+        store[key] = compute()
+        if len(store) > room:
+            store.popitem(last=False)
+    store.move_to_end(key)
+    return store[key]

@@ -1,0 +1,1 @@
+"""Cholesky GARCH. model.py states it."""

@@ -1,0 +1,147 @@
+"""Cholesky GARCH: Dellaportas and Pourahmadi, sections 2.3, 3.2 and 4."""
+
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+
+from covzoo.data.errors import warn, whole_number
+from covzoo.kernels.garch import GARCH
+from covzoo.kernels.garps import STRUCTURES
+from covzoo.models.cholesky_garch.checks import checks, ordering_forecasts
+from covzoo.models.cholesky_garch.results import CholeskyResults, standardiser
+from covzoo.models.core.check import Check
+from covzoo.models.core.fit import Fit
+from covzoo.models.parts.garch_priors import constant_mean, garch_parameters
+from covzoo.models.parts.garp_priors import CHOLESKY_GARCH, garp_parameters
+from covzoo.samplers.assemble import Audit, Sweep, assemble
+from covzoo.samplers.cholesky_garch.coefficients import GarpLeaps, GarpRegression, MeanLeaps
+from covzoo.samplers.cholesky_garch.rows import garch_series
+from covzoo.samplers.cholesky_garch.variances import InnovationVariances
+from covzoo.samplers.graph import Graph
+from covzoo.samplers.step import Start
+
+
+@dataclass(frozen=True)
+class CholeskyGARCH(CholeskyResults):
+    """Each asset regressed on those before it, with GARCH(1,1) errors.
+
+    With the assets numbered in the model's order, and ``z = y - mu``::
+
+        z[t, i]     = sum(phi[i, j] * z[t, j] for j < i) + e[t, i]
+        e[t, i]     ~ Normal(0, h[t, i])
+        h[t + 1, i] = omega[i] + alpha[i] * e[t, i]^2 + beta[i] * h[t, i]
+
+    So the covariance is ``L diag(h[t]) L'``, where ``L`` inverts ``T = I - phi``. The coefficients
+    ``phi``, the generalised autoregressive parameters or GARPs, follow from ``garp``::
+
+        unstructured, banded   phi[i, j] = garp["i~j"]
+        exchangeable           phi[i, j] = garp
+        toeplitz               phi[i, j] = garp[i - j]
+        polynomial             phi[i, j] = garp[0] + garp[1] * (i - j)^power
+        box-cox                phi[i, j] = garp^((i^lam - j^lam) / lam)
+        tensor                 phi[i, j] = garp[i] * garp[j]
+
+    Parameters
+    ----------
+    structure : {"unstructured", "banded", "exchangeable", "toeplitz", "polynomial", "box-cox", \
+"tensor"}
+    order : "variance", "given" or list of str
+        "variance" puts the calmest asset first. Results are always in the order of the columns.
+    bands : int, optional
+        The GARPs beyond this many subdiagonals are zero. By default 1 for "banded", else all.
+    power : int or list of int
+        The polynomial's powers of the lag, negative ones included.
+    per_lag : bool
+        Give each subdiagonal of "box-cox" its own ``garp`` and ``lam``.
+    mean : bool
+        Infer ``mu``. Otherwise it is zero.
+    standardise : bool
+        First divide each asset by its own GARCH volatility, fitted by maximum likelihood.
+    scheme : {"fast", "paper"}
+        How the sampler proposes GARPs. It does not change the model.
+    priors : dict, optional
+        For any of ``garp``, ``lam``, ``omega``, ``alpha``, ``beta`` and ``mu``.
+
+    Examples
+    --------
+    >>> returns = cz.datasets.fx(start="2010", end="2014")  # doctest: +SKIP
+    >>> fit = cz.CholeskyGARCH().fit(returns)  # doctest: +SKIP
+    >>> fit.checks()["bands"].data  # doctest: +SKIP
+    """
+
+    scheme: str = field(default="fast", kw_only=True)
+
+    _command_name: ClassVar[str] = "cholesky-garch"
+    _default_tune: ClassVar[int] = 200
+
+    def __post_init__(self) -> None:
+        self._require_choice("structure", *STRUCTURES)
+        self._require_choice("standardise", True, False)
+        self._require_choice("scheme", "fast", "paper")
+        super().__post_init__()
+
+    @property
+    def _prior_names(self) -> tuple[str, ...]:  # type: ignore[override]
+        return ("garp", *GARCH) + ("lam",) * (self.structure == "box-cox") + ("mu",) * self.mean
+
+    def _graph(self, data: xr.Dataset) -> pm.Model:
+        assets, garps = data["asset"].to_numpy(), self._garps(data["position"])
+        first = data["first_variance"].to_numpy()
+        series = garch_series(garps.position, self.standardise)
+        scale = np.ones(len(assets)) if self.standardise else np.sqrt(data["variance"].to_numpy())
+        coords = {"time": data["time"].to_numpy(), "asset": assets, "innovation": assets[series]}
+        with pm.Model(coords=coords) as model:
+            pm.Data("position", np.array(garps.position), dims="asset")
+            garp, lam = garp_parameters(self.priors, garps, assets.tolist(), scale, width=3.0)
+            dim = "innovation" if self.standardise else "asset"
+            garch = list(garch_parameters(self.priors, first[series], dim))
+            if self.standardise:  # Equation 32: the first innovation's variance is one.
+                fixed = np.outer([1.0, 0.0, 0.0], np.ones(len(assets)))
+                garch = [pt.as_tensor(a)[series].set(b) for a, b in zip(fixed, garch, strict=True)]
+            mu = constant_mean(self.priors, data["variance"].to_numpy()) if self.mean else 0.0
+            CHOLESKY_GARCH.observe(
+                "y",
+                garps.entries(garp, lam, pt),
+                *garch,
+                pm.Data("first_variance", first, dims="asset"),
+                *garps.pairs,
+                pm.Data("standardiser", standardiser(data)),
+                observed=data["y"].to_numpy(),
+                mean=mu + self.mean_term(data["y"]),
+            )
+        return model
+
+    def mean_term(self, returns: xr.DataArray) -> Any:
+        """Added to the mean: anything that broadcasts to (time, asset), PyMC variables included."""
+        return 0.0
+
+    def _sweep(self, graph: Graph) -> Sweep:
+        rows = self._rows(graph)
+        if rows is None:
+            warn("The law of 'y' was edited, so NUTS, which is slower, takes every variable.")
+        if rows is None or not rows.garps.linear:
+            return super()._sweep(graph)
+        start = Start(graph, partial(rows.disperse, rows.estimate()))
+        garps = GarpLeaps(rows) if self.scheme == "fast" else GarpRegression(rows)
+        steps = [InnovationVariances(rows), garps, MeanLeaps(rows)]
+        return assemble(Audit(graph, {"y": rows.density}, start), steps)
+
+    def forecast_orderings(
+        self, returns: Any, steps: int = 1, *, orders: int = 120, random_seed: int = 0
+    ) -> xr.DataArray:
+        """Covariance forecasts under many orders of the assets: (order, step, asset, asset2).
+
+        The first order is this spec's own. If there are more than ``orders``, its reverse and a
+        random choice follow. Each forecast is from a point estimate, which ignores ``priors``.
+        """
+        steps, orders = whole_number("steps", steps, 1), whole_number("orders", orders, 1)
+        rng = np.random.default_rng(whole_number("random_seed", random_seed, 0))
+        return ordering_forecasts(self, self._prepare(returns), steps, orders, rng)
+
+    def _checks(self, fit: Fit) -> dict[str, Check]:
+        return checks(self, fit)

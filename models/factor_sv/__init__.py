@@ -1,0 +1,1 @@
+"""Factor stochastic volatility. model.py states it."""

@@ -1,0 +1,254 @@
+"""The marginal likelihood of a factor SV fit. docs/filtering.md derives both estimators."""
+
+import warnings
+from collections.abc import Callable
+
+import arviz_stats
+import numpy as np
+from scipy.special import logsumexp, ndtr, ndtri
+from threadpoolctl import threadpool_limits
+
+from covzoo.data.errors import CovzooError, whole_number
+from covzoo.kernels.compiled import Array, Floats
+from covzoo.kernels.factor_sv.particle_likelihood import adapt_guide, fit_guide, log_likelihood
+from covzoo.models.core.fit import Fit
+from covzoo.models.core.priors import require_proper
+from covzoo.models.factor_sv.filter import gather, medians
+from covzoo.models.factor_sv.proposal import Proposal
+from covzoo.models.inference.sampling import evenly_spaced
+from covzoo.samplers.factor_sv.panel import Panel
+from covzoo.samplers.graph import Graph, Values
+from covzoo.samplers.numpy_function import NumpyFunction
+
+METHODS = {"importance": "importance sampling", "chib": "Chib-Jeliazkov"}
+_LATENT = ("h", "f", "lam", "q", "zeta")
+# The level comes after what sets its spread.
+_ORDER = ("nu_index", "nu", "kappa", "delta", "sigma", "phi", "mu")
+_FEWEST_PARTICLES, _MOST_PARTICLES, _PILOT_RUNS = 64, 1024, 20
+# The variance of a log likelihood estimate that the number of particles is chosen for.
+_NOISE = {"importance": 1.0, "chib": 0.25}
+_FEWEST_EFFECTIVE = 5
+_MOST_ROUNDS = 4
+_OTHERWISE = 'Use cz.compare(fits, method="lfo").'
+
+
+class Posterior:
+    """Prior times likelihood as a function of one unbounded vector of all free parameters.
+
+    A discrete parameter is spread evenly over a cell of the line, which keeps its probability.
+    """
+
+    def __init__(self, fit: Fit) -> None:
+        self.fit, model = fit, fit.model
+        require_proper(model)
+        self.graph = graph = Graph(model)
+        self.panel, self.base = Panel(graph), graph.read(graph.default_point)
+        free = [name for name in graph.free if name not in _LATENT]
+        self.names = sorted(free, key=lambda name: _ORDER.index(name) if name in _ORDER else -1)
+        others = [rv for rv in model.observed_RVs if rv.name != "y"]
+        terms = [model[name] for name in self.names] + others
+        self.prior = NumpyFunction(model.logp(terms)) if terms else lambda point: 0.0
+        self.cells: dict[str, tuple[Array, Array]] = {}
+        self.centre = medians(fit)
+        start = fit._draws("h", "paths").mean(axis=0, dtype=float).T
+        self.guide = fit_guide(self._returns(None), self.centre, np.ascontiguousarray(start))
+
+    def draws(self, rng: np.random.Generator) -> tuple[Floats, Array]:
+        """The posterior draws as vectors (sample, coordinate), and each coordinate's process."""
+        graph, sizes = self.graph, self.fit.idata["posterior"].sizes
+        natural = {name: self._natural(name) for name in self.names}
+        count = sizes["chain"] * sizes["draw"]
+        points = [
+            graph.write(self.base, {name: np.asarray(x[i]) for name, x in natural.items()})
+            for i in range(count)
+        ]
+        columns, groups = [np.empty((count, 0))], [np.empty(0, int)]
+        for name in self.names:
+            x = np.array([point[graph.key(name)] for point in points]).reshape(count, -1)
+            if x.dtype.kind != "f":
+                x = self._spread(name, x, rng)
+            columns.append(x)
+            groups.append(np.arange(x.shape[1]) if name in _ORDER else np.full(x.shape[1], -1))
+        return np.hstack(columns), np.concatenate(groups)
+
+    def log_density(self, vector: Floats, particles: int, rng: np.random.Generator) -> float:
+        """The log of an unbiased estimate."""
+        point, total = dict(self.graph.default_point), 0.0
+        for name in self.names:
+            like = point[key := self.graph.key(name)]
+            x, vector = vector[: like.size], vector[like.size :]
+            if name in self.cells:
+                support, edges = self.cells[name]
+                cell = (ndtr(x)[:, None] > edges[:, 1:-1]).sum(axis=1)
+                widths = np.diff(edges)[np.arange(len(x)), cell]
+                total -= (0.5 * (x * x + np.log(2 * np.pi)) + np.log(widths)).sum()
+                x = support[cell]
+            point[key] = x.reshape(like.shape).astype(like.dtype)
+        total += float(self.prior(point))
+        if not np.isfinite(total):
+            return -np.inf
+        values, panel = self.graph.read(point), self.panel
+        parameters = gather(
+            values.__getitem__,
+            panel.assets,
+            panel.has_tails,
+            panel.has_jumps,
+            panel.loadings(values),
+        )
+        y = self._returns(values)
+        try:
+            guide = adapt_guide(y, parameters, self.guide)
+        except np.linalg.LinAlgError:  # Any guide will do, if less well.
+            guide = self.guide
+        return total + log_likelihood(y, parameters, guide, particles, rng)
+
+    def particles(self, points: Floats, noise: float, rng: np.random.Generator) -> int:
+        """Enough that the log likelihood at such points has about this variance."""
+        count = 2 * _FEWEST_PARTICLES
+        pairs = [[self.log_density(x, count, rng) for _ in range(2)] for x in points]
+        gaps = np.diff(pairs)
+        variance = np.square(gaps[np.isfinite(gaps)]).sum() / max(2 * np.isfinite(gaps).sum(), 1)
+        wanted = 32 * np.ceil(count * variance / noise / 32)
+        return int(np.clip(wanted, _FEWEST_PARTICLES, _MOST_PARTICLES))
+
+    def _returns(self, values: Values | None) -> Floats:
+        """The padded returns less their mean term; by default at the posterior medians."""
+        if values is None:
+            found = {n: np.quantile(self._natural(n), 0.5, 0, method="lower") for n in self.names}
+            values = self.base.replace({name: np.asarray(x) for name, x in found.items()})
+        return self.centre.padded(np.where(self.panel.seen, self.panel.centred(values), np.nan).T)
+
+    def _natural(self, name: str) -> Array:
+        """A free variable's draws. The posterior holds two of them only through B and nu."""
+        fit, posterior = self.fit, self.fit.idata["posterior"]
+        if name in posterior:
+            return fit._draws(name)
+        if name == "B_free" and self.panel.pattern is not None:
+            rows, columns = self.panel.pattern[1]
+            return fit._draws("B")[:, rows, columns]
+        if name == "nu_index":
+            gaps = [
+                np.abs(fit._draws("nu") - self.base.replace({name: self.base[name] * 0 + i})["nu"])
+                for i in self._support(name)
+            ]
+            return self._support(name)[np.argmin(gaps, axis=0)]
+        raise CovzooError(f"The fit keeps no draws of {name!r} to integrate over. {_OTHERWISE}")
+
+    def _support(self, name: str, drawn: Array | None = None) -> Array:
+        """The whole numbers near those drawn that the prior allows."""
+        low, high = (0, 64) if drawn is None else (drawn.min() - 8, drawn.max() + 8)
+        tried = (self.base.replace({name: self.base[name] * 0 + i}) for i in range(low, high + 1))
+        with np.errstate(all="ignore"):
+            allowed = [np.isfinite(self.graph.term(name, values)).any() for values in tried]
+        return np.arange(low, high + 1)[allowed]
+
+    def _spread(self, name: str, drawn: Array, rng: np.random.Generator) -> Floats:
+        """Cells as wide as their posterior probabilities make each coordinate standard normal."""
+        support = self._support(name, drawn)
+        counts = (drawn[:, :, None] == support).sum(axis=0) + 1.0
+        edges = np.c_[np.zeros(len(counts)), counts.cumsum(axis=1) / counts.sum(axis=1)[:, None]]
+        self.cells[name] = support, edges
+        cell, column = np.searchsorted(support, drawn), np.arange(drawn.shape[1])
+        return ndtri(rng.uniform(edges[column, cell], edges[column, cell + 1]))
+
+
+def marginal_likelihood(
+    fit: Fit,
+    rng: np.random.Generator,
+    *,
+    method: str = "importance",
+    evaluations: int = 500,
+    particles: int | None = None,
+) -> tuple[float, float, str]:
+    """The log marginal likelihood, its standard error, and the method's name."""
+    if method not in METHODS:
+        raise CovzooError(f'method must be "importance" or "chib", not {method!r}.')
+    evaluations = whole_number("evaluations", evaluations, 50)
+    if particles is not None:
+        particles = whole_number("particles", particles, 8)
+    fit._require_structure("the marginal likelihood")
+    with threadpool_limits(1), np.errstate(all="ignore"):
+        posterior = Posterior(fit)
+        draws, groups = posterior.draws(rng)
+        draws = np.array(np.split(draws, fit.idata["posterior"].sizes["chain"]))
+        # Chib's estimator must not be judged on the draws that shaped its proposal.
+        split = draws.shape[1] * 2 // 3 if method == "chib" else draws.shape[1]
+        proposal = _proposal(draws[:, :split], groups)
+        count = particles or posterior.particles(
+            proposal.draw(rng, _PILOT_RUNS), _NOISE[method], rng
+        )
+
+        def log_weights(points: Floats) -> Floats:
+            target = np.array([posterior.log_density(point, count, rng) for point in points])
+            return target - proposal.log_density(points)
+
+        if method == "importance":
+            found = until_shared(lambda: log_weights(proposal.draw(rng, evaluations)))
+            return *found, METHODS[method]
+        later = draws[:, split:]
+        later = later[:, evenly_spaced(later.shape[1], max(evaluations // (2 * len(draws)), 4))]
+        ours = np.array([log_weights(chain) for chain in later])
+        return *chib(ours, log_weights(proposal.draw(rng, evaluations // 2))), METHODS[method]
+
+
+def importance(log_weights: Floats) -> tuple[float, float]:
+    """The log of the mean weight, and its jackknife standard error.
+
+    Unlike the usual formula, the jackknife grows without bound as one weight takes over.
+    """
+    count, total = len(log_weights), logsumexp(log_weights)
+    shares = np.exp(log_weights - total)
+    if not np.square(shares).sum() < 1 / _FEWEST_EFFECTIVE:
+        return float(total - np.log(count)), np.inf
+    return float(total - np.log(count)), float(np.sqrt((count - 1) * np.log1p(-shares).var()))
+
+
+def until_shared(more_log_weights: Callable[[], Floats]) -> tuple[float, float]:
+    """``importance``, with further rounds of weights while a few of them carry the estimate.
+
+    A level has long tails where its persistence nears one, and now and then a point lands there.
+    """
+    log_weights = np.empty(0)
+    for _ in range(_MOST_ROUNDS):
+        log_weights = np.r_[log_weights, more_log_weights()]
+        value, error = importance(log_weights)
+        if not np.isinf(error):
+            break
+    return value, error
+
+
+def chib(posterior: Floats, proposed: Floats) -> tuple[float, float]:
+    """Chib's identity, with Chib and Jeliazkov's ordinate for one independence step.
+
+    The arguments are log weights, of posterior draws (chain, draw) and of proposals. The point of
+    the identity enters only through its own weight, which is set between the two samples.
+    """
+    star = (np.median(posterior) + np.median(proposed)) / 2
+    towards, away = np.exp(np.minimum(star - posterior, 0)), np.exp(np.minimum(proposed - star, 0))
+    estimate = float(star - np.log(towards.mean()) + np.log(away.mean()))
+    if not min(towards.sum(), away.sum()) > _FEWEST_EFFECTIVE:
+        return estimate, np.inf
+    variance = away.var() / away.mean() ** 2 / len(away)
+    if np.ptp(towards) > 1e-9:
+        effective = min(float(arviz_stats.ess(towards, method="mean")), towards.size)
+        variance += towards.var() / towards.mean() ** 2 / effective
+    return estimate, float(np.sqrt(variance))
+
+
+def _proposal(draws: Floats, groups: Array) -> Proposal:
+    chains, length, size = draws.shape
+    if size and chains * length < (least := 4 * size + 200):
+        raise CovzooError(
+            f"A marginal likelihood over {size} parameters needs at least {least} draws to shape "
+            f"its proposal, and has {chains * length}. Fit with more draws."
+        )
+    try:
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            effective = [float(arviz_stats.ess(draws[:, :, j])) for j in range(size)]
+        typical = float(np.median(effective)) if size else 1.0
+        return Proposal(draws.reshape(chains * length, size), groups, typical)
+    except np.linalg.LinAlgError as error:
+        raise CovzooError(
+            "Some parameter's chains hardly moved, so the marginal likelihood cannot be estimated. "
+            "Look at cz.summary(fit), and tune for longer."
+        ) from error

@@ -1,0 +1,229 @@
+"""Factor stochastic volatility: Chib, Nardari and Shephard (2006), section 2."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from math import inf
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from pytensor.tensor import TensorVariable
+
+from covzoo.data.errors import whole_number
+from covzoo.data.returns import as_returns
+from covzoo.models.core.priors import parameter, require_between
+from covzoo.models.factor_sv.results import FactorSVResults
+from covzoo.models.factor_sv.with_gaps import with_gaps
+from covzoo.models.parts.leaders import checked_leaders, factor_dataset, loading_pattern
+from covzoo.models.parts.signed_beta import signed_beta
+from covzoo.samplers.assemble import Audit, Sweep, assemble
+from covzoo.samplers.factor_sv.conditional_loadings import ConditionalLoadings
+from covzoo.samplers.factor_sv.densities import densities
+from covzoo.samplers.factor_sv.factors import Factors
+from covzoo.samplers.factor_sv.jump_sizes import JumpSizes
+from covzoo.samplers.factor_sv.jumps import Jumps
+from covzoo.samplers.factor_sv.loadings import MarginalLoadings
+from covzoo.samplers.factor_sv.marginal_volatility import MarginalVolatility
+from covzoo.samplers.factor_sv.newton_loadings import NewtonLoadings
+from covzoo.samplers.factor_sv.panel import Panel
+from covzoo.samplers.factor_sv.start import StaticStart
+from covzoo.samplers.factor_sv.tails import Tails
+from covzoo.samplers.factor_sv.volatility import MixtureVolatility
+from covzoo.samplers.graph import Graph
+from covzoo.samplers.step import GraphStep, Start
+
+NU_GRID = np.array([5.0, 8, 11, 14, 17, 20, 30, 60])
+PAPER_SCALE = 0.01  # The size of the daily decimal returns that the paper's priors suit.
+RANGES = {"phi": (-1, 1), "sigma": (0, inf), "nu": (2, inf), "kappa": (0, 1), "delta": (0, inf)}
+
+
+@dataclass(frozen=True)
+class FactorSV(FactorSVResults):
+    """Returns driven by a few latent factors, all variances following log-AR(1) processes.
+
+    For asset i, factor j and process r (the assets, then the factors)::
+
+        y[t, i]    = B[i] @ f[:, t] + jump_scale[i] * q[i, t] * (exp(zeta[i, t]) - 1) + u[i, t]
+        u[i, t]    ~ Normal(0, exp(h[i, t]) / lam[i, t])
+        f[j, t]    ~ Normal(0, exp(h[assets + j, t]))
+        h[r, t]    = mu[r] + phi[r] * (h[r, t - 1] - mu[r]) + sigma[r] * Normal(0, 1)
+        lam[i, t]  ~ Gamma(nu[i] / 2, nu[i] / 2)                   with errors="t", else 1
+        q[i, t]    ~ Bernoulli(kappa[i])                           with jumps=True, else 0
+        zeta[i, t] ~ Normal(-delta[i]^2 / 2, delta[i]^2)
+
+    Each factor has a leader: an asset that loads one on it, and zero on all later factors.
+
+    Parameters
+    ----------
+    factors : int
+        Zero gives independent univariate models.
+    errors : {"normal", "t"}
+    jumps : bool
+    leaders : "auto" or list of str
+        "auto" takes them from a static factor fit.
+    scheme : {"fast", "paper"}
+        The sampler. It does not change the model.
+    mixture : {"omori10", "ksc7"}, optional
+        The table for log chi-square. By default ten components, or seven in the paper's scheme.
+    exact : bool, optional
+        Correct the mixture's error. By default yes, but not in the paper's scheme.
+    loadings : {"marginal", "row", "column"}
+    marginal_nu, marginal_delta : bool
+        With ``loadings``, these select the slower samplers that the paper compares with.
+    priors : "paper" or dict, optional
+        For any of ``B``, ``mu``, ``phi``, ``sigma``, ``nu``, ``kappa`` and ``delta``. The default
+        is the paper's priors moved to the scale of the data.
+
+    Examples
+    --------
+    >>> returns = cz.datasets.fx(start="2010", end="2014")  # doctest: +SKIP
+    >>> fit = cz.FactorSV(factors=2, errors="t").fit(returns)  # doctest: +SKIP
+    >>> fit.forecast(5).value_at_risk(level=0.01)  # doctest: +SKIP
+    """
+
+    factors: int = 1
+    _: KW_ONLY
+    errors: str = "normal"
+    jumps: bool = False
+    leaders: str | Sequence[str] = "auto"
+    scheme: str = "fast"
+    mixture: str | None = None
+    exact: bool | None = None
+    loadings: str = "marginal"
+    marginal_nu: bool = True
+    marginal_delta: bool = True
+
+    _command_name: ClassVar[str] = "factor-sv"
+    _default_draws: ClassVar[int] = 4000
+    _default_tune: ClassVar[int] = 1000
+
+    def __post_init__(self) -> None:
+        whole_number("factors", self.factors, 0)
+        self._require_choice("errors", "normal", "t")
+        self._require_choice("scheme", "fast", "paper")
+        self._require_choice("mixture", None, "omori10", "ksc7")
+        self._require_choice("exact", None, True, False)
+        self._require_choice("loadings", "marginal", "row", "column")
+        for flag in ("jumps", "marginal_nu", "marginal_delta"):
+            self._require_choice(flag, True, False)
+        object.__setattr__(self, "leaders", checked_leaders(self.leaders, self.factors))
+        super().__post_init__()
+        for name, ends in RANGES.items():
+            require_between(self.priors, name, *ends, strictly=True)
+
+    @property
+    def _prior_names(self) -> tuple[str, ...]:  # type: ignore[override]
+        names = ("B",) * (self.factors > 0) + ("mu", "phi", "sigma")
+        return names + ("nu",) * (self.errors == "t") + ("kappa", "delta") * bool(self.jumps)
+
+    def _prepare(self, data: Any, **more_data: Any) -> xr.Dataset:
+        self._refuse_more_data(more_data)
+        return factor_dataset(as_returns(data), self.factors, self.leaders)
+
+    def _scored(self, data: xr.Dataset) -> xr.Dataset:
+        # Taken at face value, a run of exact zeros would make the posterior improper.
+        return data[["y"]].where(data["y"] != 0)
+
+    def _graph(self, data: xr.Dataset) -> pm.Model:
+        y, assets = self._scored(data)["y"].to_numpy(), data.sizes["asset"]
+        pattern, free, coords = loading_pattern(data)
+        paper = self.priors == "paper"
+        # The default priors are the paper's, moved to each series' own scale.
+        scale = np.full(assets, PAPER_SCALE) if paper else data["scale"].to_numpy()
+        factor_scale = scale[pattern.argmax(axis=0)]
+        unit = (scale[:, None] / factor_scale)[free]
+        level = -9 + 2 * np.log(np.r_[scale, factor_scale] / PAPER_SCALE)
+
+        def prior(name: str, dim: str, default: Any, *arguments: Any) -> TensorVariable:
+            def build() -> TensorVariable:
+                return default(name, *arguments, dims=(dim,))
+
+            return parameter(name, (dim,), self.priors, build, key=name.removesuffix("_free"))
+
+        with pm.Model(coords=coords) as model:
+            mu = prior("mu", "process", pm.Normal, level, 5.0)
+            phi = prior("phi", "process", signed_beta, 20.0, 1.5)
+            sigma = prior("sigma", "process", pm.InverseGamma, 2.39, 0.348)
+            h = self.log_variance(mu, phi, sigma)
+            location = pt.zeros(y.shape) + self.mean_term(data["y"])
+            sd = pt.exp(h[:assets] / 2)
+
+            if self.factors:
+                B_free = prior("B_free", "loading", pm.Normal, unit, 3 * unit)
+                B = pt.as_tensor(pattern)[free].set(B_free)
+                B = pm.Deterministic("B", B, dims=("asset", "factor"))
+                f = pm.Normal("f", 0, pt.exp(h[assets:] / 2), dims=("factor", "time"))
+                location += (B @ f).T
+
+            if self.errors == "t":
+                nu = prior("nu", "asset", uniform_on_grid, NU_GRID)[:, None]
+                sd /= pt.sqrt(pm.Gamma("lam", nu / 2, nu / 2, dims=("asset", "time")))
+
+            if self.jumps:
+                kappa = prior("kappa", "asset", pm.Beta, 2.0, 100.0)[:, None]
+                delta = prior("delta", "asset", pm.LogNormal, -3.07, np.sqrt(0.148))[:, None]
+                q = pm.Bernoulli("q", kappa, dims=("asset", "time"))
+                zeta = pm.Normal("zeta", -(delta**2) / 2, delta, dims=("asset", "time"))
+                jump_scale = pm.Data("jump_scale", scale / PAPER_SCALE, dims="asset")
+                location += (jump_scale[:, None] * q * pt.expm1(zeta)).T
+
+            with_gaps("y", self.observation(location, sd.T), y, dims=("time", "asset"))
+        return model
+
+    def log_variance(self, mu: Any, phi: Any, sigma: Any) -> TensorVariable:
+        """The variable ``h`` (process, time): stationary AR(1) processes."""
+        return pm.AR(
+            "h",
+            rho=pt.stack([mu * (1 - phi), phi], axis=-1),
+            sigma=sigma,
+            init_dist=pm.Normal.dist(mu[:, None], (sigma / pt.sqrt(1 - phi**2))[:, None]),
+            constant=True,
+            ar_order=1,
+            dims=("process", "time"),
+        )
+
+    def mean_term(self, returns: xr.DataArray) -> Any:
+        """Added to the mean: anything that broadcasts to (time, asset), PyMC variables included."""
+        return 0.0
+
+    def observation(self, location: Any, sd: Any) -> TensorVariable:
+        """The law of the returns given all latent variables, as an unnamed distribution."""
+        return pm.Normal.dist(location, sd)
+
+    def _sweep(self, graph: Graph) -> Sweep:
+        panel, fast = Panel(graph), self.scheme == "fast"
+        audit = Audit(graph, densities(panel), Start(graph, StaticStart(panel)))
+        exact = fast if self.exact is None else self.exact
+        mixture = MixtureVolatility(panel, self.mixture or ("omori10" if fast else "ksc7"), exact)
+
+        steps = self._loading_steps(panel, audit) if panel.has_factors else []
+        if fast and exact and audit.allows(marginal := MarginalVolatility(panel)):
+            steps += [marginal, mixture.occasionally(7)]
+        else:
+            steps += [mixture]
+        if panel.has_tails:
+            steps += [audit.first(Tails(panel, self.marginal_nu, shift) for shift in (fast, False))]
+        if panel.has_jumps:
+            steps += [audit.first(Jumps(panel, fast, guided) for guided in (fast, False))]
+            steps += [JumpSizes(panel, self.marginal_delta)]
+        return assemble(audit, steps)
+
+    def _loading_steps(self, panel: Panel, audit: Audit) -> list[GraphStep]:
+        if panel.pattern is None:
+            return [Factors(panel)]
+        if self.loadings != "marginal":
+            return [ConditionalLoadings(panel, by_row=self.loadings == "row"), Factors(panel)]
+        if self.scheme == "paper":
+            return [NewtonLoadings(panel)]
+        marginal = audit.first(MarginalLoadings(panel, rescale) for rescale in (True, False))
+        if self.exact is not False and (panel.has_tails or panel.has_jumps):
+            marginal.occasionally(2)  # Beside nu and kappa, B mixes faster than it needs to.
+        return [ConditionalLoadings(panel, by_row=True).occasionally(7), marginal]
+
+
+def uniform_on_grid(name: str, grid: Any, dims: tuple[str, ...]) -> TensorVariable:
+    """A parameter that takes each value of ``grid`` with equal probability."""
+    index = pm.DiscreteUniform(f"{name}_index", 0, len(grid) - 1, dims=dims)
+    return pm.Deterministic(name, pt.as_tensor(grid)[index], dims=dims)

@@ -1,0 +1,1 @@
+"""The matrix dynamic linear model. model.py states it."""

@@ -1,0 +1,122 @@
+"""The matrix-variate dynamic linear model with stochastic volatility: Triantafyllopoulos (2008)."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar
+
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from pytensor.tensor import TensorVariable
+
+from covzoo.data.errors import CovzooError
+from covzoo.models.core.priors import parameter
+from covzoo.models.matrix_dlm import design as dlm_design
+from covzoo.models.matrix_dlm.inputs import discounts
+from covzoo.models.matrix_dlm.results import MatrixDLMResults
+from covzoo.models.uwar.law import MATRIX_DLM
+
+
+@dataclass(frozen=True, repr=False)
+class MatrixDLM(MatrixDLMResults):
+    """Returns with a moving mean and a moving covariance, both filtered in closed form.
+
+    The mean is F[t] @ Theta[t], where the (state, asset) matrix Theta[t] is G[t] @ Theta[t - 1]
+    plus noise. With B = diag(sqrt(beta)), D = diag(sqrt(1 / delta - 1)) and
+    n = 1 / (1 - mean(beta)), the recursion that defines the model is::
+
+        R[t] = G P[t - 1] G' + D G P[t - 1] G' D        Q[t] = F' R[t] F + 1
+        y[t] ~ StudentT(n - 1, F' G m[t - 1], Q[t] B S[t - 1] B / (n - 1))       with error e[t]
+        m[t] = G m[t - 1] + R[t] F e[t]' / Q[t]         P[t] = R[t] - R[t] F F' R[t] / Q[t]
+        S[t] = B S[t - 1] B + e[t] e[t]' / Q[t]         and the covariance has mean S[t] / (n - 2)
+
+    States and covariances integrate out, so the one step is NUTS on the discounts, from their mode.
+
+    Parameters
+    ----------
+    F : design or array, optional
+        A sum of :meth:`level`, :meth:`trend`, :meth:`seasonal` and :meth:`regression`, which also
+        sets ``G``, ``states`` and ``dates``; or an array (state,) or (day, state). By default a
+        level. Rows beyond the fitted days serve forecasts and updates.
+    G : array, optional
+        (state, state) or (day, state, state). By default the identity.
+    delta, beta : number, "shared", list or dict, optional
+        The discounts of the states and of the assets' volatilities, each in (0, 1], with
+        mean(beta) > 2/3. Left out, each is inferred; "shared" infers one for all. In a list, or a
+        dict by name, a number is fixed and equal texts share one that is inferred:
+        ``["a", "b", "b", 0.9]``. ``beta="identity"`` is constant volatility.
+    m0, P0 : number, vector or matrix
+        The states' prior. By default P0 is 1000, over the mean square of a state's regressor.
+    n0 : float, optional
+        With constant volatility, n at the start: above 2, and by default 3. It then grows daily.
+    initial_covariance : number, vector or matrix, optional
+        C, with S[0] = (n - 2) C. By default it comes from the first 20 days.
+    states : list of str, optional
+    dates : list of str, optional
+        Those of the rows of a varying F or G, which are then matched to the returns by date.
+    priors : "paper" or dict, optional
+        For ``delta`` and ``beta``. "paper" makes them uniform, and S[0] the identity.
+
+    Examples
+    --------
+    >>> DLM = cz.MatrixDLM  # doctest: +SKIP
+    >>> spec = DLM(DLM.level() + DLM.seasonal(5), delta="shared")  # doctest: +SKIP
+    >>> spec.fit(returns, method="map").checks()["errors"].data  # doctest: +SKIP
+    """
+
+    F: Any = None
+    G: Any = None
+    _: KW_ONLY
+    delta: Any = None
+    beta: Any = None
+    m0: Any = 0.0
+    P0: Any = None
+    n0: float | None = None
+    initial_covariance: Any = None
+    states: Any = None
+    dates: Any = None
+
+    _command_name: ClassVar[str] = "matrix-dlm"
+    _prior_names: ClassVar[tuple[str, ...]] = ("delta", "beta")
+
+    level = staticmethod(dlm_design.level)
+    trend = staticmethod(dlm_design.trend)
+    seasonal = staticmethod(dlm_design.seasonal)
+    regression = staticmethod(dlm_design.regression)
+
+    def _graph(self, data: xr.Dataset) -> pm.Model:
+        def state_prior(name: str, dims: tuple[str, ...]) -> TensorVariable:
+            if self.priors == "paper":
+                return pm.Uniform(name, 0, 1, dims=dims)
+            return pm.Beta(name, 5, 1.5, dims=dims)
+
+        def volatility_prior(name: str, dims: tuple[str, ...]) -> TensorVariable:
+            return pm.Uniform(name, 2 / 3, 1, dims=dims)
+
+        coords = {dim: data[dim].to_numpy() for dim in ("time", "asset", "state")}
+        with pm.Model(coords=coords) as model:
+            delta = self._discount("delta", "state", state_prior)
+            beta = self._discount("beta", "asset", volatility_prior)
+            y, mean = data["y"].to_numpy(), self.mean_term(data["y"])
+            MATRIX_DLM.observe("y", delta, beta, *self._settings(data), observed=y, mean=mean)
+        return model
+
+    def mean_term(self, returns: xr.DataArray) -> Any:
+        """Added to the mean: anything that broadcasts to (time, asset), PyMC variables included."""
+        return 0.0
+
+    def _discount(self, name: str, dim: str, default: Callable[..., Any]) -> TensorVariable:
+        """A vector of discounts: its groups have the prior, and the rest are known."""
+        model, option = pm.modelcontext(None), getattr(self, name)
+        labels = [str(label) for label in model.coords[dim]]
+        pattern = discounts(name, option, labels)
+        if not pattern.groups:
+            if isinstance(self.priors, Mapping) and name in self.priors:
+                raise CovzooError(f"{name} is fixed, so it can have no prior. Drop one of the two.")
+            return pm.Deterministic(name, pt.constant(pattern.known), dims=dim)
+        if pattern.groups == labels:
+            return parameter(name, (dim,), self.priors, lambda: default(name, (dim,)))
+        tied, dims = f"{name}_tied", (f"{name}_group",)
+        model.add_coord(dims[0], pattern.groups)
+        groups = parameter(tied, dims, self.priors, lambda: default(tied, dims), key=name)
+        return pm.Deterministic(name, pattern.known + pt.dot(pattern.members, groups), dims=dim)

@@ -1,0 +1,1 @@
+"""Distributions, priors and recursions that several families share."""

@@ -1,0 +1,116 @@
+"""The distribution of a whole series of returns, from a compiled likelihood and a simulator."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import _support_point
+from pymc.logprob.abstract import _logprob
+from pytensor.graph.basic import Variable
+from pytensor.tensor.random.op import RandomVariable
+
+from covzoo.kernels.compiled import Floats
+from covzoo.models.parts.compiled_op import (
+    CompiledLogp,
+    as_kernel_argument,
+    as_kernel_input,
+)
+
+# A whole series is simulated in one Python call, which costs nothing: this warning would mislead.
+warnings.filterwarnings("ignore", r"Numba will use object mode to run \w+_series_rv's")
+
+
+@dataclass(frozen=True)
+class CompiledLaw:
+    """The law of ``y`` (time, asset), where ``y - mean`` follows a recursion.
+
+    Parameters
+    ----------
+    name : str
+        What ``pm.model_to_graphviz`` shows.
+    logp : CompiledLogp
+        Its inputs are ``(y - mean, *parameters)``, so its first gradient is that of the data.
+    random : function
+        ``random(rng, (days, assets), *parameters)`` draws ``y - mean``.
+
+    Examples
+    --------
+    >>> GARCH = CompiledLaw("GARCH", CompiledLogp(garch_logp, 3), draw_garch)  # doctest: +SKIP
+    >>> GARCH.observe("y", omega, alpha, first_variance, observed=returns)  # doctest: +SKIP
+    """
+
+    name: str
+    logp: CompiledLogp
+    random: Callable[..., Floats]
+
+    def dist(self, *parameters: Any, shape: Sequence[int], mean: Any = 0.0) -> Variable:
+        """An unnamed variable of this law, for ``pm.draw`` and ``pm.logp``."""
+        inputs = [as_kernel_input(x, i < self.logp.gradients) for i, x in enumerate(parameters, 1)]
+        axes = [",".join(f"d{i}_{axis}" for axis in range(x.ndim)) for i, x in enumerate(inputs)]
+        signature = ",".join(f"({names})" for names in ["t,p", *axes]) + "->(t,p)"
+        op = CompiledRV(self, self.name, signature, "float64")
+        centre = pt.broadcast_to(as_kernel_input(mean, True), tuple(shape))
+        return op(centre, *inputs, rng=pt.random.shared_rng(seed=None), return_next_rng=True)[1]
+
+    def observe(
+        self,
+        name: str,
+        *parameters: Any,
+        observed: Any,
+        mean: Any = 0.0,
+        dims: tuple[str, str] = ("time", "asset"),
+    ) -> Variable:
+        """Add the observed series to the model in context. NaN is left for the kernel to treat."""
+        if isinstance(observed, Variable):
+            shape = tuple(observed.shape)
+        else:
+            # As a tensor, because PyMC would make each NaN of an array a free variable.
+            observed = pt.constant(np.array(observed, dtype=float))
+            shape = observed.type.shape
+        variable = self.dist(*parameters, shape=shape, mean=mean)
+        return pm.modelcontext(None).register_rv(variable, name, observed=observed, dims=dims)
+
+
+class CompiledRV(RandomVariable):
+    """The random variable of a :class:`CompiledLaw`. Its first parameter is the mean."""
+
+    __props__ = ("law", *RandomVariable.__props__)
+
+    def __init__(
+        self, law: CompiledLaw, name: str, signature: str, dtype: str, inplace: bool = False
+    ) -> None:
+        super().__init__(name=name, signature=signature, dtype=dtype, inplace=inplace)
+        self.law = law
+        self._print_name = (name, rf"\operatorname{{{name}}}")
+
+    def __str__(self) -> str:
+        return f"{self.name}_series_rv"
+
+    def rng_fn(self, rng: np.random.Generator, *arguments: Any) -> Floats:
+        *inputs, size = arguments
+        cores = [x.shape[x.ndim - n :] for x, n in zip(inputs, self.ndims_params, strict=True)]
+        batches = [x.shape[: x.ndim - len(core)] for x, core in zip(inputs, cores, strict=True)]
+        batch = np.broadcast_shapes(*batches) if size is None else tuple(size)
+        mean, *rest = (np.broadcast_to(x, batch + c) for x, c in zip(inputs, cores, strict=True))
+        draws = mean.copy()
+        for index in np.ndindex(batch):
+            parameters = [as_kernel_argument(x[index]) for x in rest]
+            draws[index] += self.law.random(rng, cores[0], *parameters)
+        return draws
+
+
+@_logprob.register(CompiledRV)
+def _log_density(op: CompiledRV, values: Sequence[Variable], *inputs: Any, **kwargs: Any) -> Any:
+    _rng, _size, mean, *parameters = inputs
+    if values[0].ndim != 2:
+        raise NotImplementedError(f"The density of {op.name} takes one series at a time.")
+    return op.law.logp(values[0] - mean, *parameters)
+
+
+@_support_point.register(CompiledRV)
+def _centre(op: CompiledRV, variable: Variable, rng: Any, size: Any, mean: Any, *rest: Any) -> Any:
+    return pt.full_like(variable, mean)

@@ -1,0 +1,62 @@
+"""Returns that continue a fit."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from covzoo.data.errors import CovzooError
+from covzoo.data.labels import day_name, default_names, listed
+from covzoo.data.returns import as_returns
+from covzoo.models.core.fit import Fit
+from covzoo.models.parts.growing import appended
+
+
+def new_days(fit: Fit, new: Any, *, missing: bool = False) -> pd.DataFrame:
+    """Checked returns with the fit's columns in the fit's order, and days that follow the fit's.
+
+    A Series by asset, or a vector, is one day. Rows without dates are numbered on.
+    """
+    assets, days = fit.assets, fit._data.indexes["time"]
+    if isinstance(new, pd.Series) and set(map(str, new.index)) >= set(assets):
+        new = new.to_frame().T
+    elif isinstance(new, np.ndarray) and new.ndim == 1 and len(assets) > 1:
+        new = new[None]
+    frame = as_returns(new, fresh=True)
+    if list(frame.columns) == default_names(len(assets)) and set(frame.columns) != set(assets):
+        frame = frame.set_axis(assets, axis=1)
+    if absent := [name for name in assets if name not in frame.columns]:
+        raise CovzooError(
+            f"The new returns lack {listed(absent)}. Give a column for each of the fit's "
+            f"{len(assets)} assets."
+        )
+    frame = as_returns(frame[assets], missing=missing, fresh=True)
+
+    dated = isinstance(days, pd.DatetimeIndex)
+    if dated != isinstance(frame.index, pd.DatetimeIndex):
+        raise CovzooError(
+            "The fitted returns have dates, and the new ones none. Give a DataFrame with dates."
+            if dated
+            else "The fitted returns have no dates, and the new ones do. Give new.to_numpy()."
+        )
+    if frame.index[0] > days[-1]:
+        return frame
+    if not dated and frame.index[0] == 0:
+        return frame.set_axis(pd.RangeIndex(days[-1] + 1, days[-1] + 1 + len(frame), name="time"))
+    raise CovzooError(
+        f"The new returns start with {day_name(frame.index[0])}, but the fit runs to "
+        f"{day_name(days[-1])}. Give only later days."
+    )
+
+
+def with_new_days(fit: Fit, frame: pd.DataFrame) -> xr.DataTree:
+    """The fit's tree with ``y`` extended. Data that do not run over time stay as fitted."""
+    data = fit._data
+    y = appended(data["y"].to_numpy(), frame.to_numpy())
+    days = appended(data.indexes["time"].to_numpy(), frame.index.to_numpy())
+    kept = data.drop_dims("time").assign_coords(time=pd.Index(days, copy=False, name="time"))
+    tree = fit.idata.copy()
+    tree["observed_data"] = xr.DataTree(kept.assign(y=(("time", "asset"), y)))
+    tree.attrs = {"fitted_days": data.sizes["time"]} | tree.attrs
+    return tree

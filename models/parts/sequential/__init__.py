@@ -1,0 +1,1 @@
+"""The closed-form filter behind UWAR and the matrix DLM."""

@@ -1,1 +1,0 @@
-"""What follows from the draws of each model: paths, forecasts and checks."""

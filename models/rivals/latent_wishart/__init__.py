@@ -1,0 +1,1 @@
+"""The latent Wishart models. model.py states them."""

@@ -1,0 +1,1 @@
+"""GARCH with structured correlations. model.py states it."""

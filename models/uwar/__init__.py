@@ -1,0 +1,1 @@
+"""Uhlig's Wishart autoregression. model.py states it."""

@@ -1,0 +1,1 @@
+"""Wishart-RCOV. model.py states it."""

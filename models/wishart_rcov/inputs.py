@@ -1,0 +1,177 @@
+"""What Wishart-RCOV is given, checked: its options, its matrices, and the returns beside them."""
+
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from pytensor.graph.basic import Variable
+
+from covzoo.data.errors import CovzooError, whole_number
+from covzoo.data.labels import at_day, day_name, default_names, listed
+from covzoo.data.rcov import as_rcov, labelled, positive_definite
+from covzoo.data.returns import as_returns
+from covzoo.kernels.compiled import Floats
+from covzoo.models.core.priors import Priors
+from covzoo.samplers.numpy_function import NumpyFunction
+
+_FEWEST_MODELLED = 10
+
+
+def count_components(components: Any, windows: Any, priors: Priors, max_window: int) -> int:
+    """K, from options that must agree."""
+    if windows is not None and window_prior(priors) is not None:
+        raise CovzooError('Give windows= or priors={"window": ...}, not both.')
+    if components is not None:
+        components = whole_number("components", components, 1)
+    if (fixed := fixed_windows(windows, priors)) is not None:
+        _check_windows(fixed, components, max_window)
+        return len(fixed)
+    components = components or 3
+    if components > max_window:
+        raise CovzooError(
+            f"{components} different windows do not fit into max_window={max_window}. "
+            "Raise it, or use fewer components."
+        )
+    return components
+
+
+def fixed_windows(windows: Any, priors: Priors) -> Any:
+    """The lengths that the user fixed, in either way, if any."""
+    prior = window_prior(priors)
+    return windows if prior is None or isinstance(prior, Variable) or callable(prior) else prior
+
+
+def _check_windows(windows: Any, components: int | None, max_window: int) -> None:
+    """Refuse lengths that do not rise from 1 to at most ``max_window``."""
+    whole = isinstance(windows, tuple) and all(isinstance(n, Integral) for n in windows)
+    if not whole or windows[:1] != (1,) or (np.diff(windows) <= 0).any():
+        raise CovzooError(
+            f"windows must be whole numbers that rise from 1, such as [1, 5, 22]; not {windows!r}."
+        )
+    if components not in (None, len(windows)):
+        raise CovzooError(
+            f"components={components} does not match the {len(windows)} windows. Leave one out."
+        )
+    if windows[-1] > max_window:
+        raise CovzooError(
+            f"A window of {windows[-1]} days is longer than max_window={max_window}. Raise that."
+        )
+
+
+def check_parameters(model: pm.Model) -> None:
+    """Refuse a fixed ``nu`` or ``A``, or a prior of ``A``, that gives no Wishart law."""
+    size = len(model.coords["asset"])
+    if model["A"] in model.free_RVs and model["A"].owner.op.ndim_supp < 2 and size > 1:
+        raise CovzooError(
+            "The prior of 'A' must be a law of positive definite matrices, such as "
+            "pm.Wishart.dist(...), or a function of (name, dims) that builds such a matrix."
+        )
+    for name, check in (("nu", check_nu), ("A", check_matrix)):
+        if not pm.pytensorf.rvs_in_graph([model[name]]):
+            check(NumpyFunction(model[name])({}), size)
+
+
+def check_nu(nu: Floats, size: int) -> None:
+    """Refuse degrees of freedom that give no Wishart law."""
+    if np.shape(nu) != () or not size - 1 < nu < np.inf:
+        raise CovzooError(f"With {size} assets nu must be a number above {size - 1}, not {nu}.")
+
+
+def check_matrix(A: Floats, size: int) -> None:
+    """Refuse an A that is no covariance matrix."""
+    usable = A.shape == (size, size) and size > 0 and positive_definite(A[None])[0]
+    if not usable or np.abs(A - A.T).max() > 1e-8 * np.abs(A).max():
+        raise CovzooError(
+            f"A must be a symmetric, positive definite {size} by {size} matrix, such as "
+            f"0.5 * np.eye({size})."
+        )
+
+
+def window_prior(priors: Priors) -> Any:
+    """What ``priors`` says of the windows, if anything."""
+    return priors.get("window") if isinstance(priors, Mapping) else None
+
+
+def rcov_dataset(data: Any, returns: Any, max_window: int) -> xr.Dataset:
+    """Checked matrices as ``rcov``, and the returns of the same days as ``y``."""
+    rcov = as_rcov(data, min_days=1)
+    if len(rcov) < max_window + _FEWEST_MODELLED:
+        shorter = f"max_window={len(rcov) // 4}" if len(rcov) >= 16 else "max_window"
+        raise CovzooError(
+            f"Too few days: {len(rcov)} matrices, the last {at_day(rcov.time.values[-1])}. "
+            f"The first max_window={max_window} only start the windows, and at least "
+            f"{_FEWEST_MODELLED} must follow. Give a longer history, or a smaller {shorter}."
+        )
+    return _with_returns(rcov, returns, fresh=False)
+
+
+def typical_variance(matrices: Floats) -> float:
+    """The geometric mean of the variances."""
+    return float(np.exp(np.log(np.diagonal(matrices, axis1=1, axis2=2)).mean()))
+
+
+def following_days(fitted: xr.Dataset, new: Any, returns: Any) -> xr.Dataset:
+    """Check days that continue a fit, and put their assets in its order."""
+    assets, last = fitted["asset"].to_numpy().tolist(), fitted["time"].to_numpy()[-1]
+    rcov = as_rcov(new, fresh=True)
+    order = _positions(rcov["asset"].to_numpy().tolist(), assets, "new matrices")
+    rcov = labelled(rcov.to_numpy()[:, order][:, :, order], rcov.get_index("time"), assets)
+    days = _with_returns(rcov, returns, fresh=True)
+    time = days["time"].to_numpy()
+    dated = isinstance(last, np.datetime64)
+    if not dated and time.dtype.kind != "M" and time[0] == 0:
+        time = last + 1 + np.arange(len(time))
+    if dated != (time.dtype.kind == "M"):
+        raise CovzooError(
+            f"The fitted matrices have {'dates' if dated else 'no dates'}, unlike the new ones. "
+            "Give both as DataArrays with the same kind of time coordinate."
+        )
+    if time[0] <= last:
+        raise CovzooError(
+            f"The new matrices start {at_day(time[0])}, but the fit runs to {day_name(last)}. "
+            "Give only the days that follow it."
+        )
+    return days.assign_coords(time=time)
+
+
+def _with_returns(rcov: xr.DataArray, returns: Any, fresh: bool) -> xr.Dataset:
+    data = rcov.to_dataset(name="rcov")
+    if returns is None:
+        return data
+    if fresh and len(rcov) == 1 and np.ndim(returns) == 1 and len(returns) == len(rcov.asset):
+        one_day = isinstance(returns, pd.Series) and len(returns) > 1
+        returns = pd.DataFrame([returns.to_dict()]) if one_day else np.asarray(returns)[None]
+    frame = as_returns(returns, min_days=1, fresh=fresh)
+    time, assets = rcov.get_index("time"), rcov["asset"].to_numpy().tolist()
+    frame = frame.iloc[:, _positions(list(frame.columns), assets, "returns")]
+    if isinstance(time, pd.DatetimeIndex) and isinstance(frame.index, pd.DatetimeIndex):
+        frame = frame.reindex(time)
+    elif len(frame) != len(time):
+        raise CovzooError(
+            f"There are {len(time)} matrices but {len(frame)} days of returns. Give one row of "
+            "returns for each matrix, or dates to both."
+        )
+    if frame.isna().to_numpy().any():
+        day, asset = np.argwhere(frame.isna())[0]
+        raise CovzooError(
+            f"{assets[asset]!r} has a matrix but no return {at_day(time[day])}. Give that return, "
+            "drop the day from both, or leave returns= out: the parameters do not need them."
+        )
+    return data.assign(y=(("time", "asset"), frame.to_numpy(dtype=float, copy=True)))
+
+
+def _positions(names: list[str], wanted: list[str], what: str) -> list[int]:
+    """Where the wanted assets are: by name, or in order if either side has none."""
+    named = wanted != default_names(len(wanted))
+    if set(wanted) <= set(names) and (named or len(names) == len(wanted)):
+        return [names.index(name) for name in wanted]
+    if len(names) == len(wanted) and default_names(len(names)) in (names, wanted):
+        return list(range(len(names)))
+    raise CovzooError(
+        f"The {what} are of {listed(names)}, but the assets are {listed(wanted)}. "
+        "Give the same assets."
+    )

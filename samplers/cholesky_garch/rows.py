@@ -1,0 +1,175 @@
+"""Cholesky GARCH as its steps see it: regressions with GARCH errors, one for each asset."""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import numpy as np
+from pytensor.graph.basic import Variable
+from threadpoolctl import threadpool_limits
+
+from covzoo.kernels.cholesky_garch.estimate import estimate
+from covzoo.kernels.cholesky_garch.likelihood import standardised
+from covzoo.kernels.compiled import Array, Floats
+from covzoo.kernels.garch import GARCH, garch_logp, garch_variances, series_logp
+from covzoo.kernels.garch_regression import inside
+from covzoo.kernels.garps import Garps
+from covzoo.samplers.graph import Graph, Values
+from covzoo.samplers.numpy_function import NumpyFunction
+from covzoo.samplers.step import Changes
+
+# Rows go in batches that fit the cache. Their size is fixed, so threads cannot change a draw.
+_BATCH = 16
+_threads = ContextVar("threads", default=1)
+
+
+@contextmanager
+def row_threads(count: int) -> Iterator[None]:
+    """Let the `Rows` made in this context share their rows among ``count`` threads."""
+    token = _threads.set(count)
+    try:
+        yield
+    finally:
+        _threads.reset(token)
+
+
+class Rows:
+    """The data and parameters of a graph, and each row's likelihood. Arrays run over the assets.
+
+    Parameters
+    ----------
+    mean : Variable
+        The mean term of the returns.
+    """
+
+    def __init__(self, graph: Graph, garps: Garps, mean: Variable) -> None:
+        self.graph, self.garps, self.threads = graph, garps, _threads.get()
+        self.assets = len(garps.position)
+        self.order = np.argsort(garps.position)
+        self.batches = [slice(i, i + _BATCH) for i in range(0, self.assets, _BATCH)]
+        self._mean = NumpyFunction(graph.expression(mean))
+        self.centre = graph.read(graph.default_point)
+        self.series = garch_series(garps.position, len(self.outer(self.centre)) > 0)
+
+    def movable(self, name: str, length: int) -> bool:
+        """Whether a variable is free, and still the vector that the steps expect."""
+        return name in self.graph.free and np.shape(self.centre[name]) == (length,)
+
+    def outer(self, values: Values) -> Floats:
+        return np.array(values["standardiser"])
+
+    def centred(self, values: Values) -> Floats:
+        """The returns less their mean term: (time, asset)."""
+        return np.subtract(values["y"], self._mean(values), order="C")
+
+    def returns(self, values: Values) -> Floats:
+        """What ``T`` acts on: (time, asset)."""
+        return standardised(self.centred(values), self.outer(values))[0]
+
+    def garch(self, values: Values) -> Floats:
+        """Every innovation's (omega, alpha, beta, first): (4, asset)."""
+        return every_garch(values, values["first_variance"], self.series)
+
+    def entries(self, values: Values) -> Floats:
+        """The GARPs."""
+        return self.garps.entries(values["garp"], values["lam"] if self.garps.exponents else None)
+
+    def innovations(self, z: Floats, entries: Floats) -> Floats:
+        return z @ self.garps.matrix(entries).T
+
+    @contextmanager
+    def pool(self) -> Iterator[Callable[..., Any]]:
+        """A ``map`` over threads. They end with the context, so none is alive at a fork."""
+        if min(self.threads, len(self.batches)) == 1:
+            yield map
+        else:
+            with ThreadPoolExecutor(self.threads) as executor:
+                yield executor.map
+
+    def in_garch(self, e: Floats, each: Callable[..., Any]) -> Callable[[Floats], Floats]:
+        """Each row's log likelihood as a function of :meth:`garch`, for these innovations."""
+        pieces = [e[:, batch].copy() for batch in self.batches]
+
+        def logp(garch: Floats) -> Floats:
+            def one(piece: Floats, batch: slice) -> Floats:
+                return series_logp(piece, *garch[:, batch].copy())
+
+            return np.concatenate(list(each(one, pieces, self.batches)))
+
+        return logp
+
+    def in_garps(
+        self, z: Floats, garch: Floats, each: Callable[..., Any]
+    ) -> Callable[[Floats, bool], tuple[Floats, Floats]]:
+        """As a function of the GARPs: each row's log likelihood, if wanted, and the gradient."""
+        ordered, parameters = z.T[self.order], garch[:, self.order]
+        rows, columns = (place - 1 for place in self.garps.places)
+
+        def evaluate(entries: Floats, wanted: bool) -> tuple[Floats, Floats]:
+            T, slopes = np.eye(self.assets), np.zeros((self.assets, self.assets))
+            T[rows, columns], logp = -entries, np.zeros(self.assets)
+
+            def one(batch: slice) -> None:
+                used = slice(max(batch.start - self.garps.bands, 0), batch.stop)
+                e, own = ordered[used].T @ T[batch, used].T, parameters[:, batch].copy()
+                slopes[batch, used] = -(ordered[used] @ garch_logp(e, *own)[1]).T
+                if wanted:
+                    logp[self.order[batch]] = series_logp(e, *own)
+
+            list(each(one, self.batches))
+            return logp, slopes[rows, columns]
+
+        return evaluate
+
+    def regressors(self, z: Floats, asset: int) -> Floats:
+        """The columns of an asset's regression under a linear structure: (time, coefficient)."""
+        row = self.garps.row(asset)
+        columns = z[:, self.garps.pairs[1][row]]
+        return columns if self.garps.by_row else columns @ self.garps.design[row]
+
+    def estimate(self) -> Changes:
+        """Values near the likelihood's maximum, whatever the priors."""
+        values = self.centre
+        start = {"mu": np.mean(values["y"], axis=0)} if self.movable("mu", self.assets) else {}
+        z, first = self.returns(values.replace(start)), np.array(values["first_variance"])
+        with threadpool_limits(1), self.pool() as each:
+            garp, lam, garch = estimate(self.garps, z, first, self.series, each)
+        garch = garch[:, self.series]
+        return start | {"garp": garp, "lam": lam} | inside(garch[:3], garch[3])
+
+    def disperse(self, centre: Changes, rng: np.random.Generator) -> Changes:
+        """A chain's start: a little wider around :meth:`estimate` than the posterior."""
+        z, first = self.returns(self.centre), self.centre["first_variance"]
+        precision = np.square(z).sum(axis=0)[self.garps.pairs[1]] / first[self.garps.pairs[0]]
+        if not self.garps.by_row:
+            precision = precision @ np.square(self.garps.design)
+        garp = centre["garp"] + 1.5 * rng.standard_normal(len(precision)) / np.sqrt(precision)
+        garch = np.array([centre[name] for name in GARCH])
+        speed, news = np.exp(rng.normal(0, [[0.3], [0.15]], (2, len(self.series))))
+        garch = np.array([garch[0] * speed, garch[1] * speed * news, 1 - (1 - garch[2]) * speed])
+        return centre | {"garp": garp} | inside(garch, first[self.series])
+
+    def density(self, values: Values, base: Values) -> float:
+        """The term of ``y`` as the steps compute it, to hold against the graph."""
+        x = self.centred(base)
+        if "mu" in self.graph.free:
+            x += base["mu"] - values["mu"]
+        z, g = standardised(x, self.outer(values))
+        e = self.innovations(z, self.entries(values))
+        h = garch_variances(e, *self.garch(values))[:-1]
+        return -0.5 * float(np.sum(np.log(h * g[:-1]) + e * e / h))
+
+
+def garch_series(position: tuple[int, ...], standardise: bool) -> Array:
+    """The assets with GARCH innovations. The first standardised return has a variance of one."""
+    return np.flatnonzero(np.array(position) >= standardise)
+
+
+def every_garch(values: Any, first: Floats, series: Array) -> Floats:
+    """(omega, alpha, beta, first) by asset, with a variance of one outside ``series``."""
+    garch = np.zeros((4, len(first)))
+    garch[0], garch[3] = 1.0, first
+    garch[:3, series] = [values[name] for name in GARCH]
+    return garch

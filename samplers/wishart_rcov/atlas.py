@@ -1,0 +1,238 @@
+"""Normal approximations of (d, nu) for many sets of windows, and the search for the best sets.
+
+The steps use them only for proposals, and they stay as they are once tuning ends.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from covzoo.kernels.compiled import Array, Floats
+from covzoo.kernels.wishart_rcov.history import are_windows
+
+Density = Callable[[Floats, Array], float]
+Key = tuple[int, ...]
+
+_DF = 8.0  # Proposals are Student-t, to cover the tails that a short sample gives.
+_WIDTH = 0.2  # Of finite differences, in standard deviations.
+# How far below the best log density a set of windows is still: polished and offered as a jump,
+_NEAR = 12.0
+# optimised and has its neighbours tried, and taken as the start of another scan.
+_CLOSE, _PROMISING = 30.0, 150.0
+_MOST_LISTED = 50_000
+
+
+class Chart(NamedTuple):
+    """The mode of x given some windows, a square root of its covariance, and its log density."""
+
+    centre: Floats
+    root: Floats
+    height: float
+
+    @classmethod
+    def around(cls, x: Floats) -> "Chart":
+        """A guess, for when nothing is known."""
+        return cls(x, 0.05 * np.eye(len(x)), -math.inf)
+
+    @property
+    def log_volume(self) -> float:
+        return float(np.linalg.slogdet(self.root)[1])
+
+    def draw(self, rng: np.random.Generator) -> Floats:
+        spread = math.sqrt(_DF / rng.chisquare(_DF))
+        return self.centre + spread * self.root @ rng.standard_normal(len(self.centre))
+
+    def log_proposal(self, x: Floats) -> float:
+        """The density of :meth:`draw`, up to a constant that all charts share."""
+        z = np.linalg.solve(self.root, x - self.centre)
+        return -(_DF + len(x)) / 2 * math.log1p(z @ z / _DF) - self.log_volume
+
+    def carry(self, x: Floats, other: "Chart") -> tuple[Floats, float]:
+        """The point that lies in the other chart as x does in this one, and the log Jacobian."""
+        z = np.linalg.solve(self.root, x - self.centre)
+        return other.centre + other.root @ z, other.log_volume - self.log_volume
+
+
+def climb(density: Density, window: Array, start: Chart, *, rough: bool = False) -> Chart:
+    """Newton's method by finite differences. ``rough`` keeps the curvature while it serves."""
+    x, root, _ = start
+    size = len(x)
+    height = density(x, window)
+    for _ in range(25 if size and height > -math.inf else 0):
+        shifts = _WIDTH * root.T
+        ahead = np.array([density(x + shift, window) for shift in shifts]) - height
+        curvature = np.eye(size)
+        for i, j in zip(*np.tril_indices(0 if rough else size), strict=True):
+            both = density(x + shifts[i] + shifts[j], window) - height
+            curvature[i, j] = curvature[j, i] = (ahead[i] + ahead[j] - both) / _WIDTH**2
+        slope = ahead / _WIDTH + _WIDTH / 2 * np.diag(curvature)
+        if not np.isfinite(slope.sum() + curvature.sum()):
+            break  # At the edge of a constraint. The random walks take over.
+        strengths, axes = np.linalg.eigh(curvature)
+        stretch = axes / np.sqrt(np.maximum(np.abs(strengths), 0.1))
+        root, slope = root @ stretch, slope @ stretch
+        promised, gained = slope @ slope / 2, 0.0
+        # In the flat tails of a logit, a full step would never come back.
+        reach = np.maximum(np.abs(x) / 2, 1.0)
+        step = root @ slope / max(np.abs(root @ slope / reach).max(), 1.0)
+        # The symmetric root, so that the charts of neighbouring windows point the same way.
+        axes, widths, _ = np.linalg.svd(root)
+        root = axes * np.clip(widths, 1e-9, 3 * reach.max()) @ axes.T
+        for share in (1.0, 0.3, 0.1):
+            if (trial := density(x + share * step, window)) > height:
+                x, height, gained = x + share * step, trial, trial - height
+                break
+        if rough:
+            if abs(gained - promised) < 1 + 0.5 * promised:
+                break
+            rough = False
+        elif gained < 0.5 and strengths[0] > 0.1:
+            break
+    return Chart(x, root, height)
+
+
+class Atlas:
+    """Charts by windows."""
+
+    def __init__(self, window: Array, chart: Chart) -> None:
+        self.charts: dict[Key, Chart] = {}
+        self._logs = np.empty((0, len(window)))
+        self._keys: list[Key] = []
+        self.add(window, chart)
+
+    def __contains__(self, window: Array) -> bool:
+        return _key(window) in self.charts
+
+    def add(self, window: Array, chart: Chart) -> None:
+        if window not in self:
+            self._keys.append(_key(window))
+            self._logs = np.vstack([self._logs, np.log(window)])
+        self.charts[_key(window)] = chart
+
+    def nearest(self, window: Array) -> Chart:
+        """The chart of these windows, or else of the most alike."""
+        if window in self:
+            return self.charts[_key(window)]
+        return self.charts[self._keys[np.abs(self._logs - np.log(window)).sum(axis=1).argmin()]]
+
+    def best(self, margin: float) -> list[Key]:
+        """The windows whose peaks are within ``margin`` of the highest, highest first."""
+        floor = self.top - margin
+        keys = [key for key, chart in self.charts.items() if chart.height > floor]
+        return sorted(keys, key=lambda key: -self.charts[key].height)
+
+    @property
+    def top(self) -> float:
+        return max(chart.height for chart in self.charts.values())
+
+    def jumps(self, longest: int) -> "Jumps":
+        """Offer the likely sets of windows by their Laplace weights, tempered.
+
+        While all sets can be listed, those without a chart borrow the weight of the nearest: a
+        posterior that is spread thinly has most of its mass on them.
+        """
+        keys, source = self._keys, np.arange(len(self._keys))
+        free = len(keys[0]) - 1
+        if math.comb(longest - 1, free) <= _MOST_LISTED:
+            keys = [(1, *rest) for rest in combinations(range(2, longest + 1), free)]
+            _, source = KDTree(self._logs).query(np.log(keys), p=1)
+        charts = self.charts.values()
+        heights = np.array([chart.height for chart in charts])[source]
+        kept = np.flatnonzero(heights > self.top - _NEAR)
+        logs = heights[kept] + np.array([chart.log_volume for chart in charts])[source[kept]]
+        weights = np.exp(0.8 * (logs - logs.max(initial=-math.inf)))
+        weights /= weights.sum()
+        offered = [keys[i] for i in kept]
+        return Jumps(offered, np.cumsum(weights), dict(zip(offered, weights.tolist(), strict=True)))
+
+
+class Jumps(NamedTuple):
+    """A distribution over sets of windows. It may be empty."""
+
+    windows: list[Key]
+    cumulative: Floats
+    probability: dict[Key, float]
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        return np.array(self.windows[np.searchsorted(self.cumulative[:-1], rng.random())])
+
+
+def survey(density: Density, window: Array, start: Chart, longest: int) -> Atlas:
+    """Search for the likely windows, from ``window``.
+
+    A scan takes one window out and tries it at all lengths. Scans go through the best windows so
+    far until these stop changing, and through a few lesser peaks, as the best of a first climb
+    may be a local mode. The neighbourhood of the winners is then charted with care.
+    """
+    atlas = Atlas(window, climb(density, window, start))
+    peaks, scanned, spare = {_key(window)}, set[Key](), 3 * (len(window) - 1)
+    while True:
+        leaders = [key for key in atlas.best(_PROMISING) if key in peaks] or [_key(window)]
+        lines = (
+            (rank, line)
+            for rank, key in enumerate(leaders)
+            for j in reversed(range(1, len(key)))
+            if (line := key[:j] + key[j + 1 :]) not in scanned
+        )
+        rank, line = next(lines, (0, ()))
+        spare -= rank > 0
+        if not line or spare < 0:
+            break
+        scanned.add(line)
+        peaks |= _scan(density, atlas, line, leaders[rank], longest)
+
+    expanded: set[Key] = set()
+    while len(expanded) < 60 and (left := [k for k in atlas.best(_CLOSE) if k not in expanded]):
+        expanded.add(left[0])
+        for other in _neighbours(np.array(left[0]), longest):
+            if other not in atlas:
+                atlas.add(other, climb(density, other, atlas.charts[left[0]], rough=True))
+    for key in atlas.best(_NEAR)[:30]:
+        atlas.add(np.array(key), climb(density, np.array(key), atlas.charts[key]))
+    return atlas
+
+
+def _scan(density: Density, atlas: Atlas, line: Key, through: Key, longest: int) -> set[Key]:
+    """Chart ``line`` with one more window, outwards from ``through``. Returns the local peaks."""
+    [origin] = set(through) - set(line)
+    heights = {origin: atlas.charts[through].height}
+    top = atlas.top
+    for direction in (1, -1):
+        chart, optimised, length = atlas.charts[through], origin, origin + direction
+        while 1 < length <= longest:
+            stride = 1
+            if length not in line:
+                window = np.sort([*line, length])
+                if window in atlas:
+                    found = atlas.nearest(window)
+                else:
+                    # One evaluation at the last mode rules most lengths out.
+                    found = chart._replace(height=density(chart.centre, window))
+                    stale = abs(math.log(length / optimised)) > 0.3
+                    # Nearly equal windows share their power in a way that changes fast.
+                    crowded = min(abs(length - other) for other in line) <= 2
+                    if stale or crowded or found.height > top - _CLOSE:
+                        found, optimised = climb(density, window, chart, rough=True), length
+                if found.height > -math.inf:
+                    atlas.add(window, found)
+                    chart, heights[length], top = found, found.height, max(top, found.height)
+                    # Long windows differ little, so hopeless stretches are crossed in strides.
+                    stride += int(min((top - found.height) / 50, length / 8))
+            length += direction * stride
+    lengths = sorted(heights)
+    padded = np.array([-math.inf, *(heights[n] for n in lengths), -math.inf])
+    is_peak = (padded[1:-1] >= padded[:-2]) & (padded[1:-1] >= padded[2:])
+    return {_key(np.sort([*line, n])) for n in np.array(lengths)[is_peak]}
+
+
+def _neighbours(window: Array, longest: int) -> Iterator[Array]:
+    for unit in np.eye(len(window), dtype=int)[1:]:
+        yield from (w for w in (window + unit, window - unit) if are_windows(w, longest))
+
+
+def _key(window: Array) -> Key:
+    return tuple(window.tolist())

@@ -1,0 +1,95 @@
+import math
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from covzoo.data.errors import CovzooError
+from covzoo.models.parts.traced_law import Traced, trace
+
+RNG = np.random.default_rng(0)
+Y = RNG.normal(size=(6, 3))
+VALUES = {"a": np.array(0.3), "v": RNG.uniform(0.5, 1, 3), "S": np.cov(RNG.normal(size=(3, 9)))}
+
+
+def in_place(x, y, p):
+    M = np.zeros_like(p.S)
+    M[0][1] = p.a
+    M[:, 2] += y
+    p.v[0] *= 2
+    total = p.a
+    total += 1
+    return M @ x + p.v + total * p.a
+
+
+# Each maps a state x (3,) to the next.
+RECURSIONS = {
+    "arithmetic": lambda x, y, p: (p.a * x - y / p.v + 1) ** 2 / 9 + -np.square(y) / 7,
+    "powers": lambda x, y, p: abs(y) ** p.v + np.sqrt(1 + x**2) ** -p.a + 2**p.a,
+    "functions": lambda x, y, p: np.tanh(x) + np.log1p(np.exp(y * p.a)) + np.expm1(np.log(p.v)),
+    "choices": lambda x, y, p: np.where((y < 0) & ~(x >= 1) | (y > 1), p.v * y, np.sign(y) * x / 2),
+    "unused NaN": lambda x, y, p: np.where(y <= 0, x * p.a, np.log(y * p.v)),
+    "bounds": lambda x, y, p: np.maximum(y, p.a) + np.minimum(0, x) + np.clip(y * p.v, -0.2, None),
+    "products": lambda x, y, p: (p.S @ p.S.T @ x + y @ np.outer(p.v, y) + np.dot(x, y)) / 9,
+    "sums": lambda x, y, p: (
+        p.S.sum(0) * y.mean() + p.S.trace() + x.max() / 2 - y.min() * p.v.prod()
+    ),
+    "axes": lambda x, y, p: (p.S / np.sum(p.S**2, axis=1, keepdims=True)).mean(axis=0) * x * y,
+    "rearranging": lambda x, y, p: np.diag(np.diag(x) / 2 + np.tril(p.S)[::-1]) + np.roll(y, 1),
+    "joining": lambda x, y, p: np.concatenate([np.stack([p.a, 1.0]), x[:1]]) * np.ones_like(y) * y,
+    "solving": lambda x, y, p: np.linalg.solve(p.S + np.eye(3), x + y) + np.linalg.inv(p.S)[0] / 9,
+    "roots": lambda x, y, p: np.linalg.cholesky((p.S + p.S.T) / 2 + np.outer(x, x)) @ y / 3,
+    "in place": in_place,
+}
+
+
+def covariance(x, p):
+    return np.outer(x, x) + np.diag(p.v)
+
+
+def law(advance, theta):
+    shapes = {name: value.shape for name, value in VALUES.items()}
+    return Traced(7.0, theta, *trace(lambda p: p.v * p.a, advance, covariance, shapes, 3))
+
+
+THETA = np.concatenate([value.ravel() for value in VALUES.values()])
+
+
+@pytest.mark.parametrize("name", RECURSIONS)
+def test_a_recording_is_numpy_s_result_with_its_gradient(name):
+    def p():
+        return SimpleNamespace(**{name: value.copy()[()] for name, value in VALUES.items()})
+
+    x, expected, recorded = VALUES["v"] * VALUES["a"], [], law(RECURSIONS[name], THETA)
+    for y in Y:
+        expected.append(covariance(x, p()).ravel())
+        with np.errstate(invalid="ignore"):
+            x = RECURSIONS[name](x, y, p())
+    entries = recorded.entries(Y, *np.indices((3, 3)).reshape(2, -1))
+    np.testing.assert_allclose(entries, expected, rtol=1e-10)
+
+    _, d_y, _, d_theta = recorded.gradient(Y)
+    rng = np.random.default_rng(1)
+    u, w = 1e-6 * rng.normal(size=Y.shape), 1e-6 * rng.normal(size=THETA.shape)
+    above, below = (Traced.logp(Y + s * u, 7.0, THETA + s * w, *recorded.program) for s in (1, -1))
+    change = (d_y * u).sum() + d_theta @ w
+    assert (above[0] - below[0]) / 2 == pytest.approx(change, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("advance", "message"),
+    [
+        (lambda x, y, p: x if y[0] < 0 else y, "np.where"),
+        (lambda x, y, p: x * max(y[0], 0), "np.maximum"),
+        (lambda x, y, p: x * math.exp(y[0]), "NumPy's functions"),
+        (lambda x, y, p: np.array([y[0], y[1], y[2]]), "np.stack"),
+        (lambda x, y, p: x[y < 0], "np.where"),
+        (lambda x, y, p: np.linalg.eigvalsh(p.S), "cannot use eigvalsh"),
+        (lambda x, y, p: np.add.outer(x, y), "cannot use add in this form"),
+        (lambda x, y, p: p.S @ y[:2], "cannot take shapes"),
+        (lambda x, y, p: p.S, "a state like that of initial"),
+    ],
+)
+def test_what_cannot_be_recorded_is_named(advance, message):
+    with pytest.raises(CovzooError, match=message):
+        law(advance, THETA)
