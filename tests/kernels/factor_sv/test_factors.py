@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 from scipy import optimize, special, stats
 
-from covzoo.kernels import (
+from covzoo.kernels.factor_sv import (
     curvature,
-    factor_paths,
     factors,
     jump_days,
     jump_odds,
@@ -16,6 +15,7 @@ from covzoo.kernels import (
     static_factors,
     whitened,
 )
+from covzoo.kernels.factor_sv import paths as factor_paths
 from covzoo.samplers.factor_sv.cross_section import CrossSection
 from covzoo.samplers.factor_sv.volatility_tuning import SHORT, Tuning
 
