@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 
 from covzoo.data.errors import CovzooError
@@ -16,11 +15,10 @@ from covzoo.kernels.garch import GARCH, LOG_2PI, garch_expected, garch_variances
 from covzoo.kernels.garch_regression import fit_row
 from covzoo.kernels.garps import Garps
 from covzoo.models.core.fit import Fit
-from covzoo.models.inference.sampling import Run, free_cores
 from covzoo.models.parts.garp_priors import CHOLESKY_GARCH
 from covzoo.models.parts.ordering import OrderedSpec
 from covzoo.models.parts.recursion import Recursion
-from covzoo.samplers.cholesky_garch.rows import Rows, every_garch, garch_series, row_threads
+from covzoo.samplers.cholesky_garch.rows import Rows, every_garch, garch_series
 from covzoo.samplers.graph import Graph
 from covzoo.samplers.prior import BlockPrior
 
@@ -133,14 +131,6 @@ class CholeskyResults(OrderedSpec):
     def _start(self, graph: Graph) -> Mapping[str, Any]:
         rows = self._rows(graph)
         return {} if rows is None else rows.estimate()
-
-    def _estimate(
-        self, model: pm.Model, data: xr.Dataset, method: str, run: Run, paths: int
-    ) -> xr.DataTree:
-        # Chains come first; the rows get the cores that they leave.
-        cores = run.cores or free_cores()
-        with row_threads(max(cores // run.chains, 1) if method == "mcmc" else cores):
-            return super()._estimate(model, data, method, run, paths)
 
     def _blocks(self, graph: Graph) -> Mapping[str, Array] | None:
         if "position" not in graph:

@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterator, MutableSequence, Sequence
 from concurrent.futures import Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import cloudpickle
@@ -29,7 +29,6 @@ from covzoo.kernels.compiled import Array
 from covzoo.models.inference.progress import progress_bars
 from covzoo.samplers.assemble import Sweep
 from covzoo.samplers.graph import Point, Values
-from covzoo.samplers.second_core import second_core
 
 # Forking saves each worker its imports; elsewhere than on Linux it is unsafe.
 START_METHOD = "fork" if sys.platform == "linux" else "spawn"
@@ -66,7 +65,6 @@ class Job:
     draws: int
     tune: int
     thin: int
-    spare_core: bool = False
 
     @property
     def sweeps(self) -> int:
@@ -83,7 +81,7 @@ class Job:
         step.setup_chain(np.random.default_rng(seed), self.tune, self.draws * self.thin)
         step.reset_tuning()
         _keep_freed_memory()
-        with threadpool_limits(1), second_core(self.spare_core):
+        with threadpool_limits(1):
             for done in range(self.sweeps):
                 if not proceed(done):
                     break
@@ -130,7 +128,7 @@ def run_chains(
     job: Job, seeds: Sequence[np.random.SeedSequence], cores: int, progressbar: bool
 ) -> list[Chain]:
     """Run a chain for each seed, on at most ``cores``. After Ctrl-C the chains come back short."""
-    job, cores = replace(job, spare_core=cores >= 2 * len(seeds)), min(cores, len(seeds))
+    cores = min(cores, len(seeds))
     context = multiprocessing.get_context(START_METHOD)
     # One counter for each chain, then the flag that stops them all.
     board: Any = context.RawArray("q", len(seeds) + 1)
