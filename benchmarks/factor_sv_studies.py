@@ -1,6 +1,6 @@
 """Further measurements of factor SV. Name the studies to run; each prints a table.
 
-python benchmarks/factor_sv_studies.py sizes growth cores blocks edits foils nuts defaults waiting
+python benchmarks/factor_sv_studies.py sizes growth blocks edits foils nuts defaults waiting
 """
 
 import subprocess
@@ -57,28 +57,6 @@ def growth():
         )
         base = base or seconds
         row(assets, days, seconds, seconds / base, peak, *inefficiency(posterior, ("B", "sigma")))
-
-
-def _wall_seconds(shape, more, draws):
-    returns, leaders = panels.simulated(1, *shape, tails_and_jumps=bool(more))
-    options, seconds = options_for(leaders, **more), Counter()
-    for count in (1, 2, 2, 1) * 2:  # In turns, as a shared machine's speed drifts.
-        posterior = timed_fit(options, returns, draws=draws, tune=100, cores=count)[0]
-        seconds[count] += posterior.attrs["sampling_time"] / 4
-    return seconds[1], seconds[2]
-
-
-def cores():
-    """Wall seconds of one chain on one core and on two, after 100 sweeps of tuning."""
-    table("Model", "Series, factors, days", "Draws", "One core", "Two cores", "Speed-up")
-    for shape, more, draws in (
-        ((20, 4, 2000), {}, 900),
-        ((20, 4, 2000), FULL, 900),
-        ((50, 8, 2000), FULL, 400),
-        ((20, 4, 20_000), {}, 200),
-    ):
-        one, two = isolated(_wall_seconds, shape, more, draws)
-        row("MSVJt" if more else "MSV", ", ".join(map(str, shape)), draws, one, two, one / two)
 
 
 def _block_times(more):
@@ -219,7 +197,7 @@ def waiting():
 
 if __name__ == "__main__":
     studies = {
-        f.__name__: f for f in (sizes, growth, cores, blocks, edits, foils, nuts, defaults, waiting)
+        f.__name__: f for f in (sizes, growth, blocks, edits, foils, nuts, defaults, waiting)
     }
     if not sys.argv[1:] or not set(sys.argv[1:]) <= set(studies):
         sys.exit(__doc__)

@@ -1,8 +1,5 @@
 """Point estimates of Cholesky GARCH, a row at a time."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 
 from covzoo.kernels.compiled import Array, Floats
@@ -21,8 +18,7 @@ def estimate(
     z: Floats,
     first: Floats,
     series: Array,
-    each: Callable[..., Any] = map,
-    known: dict[Any, RowFit] | None = None,
+    known: dict[tuple[int, ...], RowFit] | None = None,
 ) -> tuple[Floats, Floats, Floats]:
     """``garp``, ``lam`` and the (omega, alpha, beta, first) of every asset, (4, asset).
 
@@ -32,7 +28,6 @@ def estimate(
     Parameters
     ----------
     series : the assets whose innovations are GARCH. The others have a variance of one.
-    each : a ``map`` over the rows.
     known : the rows fitted so far to these returns, under any order. It is added to.
     """
     inner = np.array([np.ones(len(first)), np.zeros(len(first)), np.zeros(len(first)), first])
@@ -46,12 +41,12 @@ def estimate(
 
     def fit_variances(garp: Floats, lam: Floats) -> Floats:
         e = z @ garps.matrix(garps.entries(garp, lam)).T
-        fits = each(lambda i: fit_row(e[:, i], e[:, :0], float(first[i])), series)
+        fits = [fit_row(e[:, i], e[:, :0], float(first[i])) for i in series]
         inner[:3, series] = np.transpose([fit.garch for fit in fits])
         return garch_variances(e, *inner)[:-1]
 
     if garps.by_row:
-        rows = list(each(regression, series))
+        rows = [regression(i) for i in series]
         inner[:3, series] = np.transpose([row.garch for row in rows])
         return np.concatenate([row.coefficients for row in rows]), np.ones(0), inner
     garp, lam = garps.fit(z, fit_variances(*garps.fit(z)))

@@ -51,22 +51,22 @@ def describe(
 
 @kernel
 def standardise(rows: Array, cells: Floats, delta: Floats, zeta: Floats) -> Floats:
-    """Each zeta's place, in standard deviations, in its nearly normal conditional."""
-    places = np.empty(rows.size)
+    """Each zeta's standard score in its nearly normal conditional."""
+    scores = np.empty(rows.size)
     for c in range(rows.size):
         mean, sd = _approximation(cells, c, delta[rows[c]])
-        places[c] = (zeta[c] - mean) / sd
-    return places
+        scores[c] = (zeta[c] - mean) / sd
+    return scores
 
 
 @kernel
-def at_places(rows: Array, cells: Floats, delta: Floats, places: Floats) -> tuple[Floats, Floats]:
-    """The zetas at these places, and the exact log density of each place."""
+def at_scores(rows: Array, cells: Floats, delta: Floats, scores: Floats) -> tuple[Floats, Floats]:
+    """The zetas at these scores, and the exact log density of each score."""
     zeta, density = np.empty(rows.size), np.empty(rows.size)
     for c in range(rows.size):
         d = delta[rows[c]]
         mean, sd = _approximation(cells, c, d)
-        size = zeta[c] = mean + sd * places[c]
+        size = zeta[c] = mean + sd * scores[c]
         misfit = cells[_WEIGHT, c] * (cells[_TARGET, c] - np.exp(size)) ** 2
         density[c] = np.log(sd / d) - ((size / d + d / 2) ** 2 + misfit) / 2
     return zeta, density

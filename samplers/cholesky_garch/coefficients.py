@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -20,9 +19,9 @@ from covzoo.samplers.step import Changes, GraphStep
 Likelihood = Callable[[Floats, bool], tuple[Floats, Floats]]
 """Each group's log likelihood, which counts only if it was asked for, and the gradient."""
 
-_LEAPS = 3
+_LEAPFROG_STEPS = 3
 # On a normal posterior, a quarter of a turn gives an independent draw.
-_LONGEST_LEAP = np.pi / 2 / _LEAPS
+_LARGEST_STEP = np.pi / 2 / _LEAPFROG_STEPS
 _TARGET_ACCEPTANCE = 0.75
 
 
@@ -40,52 +39,52 @@ class Coefficients(GraphStep):
     """
 
     def __init__(self, rows: Rows, variable: str, groups: Array) -> None:
-        super().__init__(rows.graph, [variable] * rows.movable(variable, len(groups)), ["y"])
+        moves = [variable] if rows.movable(variable, len(groups)) else []
+        super().__init__(rows.graph, moves, ["y"])
         self.rows, self.variable, self.groups = rows, variable, groups
         self.members = [np.flatnonzero(groups == group) for group in range(groups[-1] + 1)]
         self.prior = BlockPrior(self.graph, self.moves, ["y"])
 
     @abstractmethod
-    def likelihood(self, values: Values, each: Callable[..., Any]) -> Likelihood:
+    def likelihood(self, values: Values) -> Likelihood:
         """The likelihood in the step's variable, with all else as in ``values``."""
 
     @abstractmethod
-    def information(self, values: Values, each: Callable[..., Any]) -> list[Floats]:
+    def information(self, values: Values) -> list[Floats]:
         """About minus its Hessian, for each group."""
 
     def update(self, values: Values) -> tuple[Changes, Mapping[str, float]]:
         name, current = self.variable, np.array(values[self.variable], dtype=float)
-        with self.rows.pool() as each:
-            # The information costs as much as several sweeps, and changes little.
-            if self.iteration == 0 or (self.tune and self.iteration == self.tuning_length // 3):
-                self._learn(values, self.information(values, each))
-            proposed, log_ratio = self.propose(values, current, each)
+        # The information costs as much as several sweeps, and changes little.
+        if self.iteration == 0 or (self.tune and self.iteration == self.tuning_length // 3):
+            self._learn(values, self.information(values))
+        proposed, log_ratio = self.propose(values, current)
         prior = [self.prior.separable(values, {name: x}) for x in (proposed, current)]
         log_ratio = log_ratio + self.total(np.broadcast_to(prior[0] - prior[1], current.shape))
         log_ratio[np.isnan(log_ratio)] = -np.inf
         chance = np.exp(np.minimum(log_ratio, 0))
-        leap = self.memory["leap"] * np.exp(self.learning_rate * (chance - _TARGET_ACCEPTANCE))
-        self.memory["leap"] = np.minimum(leap, _LONGEST_LEAP)
+        size = self.memory["size"] * np.exp(self.learning_rate * (chance - _TARGET_ACCEPTANCE))
+        self.memory["size"] = np.minimum(size, _LARGEST_STEP)
         accepted = self.prior.accept(self.rng, values, {name: proposed}, log_ratio, self.groups)
         return {name: np.where(accepted, proposed, current)}, {self.stats[0]: chance.mean()}
 
-    def propose(
-        self, values: Values, current: Floats, each: Callable[..., Any]
-    ) -> tuple[Floats, Floats]:
+    def propose(self, values: Values, current: Floats) -> tuple[Floats, Floats]:
         """A proposal, and each group's log acceptance ratio but for the prior."""
-        likelihood, root = self.likelihood(values, each), self.memory["root"]
+        likelihood, root = self.likelihood(values), self.memory["root"]
         mean, precision = self.parabola(values)
-        leap = (self.memory["leap"] * self.rng.uniform(0.8, 1.2, len(self.members)))[self.groups]
+        size = (self.memory["size"] * self.rng.uniform(0.8, 1.2, len(self.members)))[self.groups]
         first = self.rng.standard_normal(len(current))
         (before, slope), x, momentum = likelihood(current, True), current, first
         force = root.T @ (slope - precision * (x - mean))
-        for count in range(1, _LEAPS + 1):
-            momentum = momentum + leap / 2 * force
-            x = x + root @ (leap * momentum)
+        for count in range(1, _LEAPFROG_STEPS + 1):
+            momentum = momentum + size / 2 * force
+            x = x + root @ (size * momentum)
             # A row that overflows is rejected, and must not reach the others through the products.
-            after, slope = likelihood(np.where(np.isfinite(x), x, current), count == _LEAPS)
+            after, slope = likelihood(
+                np.where(np.isfinite(x), x, current), count == _LEAPFROG_STEPS
+            )
             force = root.T @ (slope - precision * (x - mean))
-            momentum = momentum + leap / 2 * force
+            momentum = momentum + size / 2 * force
         return x, after - before + self.total(first**2 - momentum**2) / 2
 
     def parabola(self, values: Values) -> tuple[Floats, Floats]:
@@ -107,7 +106,7 @@ class Coefficients(GraphStep):
                 sparse.coo_array(solve_triangular(lower, np.eye(len(block)), lower=True).T)
             )
         self.memory["root"] = sparse.block_diag(roots, format="csr")
-        self.memory.setdefault("leap", np.full(len(roots), _LONGEST_LEAP))
+        self.memory.setdefault("size", np.full(len(roots), _LARGEST_STEP))
 
 
 class GarpLeaps(Coefficients):
@@ -121,9 +120,9 @@ class GarpLeaps(Coefficients):
         self.regressed, groups = np.unique(garps.pairs[0], return_inverse=True)
         super().__init__(rows, "garp", groups if garps.by_row else np.zeros(garps.size, dtype=int))
 
-    def likelihood(self, values: Values, each: Callable[..., Any]) -> Likelihood:
+    def likelihood(self, values: Values) -> Likelihood:
         rows, garps = self.rows, self.rows.garps
-        in_garps = rows.in_garps(rows.returns(values), rows.garch(values), each)
+        in_garps = rows.in_garps(rows.returns(values), rows.garch(values))
 
         def evaluate(garp: Floats, wanted: bool) -> tuple[Floats, Floats]:
             logp, slope = in_garps(garps.entries(garp), wanted)
@@ -133,14 +132,12 @@ class GarpLeaps(Coefficients):
 
         return evaluate
 
-    def information(self, values: Values, each: Callable[..., Any]) -> list[Floats]:
+    def information(self, values: Values) -> list[Floats]:
         rows, z, garch = self.rows, self.rows.returns(values), self.rows.garch(values)
         e = rows.innovations(z, rows.entries(values))
-
-        def one(asset: int) -> Floats:
-            return row_information(e[:, asset], rows.regressors(z, asset), garch[:, asset])
-
-        return self.grouped(list(each(one, self.regressed)))
+        return self.grouped(
+            [row_information(e[:, i], rows.regressors(z, i), garch[:, i]) for i in self.regressed]
+        )
 
     def grouped(self, by_row: list[Floats]) -> list[Floats]:
         return by_row if self.rows.garps.by_row else [np.sum(by_row, axis=0)]
@@ -152,11 +149,9 @@ class GarpRegression(GarpLeaps):
     Those depend on the GARPs, so it is no Gibbs step: Metropolis and Hastings correct it.
     """
 
-    def propose(
-        self, values: Values, current: Floats, each: Callable[..., Any]
-    ) -> tuple[Floats, Floats]:
+    def propose(self, values: Values, current: Floats) -> tuple[Floats, Floats]:
         rows, z, garch = self.rows, self.rows.returns(values), self.rows.garch(values)
-        likelihood, (mean, precision) = self.likelihood(values, each), self.parabola(values)
+        likelihood, (mean, precision) = self.likelihood(values), self.parabola(values)
 
         def normals(garp: Floats) -> list[tuple[Array, Floats, Floats]]:
             """Each group's members, mean, and upper Cholesky factor of the precision."""
@@ -166,7 +161,7 @@ class GarpRegression(GarpLeaps):
                 both = np.c_[rows.regressors(z, asset), z[:, asset]] / np.sqrt(h[:, [asset]])
                 return both.T @ both
 
-            laws, grams = [], self.grouped(list(each(moments, self.regressed)))
+            laws, grams = [], self.grouped([moments(asset) for asset in self.regressed])
             for gram, own in zip(grams, self.members, strict=True):
                 upper = np.linalg.cholesky(gram[:-1, :-1] + np.diag(precision[own])).T
                 centre = cho_solve((upper, False), gram[-1, :-1] + precision[own] * mean[own])
@@ -193,7 +188,7 @@ class MeanLeaps(Coefficients):
     def __init__(self, rows: Rows) -> None:
         super().__init__(rows, "mu", np.zeros(rows.assets, dtype=int))
 
-    def likelihood(self, values: Values, each: Callable[..., Any]) -> Likelihood:
+    def likelihood(self, values: Values) -> Likelihood:
         rows = self.rows
         y, entries = rows.centred(values) + values["mu"], np.array(rows.entries(values))
         rest = (entries, *rows.garch(values), *rows.garps.pairs, rows.outer(values))
@@ -204,7 +199,7 @@ class MeanLeaps(Coefficients):
 
         return evaluate
 
-    def information(self, values: Values, each: Callable[..., Any]) -> list[Floats]:
+    def information(self, values: Values) -> list[Floats]:
         rows = self.rows
         z, g = standardised(rows.centred(values), rows.outer(values))
         T = rows.garps.matrix(rows.entries(values))

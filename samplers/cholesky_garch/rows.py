@@ -1,10 +1,6 @@
 """Cholesky GARCH as its steps see it: regressions with GARCH errors, one for each asset."""
 
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from contextvars import ContextVar
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import numpy as np
 from pytensor.graph.basic import Variable
@@ -20,19 +16,7 @@ from covzoo.samplers.graph import Graph, Values
 from covzoo.samplers.numpy_function import NumpyFunction
 from covzoo.samplers.step import Changes
 
-# Rows go in batches that fit the cache. Their size is fixed, so threads cannot change a draw.
-_BATCH = 16
-_threads = ContextVar("threads", default=1)
-
-
-@contextmanager
-def row_threads(count: int) -> Iterator[None]:
-    """Let the `Rows` made in this context share their rows among ``count`` threads."""
-    token = _threads.set(count)
-    try:
-        yield
-    finally:
-        _threads.reset(token)
+_BATCH = 16  # Rows go in batches that fit the cache.
 
 
 class Rows:
@@ -45,7 +29,7 @@ class Rows:
     """
 
     def __init__(self, graph: Graph, garps: Garps, mean: Variable) -> None:
-        self.graph, self.garps, self.threads = graph, garps, _threads.get()
+        self.graph, self.garps = graph, garps
         self.assets = len(garps.position)
         self.order = np.argsort(garps.position)
         self.batches = [slice(i, i + _BATCH) for i in range(0, self.assets, _BATCH)]
@@ -79,30 +63,16 @@ class Rows:
     def innovations(self, z: Floats, entries: Floats) -> Floats:
         return z @ self.garps.matrix(entries).T
 
-    @contextmanager
-    def pool(self) -> Iterator[Callable[..., Any]]:
-        """A ``map`` over threads. They end with the context, so none is alive at a fork."""
-        if min(self.threads, len(self.batches)) == 1:
-            yield map
-        else:
-            with ThreadPoolExecutor(self.threads) as executor:
-                yield executor.map
-
-    def in_garch(self, e: Floats, each: Callable[..., Any]) -> Callable[[Floats], Floats]:
+    def in_garch(self, e: Floats) -> Callable[[Floats], Floats]:
         """Each row's log likelihood as a function of :meth:`garch`, for these innovations."""
-        pieces = [e[:, batch].copy() for batch in self.batches]
+        pieces = [(batch, e[:, batch].copy()) for batch in self.batches]
 
         def logp(garch: Floats) -> Floats:
-            def one(piece: Floats, batch: slice) -> Floats:
-                return series_logp(piece, *garch[:, batch].copy())
-
-            return np.concatenate(list(each(one, pieces, self.batches)))
+            return np.concatenate([series_logp(e, *garch[:, batch].copy()) for batch, e in pieces])
 
         return logp
 
-    def in_garps(
-        self, z: Floats, garch: Floats, each: Callable[..., Any]
-    ) -> Callable[[Floats, bool], tuple[Floats, Floats]]:
+    def in_garps(self, z: Floats, garch: Floats) -> Callable[[Floats, bool], tuple[Floats, Floats]]:
         """As a function of the GARPs: each row's log likelihood, if wanted, and the gradient."""
         ordered, parameters = z.T[self.order], garch[:, self.order]
         rows, columns = (place - 1 for place in self.garps.places)
@@ -110,15 +80,12 @@ class Rows:
         def evaluate(entries: Floats, wanted: bool) -> tuple[Floats, Floats]:
             T, slopes = np.eye(self.assets), np.zeros((self.assets, self.assets))
             T[rows, columns], logp = -entries, np.zeros(self.assets)
-
-            def one(batch: slice) -> None:
+            for batch in self.batches:
                 used = slice(max(batch.start - self.garps.bands, 0), batch.stop)
                 e, own = ordered[used].T @ T[batch, used].T, parameters[:, batch].copy()
                 slopes[batch, used] = -(ordered[used] @ garch_logp(e, *own)[1]).T
                 if wanted:
                     logp[self.order[batch]] = series_logp(e, *own)
-
-            list(each(one, self.batches))
             return logp, slopes[rows, columns]
 
         return evaluate
@@ -134,8 +101,8 @@ class Rows:
         values = self.centre
         start = {"mu": np.mean(values["y"], axis=0)} if self.movable("mu", self.assets) else {}
         z, first = self.returns(values.replace(start)), np.array(values["first_variance"])
-        with threadpool_limits(1), self.pool() as each:
-            garp, lam, garch = estimate(self.garps, z, first, self.series, each)
+        with threadpool_limits(1):
+            garp, lam, garch = estimate(self.garps, z, first, self.series)
         garch = garch[:, self.series]
         return start | {"garp": garp, "lam": lam} | inside(garch[:3], garch[3])
 
@@ -164,10 +131,10 @@ class Rows:
 
 def garch_series(position: tuple[int, ...], standardise: bool) -> Array:
     """The assets with GARCH innovations. The first standardised return has a variance of one."""
-    return np.flatnonzero(np.array(position) >= standardise)
+    return np.flatnonzero(position) if standardise else np.arange(len(position))
 
 
-def every_garch(values: Any, first: Floats, series: Array) -> Floats:
+def every_garch(values: Mapping[str, Array], first: Floats, series: Array) -> Floats:
     """(omega, alpha, beta, first) by asset, with a variance of one outside ``series``."""
     garch = np.zeros((4, len(first)))
     garch[0], garch[3] = 1.0, first

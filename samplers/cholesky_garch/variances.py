@@ -46,11 +46,9 @@ class InnovationVariances(GraphStep):
             density += self.prior.separable(values, dict(zip(self.moves, block, strict=True)))
             return np.vstack([position, density])
 
-        with rows.pool() as each:
-            e = rows.innovations(rows.returns(values), rows.entries(values))
-            likelihood = rows.in_garch(e, each)
-            state = evaluate(np.log(np.where(self.mirrored, 1 - garch[moving], garch[moving])))
-            state, rate = walk(self.rng, state, evaluate, root, _MOVES, self.learning_rate)
+        likelihood = rows.in_garch(rows.innovations(rows.returns(values), rows.entries(values)))
+        state = evaluate(np.log(np.where(self.mirrored, 1 - garch[moving], garch[moving])))
+        state, rate = walk(self.rng, state, evaluate, root, _MOVES, self.learning_rate)
         proposed = dict(zip(self.moves, natural(state[:-1]), strict=True))
         accepted = self.prior.accept(self.rng, values, proposed, np.zeros(count))
         changes = {name: np.where(accepted, proposed[name], values[name]) for name in self.moves}

@@ -34,8 +34,8 @@ class ConditionalLoadings(GraphStep):
     def update(self, values: Values) -> tuple[Changes, Mapping[str, float]]:
         if self.at_checkpoint:
             width = 0.1 * np.abs(values["B_free"]) + 1e-3
-            self.memory["guide"] = self.prior.normal_fit(values, "B_free", width)
-        mean, precision = self.memory["guide"]
+            self.memory["normal_prior"] = self.prior.normal_fit(values, "B_free", width)
+        mean, precision = self.memory["normal_prior"]
         weighted, weights, _ = self.panel.weights(values)
         f, rows = values["f"], self.free[0]
         squares = np.tensordot(weights, f[:, None] * f, (1, 2))

@@ -2,14 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 
-import numpy as np
-
 from covzoo.kernels import noise
 from covzoo.kernels.compiled import Floats
 from covzoo.kernels.factor_sv.factors import draw_factors
 from covzoo.samplers.factor_sv.panel import Panel, Weights
 from covzoo.samplers.graph import Values
-from covzoo.samplers.second_core import each_half
 from covzoo.samplers.step import Changes, GraphStep
 
 
@@ -26,11 +23,7 @@ class Factors(GraphStep):
 
     def update(self, values: Values) -> tuple[Changes, Mapping[str, float]]:
         panel = self.panel
-        return {"f": self.draw(panel.loadings(values), panel.weights_in_halves(values))}, {}
+        return {"f": self.draw(panel.loadings(values), panel.weights(values))}, {}
 
-    def draw(self, B: Floats, pieces: Sequence[Weights]) -> Floats:
-        """The factors, from the weights of one or two runs of days."""
-        normals = [noise.normals(self.rng, weights[2].shape) for weights in pieces]
-        if len(pieces) == 1:
-            return draw_factors(B, *pieces[0], normals[0])
-        return np.hstack(each_half(lambda half: draw_factors(B, *pieces[half], normals[half])))
+    def draw(self, B: Floats, data: Weights) -> Floats:
+        return draw_factors(B, *data, noise.normals(self.rng, data[2].shape))

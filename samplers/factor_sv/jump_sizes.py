@@ -21,7 +21,7 @@ class JumpSizes(GraphStep):
     """Draw delta, with zeta integrated out if ``marginal``; then zeta.
 
     On days without a jump zeta integrates out exactly. On the others it does so once exp(zeta) is
-    linearised; the step then carries each zeta along at its standardised place in that normal
+    linearised; the step then carries each zeta along at its standard score in that normal
     approximation, and accepts by the exact density.
     """
 
@@ -41,22 +41,22 @@ class JumpSizes(GraphStep):
         scales = panel.array(values, "lam") if panel.has_tails else panel.seen
         mean = panel.centred(values), panel.loadings(values), panel.factor_paths(values)
         cells = jump_days.describe(at, *mean, h, scales, panel.jump_scale(values))
-        at_places = partial(jump_days.at_places, rows, cells)
+        at_scores = partial(jump_days.at_scores, rows, cells)
 
         delta = before = panel.vector(values, "delta", panel.assets)
-        places = jump_days.standardise(rows, cells, delta, values["zeta"][at])
+        scores = jump_days.standardise(rows, cells, delta, values["zeta"][at])
         if "delta" in self.moves and self.marginal:
             delta = self._walk(
-                values, lambda d: np.bincount(rows, at_places(d, places)[1], panel.assets)
+                values, lambda d: np.bincount(rows, at_scores(d, scores)[1], panel.assets)
             )
         elif "delta" in self.moves:
             n, squares = panel.days, np.square(values["zeta"]).sum(axis=1)
             delta = self._walk(values, lambda d: -n * (np.log(d) + d**2 / 8) - squares / (2 * d**2))
-            places = jump_days.standardise(rows, cells, delta, values["zeta"][at])
+            scores = jump_days.standardise(rows, cells, delta, values["zeta"][at])
 
         fresh = rng.standard_normal(len(rows))
-        (sizes, density), (proposed, reached) = at_places(delta, places), at_places(delta, fresh)
-        log_ratio = reached - density + (fresh**2 - places**2) / 2
+        (sizes, density), (proposed, reached) = at_scores(delta, scores), at_scores(delta, fresh)
+        log_ratio = reached - density + (fresh**2 - scores**2) / 2
         accepted = log_ratio > -rng.standard_exponential(len(rows))
         zeta = noise.normals(rng, panel.returns.shape)
         zeta -= delta[:, None] / 2

@@ -1,7 +1,6 @@
 """Which days jump, and how often."""
 
 from collections.abc import Mapping
-from functools import partial
 
 import numpy as np
 from scipy.special import expit, logit
@@ -12,30 +11,31 @@ from covzoo.kernels.factor_sv import jump_odds, residuals
 from covzoo.samplers.factor_sv.panel import Panel
 from covzoo.samplers.graph import Values
 from covzoo.samplers.prior import BlockPrior
-from covzoo.samplers.second_core import by_halves
 from covzoo.samplers.step import Changes, GraphStep
 from covzoo.samplers.walk import initial_root, walk
 
 _MOVES = 3
-_TRUST = 0.6
+_RETURN_WEIGHT = 0.6
 
 
 class Jumps(GraphStep):
     """Draw the indicators q, with lambda integrated out, and their probability kappa.
 
     If ``marginal``, kappa comes first with q integrated out too. Otherwise it follows q, by the
-    paper's beta draw, as a proposal that the graph's prior corrects. If ``guided``, zeta
+    paper's beta draw, as a proposal that the graph's prior corrects. With ``carry_sizes``, zeta
     changes with q, as in :mod:`.jump_odds`.
     """
 
     name = "jumps"
     stats = ("accept_kappa",)
 
-    def __init__(self, panel: Panel, marginal: bool, guided: bool = False) -> None:
+    def __init__(self, panel: Panel, marginal: bool, carry_sizes: bool = False) -> None:
         drawn = panel.movable(("kappa",), panel.assets)
-        latent = ["q"] + ["lam"] * panel.has_tails + ["zeta"] * guided
+        latent = ["q", "lam"] if panel.has_tails else ["q"]
+        if carry_sizes:
+            latent.append("zeta")
         super().__init__(panel.graph, [*drawn, *latent], [*latent, "y"], latent)
-        self.panel, self.marginal, self.guided = panel, marginal, guided
+        self.panel, self.marginal, self.carry_sizes = panel, marginal, carry_sizes
         self.prior = BlockPrior(self.graph, drawn, self.modelled)
 
     def update(self, values: Values) -> tuple[Changes, Mapping[str, float]]:
@@ -43,15 +43,12 @@ class Jumps(GraphStep):
         returns, B, f = panel.centred(values), panel.loadings(values), panel.factor_paths(values)
         h, jumped, zeta = (panel.array(values, name) for name in ("h", "q", "zeta"))
         unit = panel.jump_scale(values)
-        delta = panel.vector(values, "delta", count) if self.guided else np.ones(count)
+        delta = panel.vector(values, "delta", count) if self.carry_sizes else np.ones(count)
         nu = panel.vector(values, "nu", count) if panel.has_tails else np.full(count, np.inf)
-        # Where the guide is poor it can hold a jump in place, so some sweeps go without.
-        trust = _TRUST if self.guided and self.iteration % 3 != 2 else 0.0
-        errors = returns - B @ f
-        arrays = errors, panel.seen, h, jumped, zeta, np.column_stack([unit, delta, nu])
-        odds = partial(jump_odds.evidence, trust=trust)
-        halves = by_halves(count, lambda rows, _: odds(*(x[rows] for x in arrays)))
-        evidence, flipped = map(np.vstack, zip(*halves, strict=True))
+        # Where the approximation is poor it can hold a jump in place, so some sweeps go without.
+        weight = _RETURN_WEIGHT if self.carry_sizes and self.iteration % 3 != 2 else 0.0
+        errors, law = returns - B @ f, np.column_stack([unit, delta, nu])
+        evidence, flipped = jump_odds.evidence(errors, panel.seen, h, jumped, zeta, law, weight)
 
         kappa = before = panel.vector(values, "kappa", count)
         moves_kappa = "kappa" in self.moves
@@ -63,7 +60,7 @@ class Jumps(GraphStep):
         changes = {"q": q, "kappa": kappa} if moves_kappa else {"q": q}
 
         at = np.unravel_index(np.flatnonzero(q != jumped), q.shape)
-        if self.guided:
+        if self.carry_sizes:
             zeta = changes["zeta"] = zeta.copy()
             zeta[at] = flipped[at]
         if panel.has_tails:
@@ -84,7 +81,7 @@ class Jumps(GraphStep):
         root = self.memory.setdefault("root", initial_root(self.panel.assets, [0.5]))
         start = evaluate(logit(values["kappa"])[None], values["kappa"])
         state, _ = walk(self.rng, start, evaluate, root, _MOVES, self.learning_rate)
-        return self._settle(values, state[1], np.zeros(self.panel.assets))
+        return self._accept(values, state[1], np.zeros(self.panel.assets))
 
     def _conjugate(self, values: Values, q: Array) -> Floats:
         if self.at_checkpoint:
@@ -96,7 +93,7 @@ class Jumps(GraphStep):
             beta = powers[0] * np.log(kappa) + powers[1] * np.log1p(-kappa)
             return self.prior.separable(values, {"kappa": kappa}) - beta
 
-        return self._settle(values, proposed, misfit(proposed) - misfit(values["kappa"]))
+        return self._accept(values, proposed, misfit(proposed) - misfit(values["kappa"]))
 
     def _beta_fit(self, values: Values) -> Floats:
         """The powers of kappa and 1 - kappa that match the prior at three nearby points."""
@@ -111,6 +108,6 @@ class Jumps(GraphStep):
         powers = np.linalg.solve(design.transpose(1, 0, 2), heights.T[..., None])[:, :2, 0].T
         return np.where((np.isfinite(powers) & (powers > -1)).all(axis=0), powers, 0.0)
 
-    def _settle(self, values: Values, proposed: Floats, log_ratio: Floats) -> Floats:
+    def _accept(self, values: Values, proposed: Floats, log_ratio: Floats) -> Floats:
         accepted = self.prior.accept(self.rng, values, {"kappa": proposed}, log_ratio)
         return np.where(accepted, proposed, values["kappa"])

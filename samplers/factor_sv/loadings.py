@@ -8,10 +8,9 @@ from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.factor_sv.curvature import information, inverse_root
 from covzoo.kernels.factor_sv.factors import marginal_likelihood
 from covzoo.samplers.factor_sv.factors import Factors
-from covzoo.samplers.factor_sv.panel import Panel
+from covzoo.samplers.factor_sv.panel import Panel, Weights
 from covzoo.samplers.graph import Values
 from covzoo.samplers.prior import BlockPrior
-from covzoo.samplers.second_core import each_half
 from covzoo.samplers.step import Changes
 
 _TARGET_ACCEPTANCE = 0.8
@@ -45,7 +44,7 @@ class MarginalLoadings(Factors):
         names = ["B_free", "mu"] if self.rescale else ["B_free"]
         super().__init__(panel, names, paths=self.rescale)
         self.prior = BlockPrior(self.graph, names, self.modelled)
-        self.guides = {name: BlockPrior(self.graph, [name], self.modelled) for name in names}
+        self.own_priors = {name: BlockPrior(self.graph, [name], self.modelled) for name in names}
         moving = np.zeros(self.fixed.shape, dtype=bool)
         moving[self.free] = True
         self.powers = moving.sum(axis=0) + 1.0  # Of each column's scale, in the Jacobian.
@@ -56,9 +55,8 @@ class MarginalLoadings(Factors):
         panel, memory = self.panel, self.memory
         levels = values["h"][panel.assets :].mean(axis=1)
         scale = np.exp(levels / 2) if self.rescale else np.ones(panel.factors)
-        data = panel.weights_in_halves(values)
-        for _, _, factor_weights in data:
-            factor_weights *= scale[:, None] ** 2
+        weighted, weights, factor_weights = panel.weights(values)
+        data = weighted, weights, factor_weights * scale[:, None] ** 2
         start = panel.loadings(values) * scale
         mu = panel.vector(values, "mu", panel.processes) if self.rescale else None
         if self.at_checkpoint:
@@ -73,8 +71,7 @@ class MarginalLoadings(Factors):
             return {"B_free": (position / columns)[self.free], "mu": shifted}
 
         def evaluate(position: Floats) -> tuple[float, Floats]:
-            early, late = each_half(lambda half: marginal_likelihood(position, *data[half]))
-            density, gradient = early[0] + late[0], early[1] + late[1]
+            density, gradient = marginal_likelihood(position, *data)
             gradient += self._prior_gradient(position, parameters(position))
             if self.rescale:
                 density -= self.powers @ np.log(position[self.leaders])
@@ -106,7 +103,7 @@ class MarginalLoadings(Factors):
         return changes, {"accept_loadings": float(chance)}
 
     def _prior_gradient(self, position: Floats, parameters: Changes) -> Floats:
-        """Of a normal stand-in for the prior. It only steers: the graph's prior decides."""
+        """Of a normal stand-in for the prior. The graph's own prior decides the acceptance."""
         mean, precision = self.memory["B_free"]
         gradient = np.zeros_like(position)
         gradient[self.free] = precision * (mean - parameters["B_free"])
@@ -119,13 +116,13 @@ class MarginalLoadings(Factors):
             gradient /= columns
         return gradient
 
-    def _learn(self, values: Values, position: Floats, scale: Floats, data: tuple) -> None:
+    def _learn(self, values: Values, position: Floats, scale: Floats, data: Weights) -> None:
         memory = self.memory
-        mass = np.add(*each_half(lambda half: information(position, *data[half], expected=True)))
+        mass = information(position, *data, expected=True)
         own = np.diag(mass).reshape(position.shape)[self.free] * scale[self.free[1]] ** 2
         widths: Changes = {"B_free": 2 / np.sqrt(own + 1e-300), "mu": 0.5}
-        for name, guide in self.guides.items():
-            memory[name] = guide.normal_fit(values, name, widths[name])
+        for name, prior in self.own_priors.items():
+            memory[name] = prior.normal_fit(values, name, widths[name])
         mass += self._prior_mass(position, scale)
         mass = mass[np.ix_(self.moving, self.moving)]
         if self.iteration > self.tuning_length / 4 and "mass" in memory:

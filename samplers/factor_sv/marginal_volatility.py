@@ -67,10 +67,10 @@ class MarginalVolatility(GraphStep):
         prior_along = partial(self._prior_along, values)
         if self.at_checkpoint:
             tuning.learn(self.iteration, start, h, prior_along)
-        guide = tuning.guide(self.drifting, prior_along)
+        table = tuning.prior_table(self.drifting, prior_along)
         data = panel.without_jumps(values), panel.scales(values)
         section = CrossSection(B, *data, h, self.memory["reference"], rng)
-        moves = tuning.moves(rng, np.vstack([B, np.eye(panel.factors)]), start, guide)
+        moves = tuning.moves(rng, np.vstack([B, np.eye(panel.factors)]), start, table)
 
         def proposed() -> Floats:
             # A parameter that is held fixed must come back to the last digit.
@@ -87,9 +87,9 @@ class MarginalVolatility(GraphStep):
         chances, misses = _run_ahead(section, moves, log_ratios, tuning.batch)
         after = dict(zip(PARAMETERS, np.where(moves.taken, proposed(), before), strict=True))
         changes = {name: after[name] for name in self.parameters}
-        changes["h"], f = section.draw()
+        changes["h"] = section.days.h
         if panel.has_factors:
-            changes["f"] = f
+            changes["f"] = section.draw_factors()
         if self.tune:
             tuning.observe(self.iteration, moves, changes["h"], chances, misses, self.learning_rate)
         return changes, {"accept_marginal_volatility": chances.mean()}

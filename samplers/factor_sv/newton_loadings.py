@@ -8,7 +8,7 @@ from covzoo.kernels.compiled import Floats
 from covzoo.kernels.factor_sv.curvature import information, inverse_root
 from covzoo.kernels.factor_sv.factors import marginal_likelihood
 from covzoo.samplers.factor_sv.factors import Factors
-from covzoo.samplers.factor_sv.panel import Panel
+from covzoo.samplers.factor_sv.panel import Panel, Weights
 from covzoo.samplers.graph import Values
 from covzoo.samplers.prior import BlockPrior
 from covzoo.samplers.step import Changes
@@ -36,8 +36,10 @@ class NewtonLoadings(Factors):
     def update(self, values: Values) -> tuple[Changes, Mapping[str, float]]:
         current, data, memory = values["B_free"], self.panel.weights(values), self.memory
         if self.at_checkpoint:
-            memory["guide"] = self.prior.normal_fit(values, "B_free", 0.1 * np.abs(current) + 1e-3)
-            memory["anchor"] = current
+            memory["normal_prior"] = self.prior.normal_fit(
+                values, "B_free", 0.1 * np.abs(current) + 1e-3
+            )
+            memory["search_start"] = current
         mode, root = self._find_mode(data)
 
         def log_weight(free: Floats) -> float:
@@ -50,7 +52,7 @@ class NewtonLoadings(Factors):
         proposed = mode + spread * root @ self.rng.standard_normal(len(mode))
         accepted = log_weight(proposed) - log_weight(current) > -self.rng.standard_exponential()
         free = proposed if accepted else current
-        changes = {"B_free": free, "f": self.draw(self._matrix(free), [data])}
+        changes = {"B_free": free, "f": self.draw(self._matrix(free), data)}
         return changes, {"accept_loadings": float(accepted)}
 
     def _matrix(self, free: Floats) -> Floats:
@@ -58,8 +60,8 @@ class NewtonLoadings(Factors):
         B[self.free] = free
         return B
 
-    def _find_mode(self, data: tuple) -> tuple[Floats, Floats]:
-        mean, precision = self.memory["guide"]
+    def _find_mode(self, data: Weights) -> tuple[Floats, Floats]:
+        mean, precision = self.memory["normal_prior"]
         flat = np.ravel_multi_index(self.free, self.fixed.shape)
 
         def evaluate(free: Floats) -> tuple[float, Floats]:
@@ -71,7 +73,7 @@ class NewtonLoadings(Factors):
             full = information(self._matrix(free), *data, expected=expected)
             return full[np.ix_(flat, flat)] + np.diag(precision)
 
-        mode = self.memory["anchor"]
+        mode = self.memory["search_start"]
         density, gradient = evaluate(mode)
         for _ in range(_MOST_ITERATIONS):
             try:

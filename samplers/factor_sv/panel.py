@@ -12,7 +12,6 @@ from covzoo.kernels.vector_math import scaled_exp
 from covzoo.samplers.assemble import Sweep
 from covzoo.samplers.graph import Graph, Values
 from covzoo.samplers.numpy_function import NumpyFunction
-from covzoo.samplers.second_core import by_halves
 
 Weights = tuple[Floats, Floats, Floats]
 
@@ -117,17 +116,8 @@ class Panel:
 
     def weights(self, values: Values) -> Weights:
         """The three arguments after B of the kernels in :mod:`.factors`."""
-        return self._weigh(self.without_jumps(values), self.scales(values), self.array(values, "h"))
-
-    def weights_in_halves(self, values: Values) -> tuple[Weights, Weights]:
-        """The same, for the earlier and the later days."""
-        arrays = self.without_jumps(values), self.scales(values), values["h"]
-        return by_halves(
-            self.days, lambda days, _: self._weigh(*(x[:, days].copy() for x in arrays))
-        )
-
-    def _weigh(self, returns: Floats, scales: Floats, h: Floats) -> Weights:
-        weighted, weights = residuals.weigh(returns, scales, h[: self.assets])
+        returns, h = self.without_jumps(values), self.array(values, "h")
+        weighted, weights = residuals.weigh(returns, self.scales(values), h[: self.assets])
         return weighted, weights, scaled_exp(h[self.assets :], -1.0)
 
     @cached_property

@@ -13,7 +13,6 @@ from covzoo.kernels.factor_sv import residuals
 from covzoo.samplers.factor_sv.panel import Panel
 from covzoo.samplers.graph import Values
 from covzoo.samplers.prior import BlockPrior
-from covzoo.samplers.second_core import by_halves, generators
 from covzoo.samplers.step import Changes, GraphStep
 from covzoo.samplers.walk import initial_root, walk
 
@@ -62,26 +61,16 @@ class Tails(GraphStep):
     def update(self, values: Values) -> tuple[Changes, Mapping[str, float]]:
         panel = self.panel
         returns, h = panel.without_jumps(values), panel.array(values, "h")
-        B, f = panel.loadings(values), panel.factor_paths(values)
-
-        def square(rows: slice, half: int) -> Floats:
-            return residuals.standard_squares(returns[rows], B[rows] @ f, panel.seen[rows], h[rows])
-
-        squares = np.vstack(by_halves(panel.assets, square))
+        squares = residuals.standard_squares(returns, panel.explained(values), panel.seen, h)
         changes, rate = Changes(), np.nan
         nu = before = panel.vector(values, "nu", panel.assets)
         if self.variable in self.moves:
             changes, nu = self._move(values, squares, before)
             rate = np.mean(nu != before)
         ratio = np.exp(_level(before) - _level(nu)) if "h" in changes else np.ones(panel.assets)
-        lam, rngs = np.empty(squares.shape), generators(self.rng)
-
-        def draw(rows: slice, half: int) -> None:
-            gammas = noise.gammas(rngs[half], nu[rows, None] / 2 + self.half_seen[rows])
-            gammas *= 2 / ratio[rows, None]
-            np.divide(gammas, (nu / ratio)[rows, None] + squares[rows], out=lam[rows])
-
-        by_halves(panel.assets, draw)
+        lam = noise.gammas(self.rng, nu[:, None] / 2 + self.half_seen)
+        lam *= 2 / ratio[:, None]
+        lam /= (nu / ratio)[:, None] + squares
         return changes | {"lam": lam}, {"accept_nu": rate}
 
     def _move(self, values: Values, squares: Floats, nu: Floats) -> tuple[Changes, Floats]:
@@ -95,7 +84,7 @@ class Tails(GraphStep):
         elif current.dtype.kind == "f":
             proposed = self._walk(values, likelihood)
         else:
-            proposed = self._hop(values, likelihood)
+            proposed = self._integer_walk(values, likelihood)
         new_nu = proposed.astype(float) if self.grid is None else self.grid[proposed]
 
         shifts, log_ratio = np.zeros(self.panel.processes), np.zeros(len(nu))
@@ -149,7 +138,7 @@ class Tails(GraphStep):
         state, _ = walk(self.rng, start, evaluate, root, _MOVES, self.learning_rate)
         return np.where(state[0] == start[0], values["nu"], np.exp(state[0]))
 
-    def _hop(self, values: Values, likelihood: Likelihood) -> Array:
+    def _integer_walk(self, values: Values, likelihood: Likelihood) -> Array:
         """Metropolis moves for a prior on the whole numbers."""
 
         def density(nu: Array) -> Floats:

@@ -72,7 +72,7 @@ class MixtureVolatility(GraphStep):
         current = {name: self.panel.vector(values, name, count) for name in PARAMETERS}
         moves_mu, moves_phi, moves_sigma = (name in self.parameters for name in PARAMETERS)
         if self.at_checkpoint:
-            scales = [0.2] * (moves_phi + moves_sigma)
+            scales = [0.2 for moves in (moves_phi, moves_sigma) if moves]
             memory.setdefault("root", initial_root(count, scales))
             if moves_mu:
                 # The walk leaves out coupled terms, and would stick if its proposal had them.
@@ -94,7 +94,10 @@ class MixtureVolatility(GraphStep):
                 mu = current["mu"]
                 density += mu * (slope - curvature * mu / 2)
             density += self.prior.separable(values, {"mu": mu, "phi": phi, "sigma": sigma})
-            density += np.log((1 - phi * phi) ** moves_phi * sigma**moves_sigma)
+            if moves_phi:
+                density += np.log(1 - phi * phi)
+            if moves_sigma:
+                density += position[-1]
             return np.array([*position, mu, phi, sigma, density])
 
         position = np.array([np.arctanh(current["phi"]), np.log(current["sigma"])])

@@ -7,7 +7,6 @@ import numpy as np
 
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.factor_sv.volatility_moves import Moves
-from covzoo.samplers.factor_sv.cross_section import outwards
 
 # A trajectory's length and target acceptance. A quarter turn, pi / 2, takes a standard normal to a
 # fresh draw. Longer ones repay their cost only where nothing else in the sweep is slower.
@@ -31,31 +30,31 @@ def to_natural(position: Floats) -> Floats:
 
 
 def log_jacobian(block: Floats) -> Floats:
-    return np.array([0 * block[0], np.log1p(-(block[1] ** 2)), np.log(block[2])])
+    return np.array([np.zeros_like(block[0]), np.log1p(-(block[1] ** 2)), np.log(block[2])])
 
 
 class Tuning:
-    """Keeps each process's step size, mass, reference path and prior guide in ``memory``."""
+    """Keeps each process's step size, mass, reference path and table of the prior in ``memory``."""
 
     def __init__(self, memory: dict[str, Any], moving: Array, aim: tuple[float, float]) -> None:
         self.memory, self.moving = memory, moving
         self.length, self.acceptance = aim
 
-    def moves(self, rng: np.random.Generator, rows: Floats, start: Floats, guide: Floats) -> Moves:
+    def moves(self, rng: np.random.Generator, rows: Floats, start: Floats, table: Floats) -> Moves:
         """One sweep's moves, with jittered step sizes and room for their results."""
         memory, count = self.memory, len(start)
         steps = np.clip(np.round(memory["length"] / memory["size"]), 2, _MOST_STEPS)
         return Moves(
             rows,
             start,
-            momenta=rng.standard_normal((count, 4)),
+            momenta=rng.standard_normal((count, 3)),
             root=memory["root"],
-            guide=guide,
+            prior_table=table,
             size=memory["size"] * rng.uniform(0.75, 1.15, count),
             steps=steps.astype(np.int64),
             threshold=-rng.standard_exponential(count),
             end=start.copy(),
-            pull=np.empty((count, 3)),
+            gradient=np.empty((count, 3)),
             log_ratio=np.zeros(count),
             taken=np.zeros(count, dtype=bool),
         )
@@ -69,9 +68,8 @@ class Tuning:
         self, iteration: int, moves: Moves, h: Floats, chances: Floats, misses: int, rate: float
     ) -> None:
         memory, weight = self.memory, min(4 / (iteration + 2), 1.0)
-        memory["history"].append((moves.start, np.nan_to_num(moves.pull)))
-        for reference, days in zip(memory["reference"], outwards(h.shape[1]), strict=True):
-            reference += (h[:, days] - reference) * weight
+        memory["history"].append((moves.start, np.nan_to_num(moves.gradient)))
+        memory["reference"] += (h - memory["reference"]) * weight
         memory["miss_rate"] += (misses / len(h) - memory["miss_rate"]) * weight
         growth = np.exp(rate * (chances - self.acceptance))
         memory["size"] = np.minimum(memory["size"] * growth, _LARGEST_STEP)
@@ -80,7 +78,7 @@ class Tuning:
         memory, count = self.memory, len(positions)
         if iteration == 0:
             memory |= {"history": [], "miss_rate": 0.0, "size": np.full(count, 0.3)}
-            memory["reference"] = [h[:, days].copy() for days in outwards(h.shape[1])]
+            memory["reference"] = h.copy()
             memory["length"] = np.full(count, self.length)
             memory["root"] = np.tile(0.1 * np.diag(self.moving), (count, 1, 1))
         elif iteration >= 20 and self.moving.any():
@@ -92,20 +90,20 @@ class Tuning:
         if iteration == 0 or iteration >= 20:
             grid = np.tile(_GRID, (count, 1, 1))
             grid[:, 0] += positions[:, :1]
-            memory["guide"] = np.stack([grid, np.zeros_like(grid)], axis=1)
-            memory["guide"] = self.guide(np.flatnonzero(self.moving).tolist(), prior)
+            memory["prior_table"] = np.stack([grid, np.zeros_like(grid)], axis=1)
+            memory["prior_table"] = self.prior_table(np.flatnonzero(self.moving).tolist(), prior)
 
-    def guide(self, axes: Sequence[int], prior: Prior) -> Floats:
+    def prior_table(self, axes: Sequence[int], prior: Prior) -> Floats:
         """The table of the prior's gradient, worked out anew for these parameters."""
         if not axes:
-            return self.memory["guide"]
-        guide = self.memory["guide"].copy()
-        block = to_natural(guide[:, 0].transpose(1, 2, 0))
+            return self.memory["prior_table"]
+        table = self.memory["prior_table"].copy()
+        block = to_natural(table[:, 0].transpose(1, 2, 0))
         for a in axes:
             heights = [prior(a, trial.copy()) for trial in block[a]] + log_jacobian(block)[a]
             slopes = np.gradient(heights, _GRID[a, 1] - _GRID[a, 0], axis=0).T
-            guide[:, 1, a] = np.where(np.isfinite(slopes), slopes, 0.0)
-        return guide
+            table[:, 1, a] = np.where(np.isfinite(slopes), slopes, 0.0)
+        return table
 
 
 def _balanced_root(positions: Floats, gradients: Floats) -> tuple[Floats, Floats]:

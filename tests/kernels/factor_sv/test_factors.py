@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from scipy import optimize, special, stats
 
+from covzoo.kernels import static_factors
 from covzoo.kernels.factor_sv import (
     curvature,
     factors,
     jump_days,
     jump_odds,
     residuals,
-    static_factors,
     whitened,
 )
 from covzoo.kernels.factor_sv import paths as factor_paths
@@ -108,7 +108,7 @@ def moves_for(case, **changes):
     tuning = Tuning({}, np.ones(3, dtype=bool), SHORT)
     tuning.learn(0, start, case.h, lambda axis, trial: np.zeros(count))
     rows = np.vstack([case.B, np.eye(FACTORS)])
-    moves = tuning.moves(rng, rows, start, tuning.memory["guide"])._replace(**changes)
+    moves = tuning.moves(rng, rows, start, tuning.memory["prior_table"])._replace(**changes)
     return CrossSection(case.B, case.y, case.scales, case.h, tuning.memory["reference"], rng), moves
 
 
@@ -119,9 +119,8 @@ def test_evidence_on_each_process_in_turn_as_the_paths_change(case, pinned):
     h = case.h
     for process in range(ASSETS + FACTORS):
         assert section.move(moves, process, process + 1) == process + 1
-        first, second = (half.work[[whitened.TAU, whitened.SQUARE]] for half in section.halves)
-        tau, square = np.hstack([first[:, :0:-1], second])
-        moved = section.draw()[0]
+        tau, square = section.days.work[[whitened.TAU, whitened.SQUARE]]
+        moved = section.days.h.copy()
         assert np.flatnonzero((moved != h).any(axis=1)) == [process]
         spreads = [1 + tau * np.exp(paths[process]) for paths in (h, moved)]
         before, after = (-0.5 * (square / spread + np.log(spread)).sum() for spread in spreads)
@@ -135,10 +134,10 @@ def test_evidence_on_each_process_in_turn_as_the_paths_change(case, pinned):
 
 @pytest.mark.parametrize("momentum", [-1e4, 1e4])
 def test_a_wild_trajectory_is_rejected_and_does_not_raise(case, momentum):
-    section, moves = moves_for(case, momenta=np.full((ASSETS + FACTORS, 4), momentum))
+    section, moves = moves_for(case, momenta=np.full((ASSETS + FACTORS, 3), momentum))
     assert section.move(moves, 0, ASSETS) == ASSETS
     assert not (moves.log_ratio[:ASSETS] > -100).any()
-    np.testing.assert_array_equal(section.draw()[0], case.h)
+    np.testing.assert_array_equal(section.days.h, case.h)
 
 
 def test_running_sums_of_paths(case):
@@ -206,11 +205,11 @@ def test_jump_cells_have_the_models_density(case):
     np.testing.assert_array_equal(at, np.nonzero(q * case.scales))
     rows, unit = at[0], rng.uniform(1, 3, ASSETS)
     cells = jump_days.describe(at, case.y, case.B, f, case.h, case.scales, unit)
-    places, gaps = rng.standard_normal(len(rows)), []
+    scores, gaps = rng.standard_normal(len(rows)), []
     for delta in rng.uniform(0.1, 0.5, (2, ASSETS)):
-        zeta, density = jump_days.at_places(rows, cells, delta, places)
-        np.testing.assert_allclose(jump_days.standardise(rows, cells, delta, zeta), places)
-        slope = jump_days.at_places(rows, cells, delta, places + 1)[0] - zeta
+        zeta, density = jump_days.at_scores(rows, cells, delta, scores)
+        np.testing.assert_allclose(jump_days.standardise(rows, cells, delta, zeta), scores)
+        slope = jump_days.at_scores(rows, cells, delta, scores + 1)[0] - zeta
         error = (case.y - case.B @ f)[at] - unit[rows] * np.expm1(zeta)
         prior = stats.norm.logpdf(zeta, -(delta[rows] ** 2) / 2, delta[rows])
         gaps.append(density - prior - np.log(slope) + case.data[1][at] * error**2 / 2)

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from scipy import optimize, special, stats
 
-from covzoo.kernels.factor_sv import kalman, meeting, mixture, whitened
-from covzoo.samplers.factor_sv.cross_section import outwards
+from covzoo.kernels.factor_sv import kalman, mixture, whitened
 
 
 def ar_covariance(phi, sigma, days):
@@ -81,30 +80,17 @@ def test_paths_have_the_dense_conditional_law(linear_model):
 def test_whitened_density_and_gradient_match_the_dense_model(days):
     rng = np.random.default_rng(3)
     tau, square = rng.uniform(0, 5, days), rng.chisquare(1, days) * 3
-    position, h, reference = np.array([-1.0, 1.2, -0.7, 0]), *rng.normal(-1, 0.5, (2, days))
-    halves, middle, pull = outwards(days), days // 2, np.empty(4)
-    work = tuple(np.empty((whitened.WORK_ROWS, len(h[half]))) for half in halves)
-    team = np.zeros((3, meeting.SUMS)), meeting.new_board(), (0, 2)
-
-    def put(row, values):
-        for own, half in zip(work, halves, strict=True):
-            own[row] = values[half]
-
-    def get(row):
-        return np.r_[work[0][row, :0:-1], work[1][row]]
-
-    for row, values in ((whitened.TAU, tau), (whitened.SQUARE, square), (whitened.X, h)):
-        put(row, values)
-    w = whitened.whiten(position, tuple(reference[half].copy() for half in halves), work, team)
-    start = np.r_[position[:3], get(whitened.SHOCKS)]
-    start[3 + middle] = position[3]
+    position, h, reference = np.array([-1.0, 1.2, -0.7]), *rng.normal(-1, 0.5, (2, days))
+    work, by_position = np.empty((whitened.WORK_ROWS, days)), np.empty(3)
+    work[[whitened.TAU, whitened.SQUARE, whitened.X]] = tau, square, h
+    w = whitened.whiten(position, reference, work)
+    start = np.r_[position, work[whitened.SHOCKS]]
 
     def evaluate(x):
-        put(whitened.SHOCKS, x[3:])
-        density = whitened.gradient(np.r_[x[:3], x[3 + middle]], w, work, team, pull)
-        path = x[0] + get(whitened.X)
-        put(whitened.X, path)
-        return path, density + sum(map(whitened.log_likelihood, work))
+        work[whitened.SHOCKS] = x[3:]
+        density = whitened.gradient(x[:3], w, work, by_position)
+        work[whitened.X] += x[0]
+        return work[whitened.X].copy(), density + whitened.log_likelihood(work)
 
     def dense(x):
         path, shift = evaluate(x)[0], np.c_[np.zeros((days, 3)), np.eye(days)]
@@ -115,8 +101,7 @@ def test_whitened_density_and_gradient_match_the_dense_model(days):
         return prior + np.linalg.slogdet(slopes)[1] - 0.5 * (square / spread + np.log(spread)).sum()
 
     np.testing.assert_allclose(evaluate(start)[0], h)
-    ours = np.r_[pull[:3], get(whitened.FORCE)]
-    ours[3 + middle] = pull[3]
+    ours = np.r_[by_position, work[whitened.FORCE]]
     numeric = optimize.approx_fprime(start, lambda x: evaluate(x)[1], 1e-7)
     np.testing.assert_allclose(ours, numeric, atol=1e-4)
     for x in (start, start + rng.normal(0, 0.3, len(start))):

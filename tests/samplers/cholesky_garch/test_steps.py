@@ -10,7 +10,6 @@ from covzoo.models.inference.likelihood import LikelihoodSpec
 from covzoo.models.inference.sampling import Run, sample
 from covzoo.samplers.cholesky_garch import variances as cholesky_variances
 from covzoo.samplers.cholesky_garch.coefficients import GarpLeaps, GarpRegression
-from covzoo.samplers.cholesky_garch.rows import row_threads
 from covzoo.samplers.graph import Graph
 from support.geweke import failures, z_scores
 from support.plain_cholesky import cholesky_walk, garp_matrix, typical_garch, with_mutable_data
@@ -118,21 +117,19 @@ def test_the_two_blocks_agree_with_nuts_on_the_same_graph(draws, options):
         assert (np.abs(share - level) < 4 * error * np.sqrt(level * (1 - level))).all()
 
 
-def test_neither_threads_nor_pickling_change_a_draw():
+def test_pickling_changes_no_draw():
     spec = CholeskyGARCH("banded", bands=2)
     model = spec.build(simulate(60, 20))
-    with row_threads(3):
-        threaded = spec.steps(model)
-    assert threaded[1].rows.threads == 3
-    alone = cloudpickle.loads(cloudpickle.dumps(spec.steps(model)))
-    first, second = (run(sweep, ["garp", "beta"], 4, tune=3) for sweep in (threaded, alone))
+    original = spec.steps(model)
+    copied = cloudpickle.loads(cloudpickle.dumps(spec.steps(model)))
+    first, second = (run(sweep, ["garp", "beta"], 4, tune=3) for sweep in (original, copied))
     assert first.to_dataset().equals(second.to_dataset()) and first["garp"].std("draw").any()
 
     # Two batches of rows give what the graph gives.
-    rows, values = alone[1].rows, alone.graph.read(alone.graph.default_point)
+    rows, values = copied[1].rows, copied.graph.read(copied.graph.default_point)
     values = values.replace({"garp": first["garp"][0, -1].to_numpy()})
-    logp, _ = rows.in_garps(rows.returns(values), rows.garch(values), map)(values["garp"], True)
-    assert logp.sum() == pytest.approx(alone.graph.term("y", values).sum())
+    logp, _ = rows.in_garps(rows.returns(values), rows.garch(values))(values["garp"], True)
+    assert logp.sum() == pytest.approx(copied.graph.term("y", values).sum())
 
 
 def test_fixed_parameters_and_potentials_keep_the_fast_steps():

@@ -243,7 +243,7 @@ def test_the_papers_misprint_in_zeta_is_caught(monkeypatch):
 
 def test_a_flip_that_leaves_zeta_behind_is_caught(monkeypatch):
     evidence = jump_odds.evidence
-    monkeypatch.setattr(jump_odds, "evidence", lambda *a, trust: (evidence(*a, trust)[0], a[4]))
+    monkeypatch.setattr(jump_odds, "evidence", lambda *a: (evidence(*a)[0], a[4]))
     assert run(spec_for(**FULL), chains=100) != {}
 
 
