@@ -1,18 +1,20 @@
 """Maximum likelihood for regressions with GARCH(1,1) errors."""
 
 from dataclasses import dataclass
+from operator import itemgetter
 
 import numpy as np
 from scipy.linalg import solve_triangular
-from scipy.optimize import minimize
+from scipy.optimize import OptimizeResult, minimize
 from scipy.signal import lfilter
 from scipy.special import expit, logit
 
 from covzoo.kernels.compiled import Floats
-from covzoo.kernels.garch import garch_logp, garch_variances, series_logp
+from covzoo.kernels.garch import LOG_2PI, garch_logp, garch_variances
 
-# The (alpha, alpha + beta) from whose best a search starts.
-_GRID = np.array([(a, p) for a in (0.02, 0.06, 0.15) for p in (0.5, 0.85, 0.95, 0.99)]).T.copy()
+# Starting values. Weak GARCH has peaks at several persistences, so a search starts from the best
+# alpha at each alpha + beta, unless that is this many nats below the best start of all.
+_ALPHAS, _PERSISTENCES, _WORTH_A_SEARCH = (0.02, 0.06, 0.2), (0.5, 0.9, 0.99), 5.0
 # About a standard error of the three coordinates, which the coefficients are whitened to match.
 _UNIT = 0.2
 _LIMIT = 16 / _UNIT
@@ -27,11 +29,46 @@ class RowFit:
     logp: float
 
 
-def fit_row(target: Floats, regressors: Floats, first: float | None = None) -> RowFit:
-    """Regress ``target`` (time,) on ``regressors`` (time, k), within the stationary region.
+@dataclass(frozen=True)
+class Regression:
+    """``target`` (time,) on ``regressors`` (time, k), in the values (omega, alpha, beta, *k).
 
-    ``first`` is the first day's variance, by default the mean square of the least squares
-    residuals. Costs O(time x k^2) once, and O(time x k) for each of some forty steps.
+    ``first`` is the first day's variance. With ``backcast`` it is instead the variance and the
+    squared error of the day before.
+    """
+
+    target: Floats
+    regressors: Floats
+    first: float
+    backcast: bool = False
+
+    def logp(self, values: Floats) -> tuple[float, Floats]:
+        """The log likelihood and its gradient. Costs O(time x k)."""
+        logp, d_e, *d_garch, d_first = garch_logp(*self._inputs(values))
+        gradient = np.concatenate([*d_garch, -d_e[:, 0] @ self.regressors])
+        if self.backcast:
+            gradient[:3] += d_first * [1, self.first, self.first]
+        return logp, gradient
+
+    def log_densities(self, values: Floats) -> Floats:
+        """Each day's term of the log likelihood."""
+        e, *garch = self._inputs(values)
+        h = garch_variances(e, *garch)[:-1]
+        return -0.5 * (LOG_2PI + np.log(h) + e * e / h)[:, 0]
+
+    def _inputs(self, values: Floats) -> tuple[Floats, ...]:
+        omega, alpha, beta = values[:3, None]
+        first = omega + (alpha + beta) * self.first if self.backcast else np.array([self.first])
+        return (self.target - self.regressors @ values[3:])[:, None], omega, alpha, beta, first
+
+
+def fit_row(
+    target: Floats, regressors: Floats, first: float | None = None, backcast: bool = False
+) -> RowFit:
+    """Maximise the likelihood of a :class:`Regression`, within the stationary region.
+
+    ``first`` is by default the mean square of the least squares residuals. Costs O(time x k^2)
+    once, and O(time x k) for each of some forty steps.
     """
     days, size = regressors.shape
     gram = regressors.T @ regressors
@@ -41,36 +78,34 @@ def fit_row(target: Floats, regressors: Floats, first: float | None = None) -> R
     start = basis.T @ target
     errors = target - basis @ start
     sd = np.sqrt(np.mean(errors**2))
-    errors, h0 = errors / sd, np.array([1.0 if first is None else first / sd**2])
+    model = Regression(errors / sd, basis, 1.0 if first is None else first / sd**2, backcast)
 
     def natural(vector: Floats) -> tuple[Floats, float, float]:
-        persistence, share = expit(_UNIT * vector[-2:])
-        garch = [np.exp(_UNIT * vector[-3]), persistence * share, persistence * (1 - share)]
-        return np.array(garch), persistence, share
+        p, s = expit(_UNIT * vector[1:3])  # The persistence, and alpha's share of it.
+        return np.concatenate([[np.exp(_UNIT * vector[0]), p * s, p * (1 - s)], vector[3:]]), p, s
 
     def loss(vector: Floats) -> tuple[float, Floats]:
-        garch, p, s = natural(vector)
-        e = (errors - basis @ vector[:size])[:, None]
-        omega, alpha, beta = garch[:, None]
-        logp, d_e, (d_omega,), (d_alpha,), (d_beta,), _ = garch_logp(e, omega, alpha, beta, h0)
+        values, p, s = natural(vector)
+        logp, gradient = model.logp(values)
+        d_omega, d_alpha, d_beta = gradient[:3] * _UNIT
         d_p, d_s = s * d_alpha + (1 - s) * d_beta, p * (d_alpha - d_beta)
-        slopes = _UNIT * np.array([garch[0] * d_omega, p * (1 - p) * d_p, s * (1 - s) * d_s])
-        return -logp, np.concatenate([d_e[:, 0] @ basis, -slopes])
+        gradient[:3] = values[0] * d_omega, p * (1 - p) * d_p, s * (1 - s) * d_s
+        return -logp, -gradient
 
-    news, total = _GRID
-    tiled = np.repeat(errors[:, None], len(news), axis=1)
-    best = series_logp(tiled, 1 - total, news, total - news, h0.repeat(len(news))).argmax()
-    own = np.array([np.log(1 - total[best]), logit(total[best]), logit(news[best] / total[best])])
-    found = minimize(
-        loss,
-        np.r_[np.zeros(size), own / _UNIT],
-        jac=True,
-        method="L-BFGS-B",
-        bounds=[(None, None)] * size + [(-_LIMIT, _LIMIT)] * 3,
-        options={"ftol": 1e-12, "gtol": 1e-4, "maxcor": 20},
-    )
-    garch = natural(found.x)[0] * [sd**2, 1, 1]
-    return RowFit(whiten @ (start + sd * found.x[:size]), garch, -found.fun - days * np.log(sd))
+    def best_start(p: float) -> tuple[float, Floats]:
+        own = np.array([[np.log(1 - p), logit(p), logit(alpha / p)] for alpha in _ALPHAS]) / _UNIT
+        return min(((loss(x)[0], x) for x in np.pad(own, ((0, 0), (0, size)))), key=itemgetter(0))
+
+    def search(vector: Floats) -> OptimizeResult:
+        bounds = [(-_LIMIT, _LIMIT)] * 3 + [(None, None)] * size
+        options = {"ftol": 1e-12, "gtol": 1e-4, "maxcor": 20}
+        return minimize(loss, vector, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+
+    starts = [best_start(persistence) for persistence in _PERSISTENCES]
+    limit = min(value for value, _ in starts) + _WORTH_A_SEARCH
+    found = min((search(x) for value, x in starts if not value > limit), key=itemgetter("fun"))
+    garch = natural(found.x)[0][:3] * [sd**2, 1, 1]
+    return RowFit(whiten @ (start + sd * found.x[3:]), garch, -found.fun - days * np.log(sd))
 
 
 def row_information(errors: Floats, regressors: Floats, garch: Floats) -> Floats:
@@ -78,15 +113,10 @@ def row_information(errors: Floats, regressors: Floats, garch: Floats) -> Floats
 
     The coefficients act on the variances too, through past errors. Costs O(time x k^2).
     """
-    h = row_variances(errors, garch)[:, None]
+    h = garch_variances(errors[:, None].copy(), *garch[:, None].copy())[:-1]
     direct = regressors / np.sqrt(h)
     slopes = lfilter([0, 2 * garch[1]], [1, -garch[2]], errors[:, None] * regressors, axis=0) / h
     return direct.T @ direct + slopes.T @ slopes / 2
-
-
-def row_variances(errors: Floats, garch: Floats) -> Floats:
-    """The variances (time,) of one series, at (omega, alpha, beta, first)."""
-    return garch_variances(errors.reshape(-1, 1).copy(), *garch.reshape(4, 1).copy())[:-1, 0]
 
 
 def inside(garch: Floats, variance: Floats) -> dict[str, Floats]:

@@ -12,7 +12,8 @@ import xarray as xr
 from scipy.special import expit, logit
 
 from covzoo.kernels.compiled import Array, Floats
-from covzoo.kernels.garch import GARCH, garch_logp, garch_variances, standardise
+from covzoo.kernels.garch import GARCH, standardise
+from covzoo.kernels.garch_regression import Regression, fit_row
 from covzoo.models.inference.convergence import ON_BOUNDARY
 from covzoo.models.inference.optimise import Optimum, covariance_root, maximise
 from covzoo.models.inference.point_estimate import assess
@@ -23,22 +24,16 @@ from covzoo.models.rivals.garch_laws import backcast
 _MARGIN = (*GARCH, "mu")
 # Where each gradient is in the result of a recursion's ``gradient``.
 _SLOT = {"nu": 2, "omega": 3, "alpha": 4, "beta": 5, "a": 6, "b": 7}
-# (alpha, beta) from which the best starts each series' search.
-_GRID = np.array([(0.03, 0.96), (0.06, 0.92), (0.1, 0.85), (0.2, 0.7), (0.05, 0.6), (0.2, 0.3)])
 _STEP = 1e-5
 
 
 def first_step(data: xr.Dataset, mean: bool) -> xr.Dataset:
     """Add each series' own normal GARCH fit, and the second moment of its standardised returns."""
-    y, variance = residuals(data), data["variance"].to_numpy()
-    data = data.assign(before=("asset", backcast(y)))
-    z, before = _unit_series(data)
-    names, vectors = _MARGIN[: 3 + mean], []
-    for i in range(len(variance)):
-        objective = partial(_margin_objective, z[i], before[i])
-        starts = [[np.log(1 - a - b), logit(a), logit(b / (1 - a)), 0.0] for a, b in _GRID]
-        start = max(np.array(starts)[:, : len(names)], key=lambda vector: objective(vector)[0])
-        vectors.append(maximise(objective, start).vector)
+    data, vectors = data.assign(before=("asset", backcast(residuals(data)))), []
+    for series in _unit_series(data, mean):
+        fit = fit_row(series.target, series.regressors, series.first, backcast=True)
+        omega, alpha, beta = fit.garch
+        vectors.append([np.log(omega), logit(alpha), logit(beta / (1 - alpha)), *fit.coefficients])
     data = data.assign(first_step=(("asset", "first_step_coordinate"), np.array(vectors)))
     z = _standardised(data)
     return data.assign(residual_moment=(MATRIX, z.T @ z / len(z)))
@@ -59,11 +54,11 @@ def two_step_estimate(
     recursion: Callable[[Mapping[str, Array], xr.Dataset], RecursiveLaw],
 ) -> tuple[dict[str, Floats], dict[str, Floats], str | None]:
     """Estimates, standard errors and any problem. ``names`` are the second step's parameters."""
-    values, (z, before), units = margins(data), _unit_series(data), _units(data)
+    values, units = margins(data), _units(data)
     first, influences, problems = list(values), [], []
-    for i, vector in enumerate(data["first_step"].to_numpy()):
-        optimum = maximise(partial(_margin_objective, z[i], before[i]), vector)
-        scores = _differences(partial(_margin_densities, z[i], before[i]), optimum.vector)
+    for i, series in enumerate(_unit_series(data, "mu" in values)):
+        optimum = maximise(partial(_margin_objective, series), data["first_step"].to_numpy()[i])
+        scores = _differences(partial(_margin_densities, series), optimum.vector)
         influence, problem = _influence(first, optimum, scores, True)
         influences.append(influence * units[i])
         problems += [f"Variance of {data.indexes['asset'][i]}: {problem}"] if problem else []
@@ -93,9 +88,12 @@ def _in_words(problems: list[str]) -> str | None:
     if not problems:
         return None
     problems = sorted(problems, key=lambda problem: ON_BOUNDARY in problem)
-    opening = [f"{ON_BOUNDARY} in one of its steps."] * (ON_BOUNDARY in problems[0])
-    rest = [f"There are {len(problems) - 3} more such problems."] * (len(problems) > 3)
-    return " ".join(opening + problems[:3] + rest)
+    words = problems[:3]
+    if ON_BOUNDARY in problems[0]:
+        words.insert(0, f"{ON_BOUNDARY} in one of its steps.")
+    if len(problems) > 3:
+        words.append(f"There are {len(problems) - 3} more such problems.")
+    return " ".join(words)
 
 
 class _SecondStep:
@@ -141,7 +139,7 @@ def _natural(names: Sequence[str], vector: Floats) -> tuple[Floats, Floats]:
     for k, name in enumerate(names[: len(vector)]):
         if name in ("omega", "nu"):
             jacobian[k, k] = np.exp(min(vector[k], 700))
-            values[k] = jacobian[k, k] + 2 * (name == "nu")
+            values[k] = jacobian[k, k] + 2 if name == "nu" else jacobian[k, k]
         elif name != "mu":
             share, room = expit(vector[k]), 1 - values[k - 1] if name in ("beta", "b") else 1.0
             values[k], jacobian[k, k] = room * share, room * share * (1 - share)
@@ -150,11 +148,12 @@ def _natural(names: Sequence[str], vector: Floats) -> tuple[Floats, Floats]:
     return values, jacobian
 
 
-def _unit_series(data: xr.Dataset) -> tuple[Floats, Floats]:
-    """Each centred series (asset, time, 1) and its backcast (asset, 1), at unit variance."""
+def _unit_series(data: xr.Dataset, mean: bool) -> list[Regression]:
+    """Each centred series at unit variance, on a constant if there is a ``mean``."""
     variance = data["variance"].to_numpy()
-    z = np.ascontiguousarray((residuals(data) / np.sqrt(variance)).T)
-    return z[..., None], (data["before"].to_numpy() / variance)[:, None]
+    z, before = residuals(data) / np.sqrt(variance), data["before"].to_numpy() / variance
+    constant = np.ones((len(z), 1 if mean else 0))
+    return [Regression(z[:, i], constant, before[i], backcast=True) for i in range(len(before))]
 
 
 def _units(data: xr.Dataset) -> Floats:
@@ -163,26 +162,14 @@ def _units(data: xr.Dataset) -> Floats:
     return data["variance"].to_numpy()[:, None] ** powers
 
 
-def _margin_inputs(z: Floats, before: Floats, values: Floats) -> tuple[Floats, ...]:
-    omega, alpha, beta = values[:3, None]
-    e = z - values[3] if len(values) == 4 else z
-    return e, omega, alpha, beta, omega + (alpha + beta) * before
-
-
-def _margin_objective(z: Floats, before: Floats, vector: Floats) -> tuple[float, Floats]:
+def _margin_objective(series: Regression, vector: Floats) -> tuple[float, Floats]:
     values, jacobian = _natural(_MARGIN, vector)
-    logp, d_e, d_omega, d_alpha, d_beta, d_first = garch_logp(*_margin_inputs(z, before, values))
-    if not np.isfinite(logp):
-        return -np.inf, np.zeros(len(vector))
-    start = d_first[0] * before[0]
-    gradient = [d_omega[0] + d_first[0], d_alpha[0] + start, d_beta[0] + start, -d_e.sum()]
-    return logp, gradient[: len(vector)] @ jacobian
+    logp, gradient = series.logp(values)
+    return (logp, gradient @ jacobian) if np.isfinite(logp) else (-np.inf, np.zeros(len(vector)))
 
 
-def _margin_densities(z: Floats, before: Floats, vector: Floats) -> Floats:
-    inputs = _margin_inputs(z, before, _natural(_MARGIN, vector)[0])
-    h = garch_variances(*inputs)[:-1, 0]
-    return -0.5 * (np.log(h) + inputs[0][:, 0] ** 2 / h)
+def _margin_densities(series: Regression, vector: Floats) -> Floats:
+    return series.log_densities(_natural(_MARGIN, vector)[0])
 
 
 def _standardised(data: xr.Dataset) -> Floats:
