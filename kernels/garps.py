@@ -7,6 +7,7 @@ assets, so ``T`` is triangular only once its rows and columns are put in the mod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -25,9 +26,9 @@ STRUCTURES = (
 )
 
 
-def box_cox_gap(later: Array, earlier: Array, lam: Any, xp: Any = np) -> Any:
+def box_cox_gap(later: Array, earlier: Array, lam: Any, xp: ModuleType = np) -> Any:
     """``f(later) - f(earlier)`` for the Box-Cox transformation ``f``; ``xp`` as in `Garps`."""
-    lam = lam + 2e-9 * (xp.abs(lam) < 1e-9)
+    lam = xp.where(xp.abs(lam) < 1e-9, lam + 2e-9, lam)
     return (xp.expm1(lam * np.log(later)) - xp.expm1(lam * np.log(earlier))) / lam
 
 
@@ -113,7 +114,7 @@ class Garps:
             return ["constant", *(f"lag^{power}" for power in self.powers)]
         return lag_labels(self.size, self.structure == "toeplitz" or self.per_lag)
 
-    def entries(self, garp: Any, lam: Any = None, xp: Any = np) -> Any:
+    def entries(self, garp: Any, lam: Any = None, xp: ModuleType = np) -> Any:
         """The GARPs (..., pair) from ``garp`` (..., size). ``xp`` is NumPy or PyTensor's tensor."""
         if self.by_row:
             return garp

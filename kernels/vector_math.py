@@ -3,11 +3,13 @@
 The C library's versions are calls, which keep a loop scalar and five times slower.
 """
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core.base import BaseContext
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 
 from covzoo.kernels.compiled import Floats, inline, kernel
@@ -17,11 +19,13 @@ _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 _F = np.float32
 
 
-def _bitcast(target: Any) -> Any:
+def _bitcast(target: types.Type) -> Callable:
     @intrinsic
-    def cast(typing_context: Any, source: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return builder.bitcast(arguments[0], context.get_value_type(target))
+    def cast(typing_context: Context, source: types.Type) -> tuple[Signature, Callable]:
+        def generate(
+            context: BaseContext, builder: ir.IRBuilder, _: Signature, args: tuple
+        ) -> ir.Value:
+            return builder.bitcast(args[0], context.get_value_type(target))
 
         return target(source), generate
 
@@ -33,15 +37,15 @@ _as_float32 = _bitcast(types.float32)
 
 
 @intrinsic
-def fused(typing_context: Any, a: Any, b: Any, c: Any) -> Any:
+def fused(_: Context, a: types.Float, b: types.Float, c: types.Float) -> tuple[Signature, Callable]:
     """``a * b + c`` as one operation, which the compiler may not regroup."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        double = arguments[0].type
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, args: tuple
+    ) -> ir.Value:
+        double = args[0].type
         kind = ir.FunctionType(double, [double] * 3)
-        return builder.call(
-            builder.module.declare_intrinsic("llvm.fmuladd", [double], kind), arguments
-        )
+        return builder.call(builder.module.declare_intrinsic("llvm.fmuladd", [double], kind), args)
 
     return types.float64(types.float64, types.float64, types.float64), generate
 
@@ -64,7 +68,7 @@ def exp(x: float) -> float:
 
 
 @inline
-def exp32(x: Any) -> Any:
+def exp32(x: np.float32) -> np.float32:
     """exp of a float32 below 80 to 1e-5 relative; 1e-6 near zero. Underflow stops at exp(-60)."""
     x = _F(-60) if x < _F(-60) else x
     power = np.floor(x * _F(1 / _LN2) + _F(0.5))
@@ -87,6 +91,13 @@ def log(x: float) -> float:
     high = (2 / 9 + z * (2 / 11)) + z2 * (2 / 13 + z * (2 / 15) + z2 * (2 / 17))
     result = float(np.int32(exponent) - np.int32(1023)) * _LN2 + s * (low + z2 * z2 * high)
     return result if x < np.inf else np.nan
+
+
+@kernel
+def add_product(target: Floats, sign: float, left: Floats, right: Floats) -> None:
+    """``target += sign * left * right`` for vectors, with no temporary."""
+    for t in range(target.size):
+        target[t] += sign * left[t] * right[t]
 
 
 @kernel

@@ -7,6 +7,7 @@ import pymc as pm
 from pymc.model.core import ValueGradFunction
 from pymc.sampling.mcmc import assign_step_methods
 from pymc.step_methods.compound import BlockedStep
+from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import graph_inputs
 
 from covzoo.data.errors import CovzooError, warn
@@ -213,7 +214,7 @@ def pymc_steps(graph: Graph, names: Sequence[str]) -> list[BlockedStep]:
     return steps
 
 
-def _local_gradient(graph: Graph, variables: list) -> ValueGradFunction:
+def _local_gradient(graph: Graph, variables: list[Variable]) -> ValueGradFunction:
     model = graph.model
     every = model.basic_RVs + model.potentials
     terms = [t for t in model.logp(every, sum=False) if set(graph_inputs([t])) & set(variables)]

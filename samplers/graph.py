@@ -79,6 +79,10 @@ class Graph:
     def __contains__(self, name: str) -> bool:
         return name in self.model.named_vars
 
+    def is_free_vector(self, name: str, length: int) -> bool:
+        """Whether a variable is free, and no edit has changed the shape that a step expects."""
+        return name in self.free and np.shape(self.read(self.default_point)[name]) == (length,)
+
     def expression(self, variable: Variable) -> Variable:
         """A part of the model's graph, as a function of the natural values."""
         if variable in self._natural:

@@ -8,7 +8,11 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pymc.step_methods.compound import BlockedStep
-from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt, QuadPotentialFullAdapt
+from pymc.step_methods.hmc.quadpotential import (
+    QuadPotential,
+    QuadPotentialDiagAdapt,
+    QuadPotentialFullAdapt,
+)
 
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.samplers.flat_density import FlatDensity
@@ -36,7 +40,7 @@ class PartlyDense(QuadPotentialFullAdapt):
         momentum[self.dense] = super().random()
         return momentum
 
-    def update(self, sample: Floats, grad: Any, tune: bool) -> None:
+    def update(self, sample: Floats, grad: Floats, tune: bool) -> None:
         super().update(sample[self.dense], grad, tune)
 
 
@@ -85,7 +89,7 @@ def noncentred_nuts(density: FlatDensity, shocks: Collection[str]) -> BlockedSte
     return _nuts(density, potential, max_treedepth=6, early_max_treedepth=5)
 
 
-def _nuts(density: FlatDensity, potential: Any, **options: Any) -> BlockedStep:
+def _nuts(density: FlatDensity, potential: QuadPotential, **options: int) -> BlockedStep:
     graph = density.graph
     return pm.NUTS(
         graph.value_vars(density.names),

@@ -22,10 +22,11 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.elemwise import Elemwise
 from scipy.special import expit
 
+from covzoo.kernels.compiled import Array
 from covzoo.kernels.vector_math import logs
 
 _MODE = FAST_COMPILE.including("local_check_parameter_to_ninf_switch")
-_UFUNCS: dict[type, Any] = {
+_UFUNCS: dict[type, Callable[..., Array]] = {
     ps.Add: np.add,
     ps.Sub: np.subtract,
     ps.Mul: np.multiply,
@@ -133,16 +134,16 @@ def _is_two(variable: Variable) -> bool:
     return isinstance(variable, Constant) and variable.data.size == 1 and variable.data.item() == 2
 
 
-def _square(base: Any, _: Any) -> Any:
+def _square(base: Array, _: Array) -> Array:
     return base * base
 
 
-def _log_of_matrix(x: Any) -> Any:
+def _log_of_matrix(x: Array) -> Array:
     """Latent paths are transformed at every sweep, and NumPy's log is not always vectorised."""
     return logs(x) if x.size > 5000 and x.flags.carray else np.log(x)
 
 
-def _fold(ufunc: np.ufunc, *operands: Any) -> Any:
+def _fold(ufunc: Callable[..., Array], *operands: Array) -> Array:
     return reduce(ufunc, operands)
 
 

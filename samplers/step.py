@@ -7,7 +7,9 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
 from pymc.step_methods.state import dataclass_state
+from pytensor.graph.basic import Variable
 
+from covzoo.kernels.compiled import Array
 from covzoo.samplers.graph import Graph, Point, Values
 
 Changes = dict[str, Any]
@@ -43,11 +45,11 @@ class GraphStep(BlockedStep):
     every = 1
     _state_class = GraphStepState
 
-    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+    def __new__(cls, *args: object, **kwargs: object) -> Self:
         # BlockedStep.__new__ would read the first argument as a list of variables.
         return object.__new__(cls)
 
-    def __getnewargs_ex__(self) -> tuple[tuple[()], dict[str, Any]]:
+    def __getnewargs_ex__(self) -> tuple[tuple[()], dict[str, object]]:
         return (), {}
 
     def __init__(
@@ -62,7 +64,9 @@ class GraphStep(BlockedStep):
         self.modelled = list(modelled)
         self.latent = list(latent)
         self.vars = graph.value_vars(self.moves)
-        self.stats_dtypes_shapes: dict[str, Any] = {name: (np.float64, []) for name in self.stats}
+        self.stats_dtypes_shapes: dict[str, tuple[type, list[int]]] = {
+            name: (np.float64, []) for name in self.stats
+        }
         self.stats_dtypes = [dict.fromkeys(self.stats, np.float64)]
         self.setup_chain(np.random.default_rng(), tune=0, draws=0)
 
@@ -115,7 +119,7 @@ class GraphStep(BlockedStep):
         return self.tune and (early or self.iteration % max(self.tuning_length // 10, 1) == 0)
 
     @staticmethod
-    def competence(var: Any, has_grad: bool) -> Competence:
+    def competence(var: Variable, has_grad: bool) -> Competence:
         """Never chosen by PyMC itself: a step needs the whole model, not one variable."""
         return Competence.INCOMPATIBLE
 
@@ -145,7 +149,7 @@ class Start(GraphStep):
                     continue
                 # An edited prior may rule a value out; the default is then kept.
                 density = graph.term(name, values.replace(changes | {name: start[name]}))
-                allowed: Any = np.isfinite(density)
+                allowed: Array | np.bool_ = np.isfinite(density)
                 if allowed.shape != np.shape(start[name]):
                     allowed = allowed.all()
                 changes[name] = np.where(allowed, start[name], values[name])

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy.special import expit, logit
 
 from covzoo.kernels.compiled import Floats
 
@@ -57,3 +58,25 @@ def walk(
         stretch = np.einsum("mb,mib,mbj->bij", surplus, steps, directions)
         root += min(learning_rate, 1 / moves) * stretch
     return state, float(np.mean(ratios > thresholds))
+
+
+def positive_walk(
+    rng: np.random.Generator,
+    current: Floats,
+    log_density: Callable[[Floats], Floats],
+    root: Floats,
+    moves: int,
+    learning_rate: float,
+    *,
+    below_one: bool = False,
+) -> Floats:
+    """:func:`walk` on the log of each positive number, or on its logit if it is ``below_one``."""
+    forward, backward = (logit, expit) if below_one else (np.log, np.exp)
+
+    def state(position: Floats, x: Floats) -> Floats:
+        jacobian = np.log(x * (1 - x)) if below_one else position
+        return np.array([position, x, log_density(x) + jacobian])
+
+    start = state(forward(current), current)
+    end, _ = walk(rng, start, lambda p: state(p[0], backward(p[0])), root, moves, learning_rate)
+    return end[1]

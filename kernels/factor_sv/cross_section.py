@@ -8,8 +8,8 @@ its variances, is a rank-one update: O(time * factor^2).
 """
 
 from covzoo.kernels.compiled import Floats, kernel
-from covzoo.kernels.factor_sv.factors import add_product, pair_row
-from covzoo.kernels.vector_math import exp
+from covzoo.kernels.factor_sv.factors import pair_row
+from covzoo.kernels.vector_math import add_product, exp
 
 KEPT_ROWS = 4
 """``kept`` has this many rows more than there are factors."""
@@ -40,7 +40,7 @@ def evidence(
         for b in range(0, k, 2):
             c = min(b + 1, k - 1)
             one, other = covariance[pair_row(a, b)], covariance[pair_row(a, c)]
-            first, second = row[b], row[c] * (c - b)
+            first, second = row[b], row[c] if c > b else 0.0
             if first != 0 or second != 0:
                 for t in range(days):
                     gain[t] += first * one[t] + second * other[t]

@@ -9,19 +9,13 @@ identity each function costs O(time * asset * factor^2).
 import numpy as np
 
 from covzoo.kernels.compiled import Floats, kernel
-from covzoo.kernels.vector_math import log
+from covzoo.kernels.vector_math import add_product, log
 
 
 @kernel
 def pair_row(a: int, b: int) -> int:
     """The row of entry (a, b) in a packed triangle."""
     return a * (a + 1) // 2 + b if a >= b else b * (b + 1) // 2 + a
-
-
-@kernel
-def add_product(target: Floats, sign: float, left: Floats, right: Floats) -> None:
-    for t in range(target.size):
-        target[t] += sign * left[t] * right[t]
 
 
 @kernel

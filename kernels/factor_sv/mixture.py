@@ -40,17 +40,6 @@ _BLOCK = 512  # Days at a time, so that the scratch arrays stay in the first cac
 
 
 @kernel
-def offset_log(squares: Floats, offset: Floats) -> Floats:
-    """``log(squares + offset)``, with one offset for each process."""
-    result = np.empty(squares.shape)
-    for j in range(squares.shape[0]):
-        source, target, shift = squares[j], result[j], offset[j]
-        for t in range(source.size):
-            target[t] = log(source[t] + shift)
-    return result
-
-
-@kernel
 def _cumulate(
     squares: Floats, log_squares: Floats, seen: Floats, h: Floats, table: Floats, scratch: Array
 ) -> float:

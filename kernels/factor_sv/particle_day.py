@@ -4,7 +4,7 @@ A factor's prior counts as one more series, whose return is zero and whose loadi
 factor: ``rows`` (process, factor) is B above the identity, and ``y`` (process,) is NaN where a
 return is missing. ``law`` (process, 4) holds nu (0 for normal errors), kappa, delta and the jump
 scale. A process's *cavity* is what all the others say of its shock: an ``error`` that is seen
-through normal noise of variance ``blur``. Cavities only shape proposals, so they cannot bias.
+through normal noise of variance ``error_var``. Cavities only shape proposals, so they cannot bias.
 """
 
 import math
@@ -12,48 +12,50 @@ import math
 import numpy as np
 
 from covzoo.kernels.compiled import Floats, inline, kernel
+from covzoo.kernels.garch import LOG_2PI
 from covzoo.kernels.vector_math import exp, log
 
-_LOG_2PI = math.log(2 * math.pi)
 _WIDER = 1.5  # A jump's proposal has this many times the variance that its cavity suggests.
 
 
 @inline
-def _mixing(square: float, blur: float, v: float, nu: float) -> tuple[float, float]:
+def _gamma_approximation(
+    square: float, error_var: float, v: float, nu: float
+) -> tuple[float, float]:
     """Twice the shape and rate of a gamma law near that of lam, given the cavity."""
-    own = v * (nu + square / (v + blur)) / (nu + 1)
-    share = own / (own + blur)
+    own = v * (nu + square / (v + error_var)) / (nu + 1)
+    share = own / (own + error_var)
     own = v * (nu + share * share * square / v) / (nu + share)
-    share = own / (own + blur)
+    share = own / (own + error_var)
     return nu + share, nu + share * share * square / v
 
 
 @inline
-def _without_jump(square: float, blur: float, v: float, nu: float) -> tuple[float, float]:
+def _without_jump(square: float, error_var: float, v: float, nu: float) -> tuple[float, float]:
     """Laplace's log density of the error, less a constant, and the shock's variance at its mode."""
-    shape, rate = _mixing(square, blur, v, nu)
+    shape, rate = _gamma_approximation(square, error_var, v, nu)
     lam = shape / rate if nu > 0 else 1.0
-    total = v / lam + blur
+    total = v / lam + error_var
     return 0.5 * (nu * (log(lam) - lam + 1) - log(total) - square / total), v / lam
 
 
 @inline
-def _jump_odds(square: float, total: float, calm: float, kappa: float) -> float:
-    return log(kappa / (1 - kappa)) - 0.5 * (log(total) + square / total) - calm
+def _jump_odds(square: float, total: float, without: float, kappa: float) -> float:
+    return log(kappa / (1 - kappa)) - 0.5 * (log(total) + square / total) - without
 
 
 @kernel
-def tilt(error: Floats, blur: Floats, h: Floats, law: Floats) -> Floats:
+def tilted_moments(error: Floats, error_var: Floats, h: Floats, law: Floats) -> Floats:
     """At each node of ``h`` (case, node): the log density of the case's error, approximately.
 
-    The result is (3, case, node): that, and the means of 1 / (v + blur) and v / (v + blur) over
-    tails and jumps, where v is the shock's variance. ``law`` repeats over the cases.
+    The result is (3, case, node): that, and the means of 1 / (v + error_var) and of v times that,
+    over tails and jumps, where v is the shock's variance. ``law`` repeats over the cases.
     """
     result = np.empty((3, h.shape[0], h.shape[1]))
     for case in range(len(h)):
         r = case % len(law)
         nu, kappa, jump = law[r, 0], law[r, 1], (law[r, 2] * law[r, 3]) ** 2
-        square, w, nodes = error[case] ** 2, blur[case], h[case]
+        square, w, nodes = error[case] ** 2, error_var[case], h[case]
         density, inverse, share = result[0, case], result[1, case], result[2, case]
         for g in range(len(nodes)):
             density[g], own = _without_jump(square, w, exp(nodes[g]), nu)
@@ -70,9 +72,9 @@ def tilt(error: Floats, blur: Floats, h: Floats, law: Floats) -> Floats:
 
 
 def cavities(y: Floats, rows: Floats, variances: Floats) -> tuple[Floats, Floats]:
-    """``error`` and ``blur`` (..., process), if the shocks were normal with these variances."""
+    """``error`` and ``error_var`` (..., process), for normal shocks with these variances."""
     seen = np.isfinite(y)
-    z, precision = np.where(seen, y, 0.0), seen / variances
+    z, precision = np.where(seen, y, 0.0), np.where(seen, 1 / variances, 0.0)
     gain = rows @ np.linalg.inv((rows.T * precision[..., None, :]) @ rows)
     spread = (gain * rows).sum(axis=-1)
     fitted = (gain * ((precision * z) @ rows)[..., None, :]).sum(axis=-1)
@@ -83,7 +85,7 @@ def cavities(y: Floats, rows: Floats, variances: Floats) -> tuple[Floats, Floats
 @kernel
 def _draw_jumps(
     error: float,
-    blur: float,
+    error_var: float,
     h: Floats,
     law: Floats,
     noise: Floats,
@@ -96,7 +98,9 @@ def _draw_jumps(
     square, jump = error * error, (delta * scale) ** 2
     for n in range(len(h)):
         v = exp(h[n])
-        odds = _jump_odds(square, v + blur + jump, _without_jump(square, blur, v, nu)[0], kappa)
+        odds = _jump_odds(
+            square, v + error_var + jump, _without_jump(square, error_var, v, nu)[0], kappa
+        )
         # Neither answer is ruled out, as the cavity can be wrong.
         chance = 0.1 * kappa + (0.97 - 0.1 * kappa) / (1 + exp(-odds))
         jumped = levels[n] < chance
@@ -104,7 +108,7 @@ def _draw_jumps(
         levels[n] = -1.0 if jumped else 1.0
     for n in range(len(h)):
         if levels[n] < 0:
-            rest = exp(h[n]) * (1 + 2 / nu if nu > 0 else 1.0) + blur
+            rest = exp(h[n]) * (1 + 2 / nu if nu > 0 else 1.0) + error_var
             sd = np.sqrt(_WIDER * jump * rest / (jump + rest))
             size = error * jump / (jump + rest) + sd * noise[n]
             z[n] -= size
@@ -119,12 +123,12 @@ def _draw_jumps(
 
 @kernel
 def _draw_tails(
-    squares: Floats, blur: float, nu: float, noise: Floats, precision: Floats, weights: Floats
+    squares: Floats, error_var: float, nu: float, noise: Floats, precision: Floats, weights: Floats
 ) -> None:
     """Wilson and Hilferty's cubed normal stands in for the gamma, and the weight corrects it."""
-    constant = 0.5 * (nu * math.log(nu / 2) + _LOG_2PI) - math.lgamma(nu / 2)
+    constant = 0.5 * (nu * math.log(nu / 2) + LOG_2PI) - math.lgamma(nu / 2)
     for n in range(len(noise)):
-        shape, rate = _mixing(squares[n], blur, 1 / precision[n], nu)
+        shape, rate = _gamma_approximation(squares[n], error_var, 1 / precision[n], nu)
         d = shape / 2 - 1 / 3
         root = 1 + noise[n] / np.sqrt(9 * d)
         size = max(abs(root), 1e-20)
@@ -141,7 +145,7 @@ def weigh(
     rows: Floats,
     law: Floats,
     error: Floats,
-    blur: Floats,
+    error_var: Floats,
     h: Floats,
     noise: Floats,
     levels: Floats,
@@ -160,11 +164,11 @@ def weigh(
     count, factors = h.shape[1], rows.shape[1]
     squares = np.empty(count)
     system.fill(0.0)
-    constant = 0.5 * factors * _LOG_2PI
+    constant = 0.5 * factors * LOG_2PI
     for r in range(len(y)):
         if np.isnan(y[r]):
             continue
-        constant -= 0.5 * _LOG_2PI
+        constant -= 0.5 * LOG_2PI
         z, precision, own, value, square = shocks[0, r], shocks[1, r], h[r], y[r], error[r] ** 2
         for n in range(count):
             z[n], squares[n] = value, square
@@ -174,7 +178,7 @@ def weigh(
         if law[r, 1] > 0:
             _draw_jumps(
                 error[r],
-                blur[r],
+                error_var[r],
                 own,
                 law[r],
                 noise[len(noise) - 1, r],
@@ -184,7 +188,7 @@ def weigh(
                 weights,
             )
         if law[r, 0] > 0:
-            _draw_tails(squares, blur[r], law[r, 0], noise[0, r], precision, weights)
+            _draw_tails(squares, error_var[r], law[r, 0], noise[0, r], precision, weights)
         for n in range(count):
             squares[n] = precision[n] * z[n]
             weights[n] -= 0.5 * squares[n] * z[n]

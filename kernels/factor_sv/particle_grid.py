@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from covzoo.kernels.compiled import Array, Floats, kernel
-from covzoo.kernels.factor_sv.particle_day import cavities, tilt, weigh
+from covzoo.kernels.factor_sv.particle_day import cavities, tilted_moments, weigh
 from covzoo.kernels.noise import normals, uniforms
 from covzoo.kernels.resampling import mean_weight, systematic
 from covzoo.kernels.vector_math import exp
@@ -47,7 +47,7 @@ class Parameters(NamedTuple):
         tails, jumps = (int(self.law[:, column].any()) for column in (0, 1))
         assets = self.rows.shape[0] - self.rows.shape[1]
         noise = normals(rng, (days, tails + jumps, assets, count))
-        return noise, uniforms(rng, (days, assets * jumps, count))
+        return noise, uniforms(rng, (days, assets if jumps else 0, count))
 
 
 class GridFilter:
@@ -77,7 +77,7 @@ class GridFilter:
         prior, particles = cloud @ self.moves, cloud.shape[1]
         if np.isnan(y[: len(rows) - rows.shape[1]]).all():
             return 0.0, prior
-        error, blur, site = self._pilot(prior.mean(axis=1), y)
+        error, error_var, site = self._pilot(prior.mean(axis=1), y)
         first, count = np.log(prior @ site[:, :, None]).sum(axis=(0, 2)), PROPOSALS * particles
         first_mean, chances = mean_weight(first)
         parents = systematic(chances, rng.random(), count)
@@ -86,7 +86,7 @@ class GridFilter:
         h, weights = self.nodes.take(picked), -np.log(site).take(picked).sum(axis=0)
         noise, levels = self.parameters.noise(rng, 1, count)
         shocks, system = self.parameters.scratch(count)
-        weigh(y, rows, law, error, blur, h, noise[0], levels[0], weights, shocks, system)
+        weigh(y, rows, law, error, error_var, h, noise[0], levels[0], weights, shocks, system)
         second_mean, chances = mean_weight(weights)
         if not np.isfinite(second_mean):
             return -np.inf, prior
@@ -114,14 +114,14 @@ class GridFilter:
         rows, law = self.parameters[:2]
         variances = np.exp((prior * self.nodes).sum(axis=1))
         for _ in range(_PILOT_ROUNDS):
-            error, blur = cavities(y, rows, variances)
-            density, inverse, share = tilt(error, blur, self.nodes, law)
+            error, error_var = cavities(y, rows, variances)
+            density, inverse, share = tilted_moments(error, error_var, self.nodes, law)
             density[np.isnan(y)] = 0.0
             site = np.exp(density - density.max(axis=1, keepdims=True)) + _FLOOR
             tilted = prior * site
             tilted /= tilted.max(axis=1, keepdims=True)
             variances = (tilted * share).sum(axis=1) / (tilted * inverse).sum(axis=1)
-        return error, blur, site
+        return error, error_var, site
 
 
 def _normalised(standard: Floats) -> Floats:

@@ -1,6 +1,6 @@
 """An unbiased estimate of the factor SV likelihood, from particles that see all days ahead.
 
-Each day's likelihood is approximated by a *site* ``exp(slope h - bend h^2 / 2)`` for each log
+Each day's likelihood is approximated by a *site* ``exp(slope h - curvature h^2 / 2)`` for each log
 variance. The model with sites for data is Gaussian, so its likelihood and its law of paths are
 exact. Particles follow that law, and are weighted by what the sites leave out.
 """
@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from covzoo.kernels.compiled import Floats, kernel
-from covzoo.kernels.factor_sv.particle_day import cavities, tilt, weigh
+from covzoo.kernels.factor_sv.particle_day import cavities, tilted_moments, weigh
 from covzoo.kernels.factor_sv.particle_grid import Parameters
 from covzoo.kernels.noise import normals
 from covzoo.kernels.resampling import mean_weight, systematic
@@ -26,9 +26,9 @@ class Guide(NamedTuple):
     """Sites and cavities, and the shocks' variances behind those: each (time, process)."""
 
     slope: Floats
-    bend: Floats
+    curvature: Floats
     error: Floats
-    blur: Floats
+    error_var: Floats
     variances: Floats
 
 
@@ -37,7 +37,9 @@ def fit_guide(y: Floats, parameters: Parameters, h: Floats) -> Guide:
     zero = np.zeros(h.shape)
     guide = _refitted(y, parameters, Guide(zero, zero, zero, zero, np.exp(h)), h, zero + 0.3, 1.0)
     for _ in range(_ROUNDS):
-        target, sd = _moments(_steer(guide.slope, guide.bend, *parameters[2:])[0])
+        target, sd = _moments(
+            _twisted_transitions(guide.slope, guide.curvature, *parameters[2:])[0]
+        )
         h = h + np.clip(target - h, -0.5, 0.5)
         guide = _refitted(y, parameters, guide, h, sd, _DAMPING)
     return guide
@@ -46,7 +48,7 @@ def fit_guide(y: Floats, parameters: Parameters, h: Floats) -> Guide:
 def adapt_guide(y: Floats, parameters: Parameters, guide: Guide) -> Guide:
     """A guide for these parameters, from that of nearby ones."""
     for _ in range(_NEARBY_ROUNDS):
-        mean, sd = _moments(_steer(guide.slope, guide.bend, *parameters[2:])[0])
+        mean, sd = _moments(_twisted_transitions(guide.slope, guide.curvature, *parameters[2:])[0])
         guide = _refitted(y, parameters, guide, mean, sd, _NEARBY_DAMPING)
     return guide
 
@@ -55,22 +57,28 @@ def _refitted(
     y: Floats, parameters: Parameters, guide: Guide, mean: Floats, sd: Floats, rate: float
 ) -> Guide:
     """Move the sites by ``rate`` towards their least-squares fit under a normal law of h."""
-    error, blur = map(np.ascontiguousarray, cavities(y, parameters.rows, guide.variances))
+    error, error_var = map(np.ascontiguousarray, cavities(y, parameters.rows, guide.variances))
     points = np.ascontiguousarray(mean.reshape(-1, 1) + sd.reshape(-1, 1) * _NODES)
-    density, inverse, share = tilt(error.ravel(), blur.ravel(), points, parameters.law)
+    density, inverse, share = tilted_moments(
+        error.ravel(), error_var.ravel(), points, parameters.law
+    )
     variances = (share @ _WEIGHTS / (inverse @ _WEIGHTS)).reshape(y.shape)
-    seen = np.isfinite(y) / sd
-    bend = np.maximum((density @ (_WEIGHTS * (1 - _NODES**2))).reshape(y.shape) * seen / sd, 0.0)
-    slope = (density @ (_WEIGHTS * _NODES)).reshape(y.shape) * seen + bend * mean
-    slope, bend = (old + rate * (new - old) for old, new in zip(guide, (slope, bend), strict=False))
-    return Guide(slope, bend, error, blur, variances)
+    seen = np.where(np.isfinite(y), 1 / sd, 0.0)
+    curvature = np.maximum(
+        (density @ (_WEIGHTS * (1 - _NODES**2))).reshape(y.shape) * seen / sd, 0.0
+    )
+    slope = (density @ (_WEIGHTS * _NODES)).reshape(y.shape) * seen + curvature * mean
+    slope, curvature = (
+        old + rate * (new - old) for old, new in zip(guide, (slope, curvature), strict=False)
+    )
+    return Guide(slope, curvature, error, error_var, variances)
 
 
 def log_likelihood(
     y: Floats, parameters: Parameters, guide: Guide, particles: int, rng: np.random.Generator
 ) -> float:
     """For padded returns (time, process). Costs O(time x particle x process x factor^2)."""
-    moves, total = _steer(guide.slope, guide.bend, *parameters[2:])
+    moves, total = _twisted_transitions(guide.slope, guide.curvature, *parameters[2:])
     h, weights = np.zeros((y.shape[1], particles)), np.zeros(particles)
     scratch, piece = parameters.scratch(particles), max(_NUMBERS_AT_ONCE // h.size, 1)
     for first in range(0, len(y), piece):
@@ -92,8 +100,8 @@ def log_likelihood(
 
 
 @kernel
-def _steer(
-    slope: Floats, bend: Floats, mu: Floats, phi: Floats, sigma: Floats
+def _twisted_transitions(
+    slope: Floats, curvature: Floats, mu: Floats, phi: Floats, sigma: Floats
 ) -> tuple[Floats, float]:
     """The Gaussian model's moves (time, process, [shift, persistence, sd]) and log likelihood."""
     moves, total = np.empty((slope.shape[0], slope.shape[1], 3)), 0.0
@@ -102,7 +110,7 @@ def _steer(
         for t in range(len(slope) - 1, -1, -1):
             keep = phi[r] if t > 0 else 0.0
             v = sigma[r] ** 2 if t > 0 else sigma[r] ** 2 / (1 - phi[r] ** 2)
-            b, c, shift = b + slope[t, r], c + bend[t, r], mu[r] * (1 - keep)
+            b, c, shift = b + slope[t, r], c + curvature[t, r], mu[r] * (1 - keep)
             shrink = 1 / (1 + c * v)
             moves[t, r, 0], moves[t, r, 1] = (shift + v * b) * shrink, keep * shrink
             moves[t, r, 2] = np.sqrt(v * shrink)
@@ -146,13 +154,13 @@ def _advance(
     work = np.empty(count)
     for t in range(len(y)):
         for r in range(len(h)):
-            own, step, slope, half = h[r], steps[t, r], guide.slope[t, r], guide.bend[t, r] / 2
+            own, step, slope, half = h[r], steps[t, r], guide.slope[t, r], guide.curvature[t, r] / 2
             shift, keep, sd = moves[t, r, 0], moves[t, r, 1], moves[t, r, 2]
             for n in range(count):
                 own[n] = shift + keep * own[n] + sd * step[n]
                 weights[n] -= own[n] * (slope - half * own[n])
-        error, blur = guide.error[t], guide.blur[t]
-        weigh(y[t], rows, law, error, blur, h, noise[t], levels[t], weights, shocks, system)
+        error, error_var = guide.error[t], guide.error_var[t]
+        weigh(y[t], rows, law, error, error_var, h, noise[t], levels[t], weights, shocks, system)
         top, mass, squares = -np.inf, 0.0, 0.0
         for n in range(count):
             top = max(top, weights[n])

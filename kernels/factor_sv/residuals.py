@@ -19,19 +19,6 @@ def weigh(returns: Floats, scales: Floats, h: Floats) -> tuple[Floats, Floats]:
 
 
 @kernel
-def squared_shocks(returns: Floats, explained: Floats, scales: Floats, f: Floats) -> Floats:
-    """``scales * (returns - explained)^2`` above ``f^2``: (process, time)."""
-    result = np.empty((len(returns) + len(f), returns.shape[1]))
-    y, mean, s, factors = returns.ravel(), explained.ravel(), scales.ravel(), f.ravel()
-    upper, lower = result.ravel()[: y.size], result.ravel()[y.size :]
-    for i in range(y.size):
-        upper[i] = s[i] * (y[i] - mean[i]) ** 2
-    for i in range(factors.size):
-        lower[i] = factors[i] ** 2
-    return result
-
-
-@kernel
 def remove_jumps(returns: Floats, q: Array, zeta: Floats, scale: Floats) -> Floats:
     """``returns - scale * q * (exp(zeta) - 1)``, with one scale an asset."""
     result = returns.copy()
@@ -40,17 +27,6 @@ def remove_jumps(returns: Floats, q: Array, zeta: Floats, scale: Floats) -> Floa
         for t in range(jumped.size):
             if jumped[t]:
                 result[i, t] -= scale[i] * np.expm1(zeta[i, t])
-    return result
-
-
-@kernel
-def standard_squares(returns: Floats, explained: Floats, seen: Floats, h: Floats) -> Floats:
-    """``seen * (returns - explained)^2 * exp(-h)``."""
-    result = np.empty(returns.shape)
-    y, mean, s, level = returns.ravel(), explained.ravel(), seen.ravel(), h.ravel()
-    target = result.ravel()
-    for i in range(y.size):
-        target[i] = s[i] * (y[i] - mean[i]) ** 2 * exp(-level[i])
     return result
 
 

@@ -40,18 +40,7 @@ def _forwards(source: Floats, rho: float, target: Floats) -> None:
 @kernel
 def _backwards(source: Floats, rho: float, target: Floats) -> None:
     """``target[t] = rho target[t + 1] + source[t]``."""
-    last, square, whole = 0.0, rho * rho, source.size // 4
-    for t in range(source.size - 1, 4 * whole - 1, -1):
-        last = target[t] = rho * last + source[t]
-    for turn in range(whole):
-        # Unsigned, so that numba does not check them for counting from the end.
-        t0, one = np.uint64(4 * (whole - 1 - turn)), np.uint64(1)
-        t1, t2, t3 = t0 + one, t0 + one + one, t0 + one + one + one
-        a, c = source[t3], source[t1]
-        b, d = fused(rho, a, source[t2]), fused(rho, c, source[t0])
-        second = fused(square, last, b)
-        target[t3], target[t2], target[t1] = rho * last + a, second, rho * second + c
-        last = target[t0] = fused(square * square, last, fused(square, b, d))
+    _forwards(source[::-1], rho, target[::-1])
 
 
 @kernel

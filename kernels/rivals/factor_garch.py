@@ -47,12 +47,12 @@ def _condition(
     for a in range(factors):
         moments[assets + a] = shocks[assets + a] ** 2 + P[a, a]
     for i in range(assets):
-        rest, doubt = y[i], 0.0
+        rest, variance = y[i], 0.0
         for a in range(factors):
             rest -= B[i, a] * shocks[assets + a]
             for b in range(factors):
-                doubt += B[i, a] * P[a, b] * B[i, b]
-        shocks[i], moments[i] = rest, rest * rest + doubt
+                variance += B[i, a] * P[a, b] * B[i, b]
+        shocks[i], moments[i] = rest, rest * rest + variance
     return log_det
 
 
@@ -109,7 +109,7 @@ def factor_adjoint(
         # Now s is P times the gradient in the factors' mean, and N the gradient in P^-1.
         for r in range(assets + factors):
             pull, e, inverse = alpha[r] * d_h[t + 1, r], shocks[t, r], 1 / h[t, r]
-            along, bend = 0.0, 0.0
+            along, quadratic = 0.0, 0.0
             for a in range(factors):
                 along += rows[r, a] * s[a]
             d_e = 2 * pull * e + (along - weight[t] * e) * inverse
@@ -117,13 +117,13 @@ def factor_adjoint(
                 total = 0.0
                 for b in range(factors):
                     total += N[a, b] * rows[r, b]
-                bend += rows[r, a] * total
+                quadratic += rows[r, a] * total
                 if r < assets:
                     d_B[r, a] += 2 * pull * BP[r, a] + (2 * total + e * s[a]) * inverse
                     d_B[r, a] -= d_e * shocks[t, assets + a]
             if r < assets:
                 d_y[t, r] = d_e
-            d_inverse = bend + e * along - 0.5 * weight[t] * e * e
+            d_inverse = quadratic + e * along - 0.5 * weight[t] * e * e
             d_h[t, r] = beta[r] * d_h[t + 1, r] - (0.5 + d_inverse * inverse) * inverse
     return d_y, d_B, d_h
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from covzoo.kernels.compiled import Array, Floats, kernel
 from covzoo.kernels.garch import LOG_2PI, standardise, standardise_adjoint
-from covzoo.kernels.vector_math import exp, log
+from covzoo.kernels.vector_math import add_product, exp, log
 
 _CELLS = 2_000_000  # Days are taken in pieces, to bound the (day, entry) arrays.
 
@@ -194,12 +194,6 @@ class Factored(DailyCorrelation):
 
 
 @kernel
-def _add_product(total: Floats, a: Floats, b: Floats) -> None:
-    for t in range(len(total)):
-        total[t] += a[t] * b[t]
-
-
-@kernel
 def factored_logp(
     x: Floats,
     omega: Floats,
@@ -230,11 +224,11 @@ def factored_logp(
             root[i, i, t] = exp(levels[t, i] / 2)
         for k in range(len(rows)):
             if rows[k] == i:
-                _add_product(e[i], phi[k], w[columns[k]])
+                add_product(e[i], 1.0, phi[k], w[columns[k]])
                 for j in range(columns[k] + 1):
-                    _add_product(root[i, j], phi[k], root[columns[k], j])
+                    add_product(root[i, j], 1.0, phi[k], root[columns[k], j])
         for j in range(i + 1):
-            _add_product(sd[i], root[i, j], root[i, j])
+            add_product(sd[i], 1.0, root[i, j], root[i, j])
         for t in range(days):
             sd[i, t] = np.sqrt(sd[i, t])
             w[i, t] = sd[i, t] * z[t, order[i]]
@@ -248,16 +242,16 @@ def factored_logp(
             d_z[t, order[i]] = slope * sd[i, t]
             sd[i, t] = (1 + slope * w[i, t]) / (sd[i, t] * sd[i, t])
         for j in range(i + 1):
-            _add_product(d_root[i, j], sd[i], root[i, j])
+            add_product(d_root[i, j], 1.0, sd[i], root[i, j])
         for t in range(days):
             d_levels[t, i] += 0.5 * d_root[i, i, t] * root[i, i, t]
         for k in range(len(rows)):
             if rows[k] == i:
-                _add_product(d_phi[k], e[i], w[columns[k]])
-                _add_product(d_w[columns[k]], e[i], phi[k])
+                add_product(d_phi[k], 1.0, e[i], w[columns[k]])
+                add_product(d_w[columns[k]], 1.0, e[i], phi[k])
                 for j in range(columns[k] + 1):
-                    _add_product(d_phi[k], d_root[i, j], root[columns[k], j])
-                    _add_product(d_root[columns[k], j], d_root[i, j], phi[k])
+                    add_product(d_phi[k], 1.0, d_root[i, j], root[columns[k], j])
+                    add_product(d_root[columns[k], j], 1.0, d_root[i, j], phi[k])
     for t in range(days):
         for k in range(len(rows)):
             d_garps[t, k] = d_phi[k, t]

@@ -6,7 +6,7 @@ B = Gamma_K^(d_K / 2) ... Gamma_1^(d_1 / 2).
 
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -67,7 +67,7 @@ class History:
         self._spectra: OrderedDict[Hashable, Spectrum] = OrderedDict()
         self._statistics: OrderedDict[Hashable, Statistics] = OrderedDict()
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type["History"], tuple[Floats, int, float]]:
         return History, (self.matrices, self.given, self.cache_bytes)
 
     def holds(self, matrices: Floats, given: int) -> bool:

@@ -39,7 +39,7 @@ class Coefficients(GraphStep):
     """
 
     def __init__(self, rows: Rows, variable: str, groups: Array) -> None:
-        moves = [variable] if rows.movable(variable, len(groups)) else []
+        moves = [variable] if rows.graph.is_free_vector(variable, len(groups)) else []
         super().__init__(rows.graph, moves, ["y"])
         self.rows, self.variable, self.groups = rows, variable, groups
         self.members = [np.flatnonzero(groups == group) for group in range(groups[-1] + 1)]

@@ -37,10 +37,6 @@ class Rows:
         self.centre = graph.read(graph.default_point)
         self.series = garch_series(garps.position, len(self.outer(self.centre)) > 0)
 
-    def movable(self, name: str, length: int) -> bool:
-        """Whether a variable is free, and still the vector that the steps expect."""
-        return name in self.graph.free and np.shape(self.centre[name]) == (length,)
-
     def outer(self, values: Values) -> Floats:
         return np.array(values["standardiser"])
 
@@ -98,8 +94,8 @@ class Rows:
 
     def estimate(self) -> Changes:
         """Values near the likelihood's maximum, whatever the priors."""
-        values = self.centre
-        start = {"mu": np.mean(values["y"], axis=0)} if self.movable("mu", self.assets) else {}
+        values, has_mean = self.centre, self.graph.is_free_vector("mu", self.assets)
+        start = {"mu": np.mean(values["y"], axis=0)} if has_mean else {}
         z, first = self.returns(values.replace(start)), np.array(values["first_variance"])
         with threadpool_limits(1):
             garp, lam, garch = estimate(self.garps, z, first, self.series)

@@ -25,7 +25,7 @@ class InnovationVariances(GraphStep):
     stats = ("accept_garch",)
 
     def __init__(self, rows: Rows) -> None:
-        moves = [name for name in GARCH if rows.movable(name, len(rows.series))]
+        moves = [name for name in GARCH if rows.graph.is_free_vector(name, len(rows.series))]
         super().__init__(rows.graph, moves, ["y"])
         self.rows = rows
         self.prior = BlockPrior(self.graph, self.moves, ["y"])

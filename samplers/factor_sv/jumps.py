@@ -12,7 +12,7 @@ from covzoo.samplers.factor_sv.panel import Panel
 from covzoo.samplers.graph import Values
 from covzoo.samplers.prior import BlockPrior
 from covzoo.samplers.step import Changes, GraphStep
-from covzoo.samplers.walk import initial_root, walk
+from covzoo.samplers.walk import initial_root, positive_walk
 
 _MOVES = 3
 _RETURN_WEIGHT = 0.6
@@ -72,16 +72,14 @@ class Jumps(GraphStep):
         return changes, {"accept_kappa": np.mean(kappa != before) if moves_kappa else np.nan}
 
     def _walk(self, values: Values, evidence: Floats) -> Floats:
-        def evaluate(position: Floats, kappa: Floats | None = None) -> Floats:
-            kappa = expit(position[0]) if kappa is None else kappa
-            density = residuals.sum_log_linear(evidence, 1 - kappa, 2 * kappa - 1)
-            density += self.prior.separable(values, {"kappa": kappa}) + np.log(kappa * (1 - kappa))
-            return np.array([position[0], kappa, density])
+        def density(kappa: Floats) -> Floats:
+            likelihood = residuals.sum_log_linear(evidence, 1 - kappa, 2 * kappa - 1)
+            return likelihood + self.prior.separable(values, {"kappa": kappa})
 
         root = self.memory.setdefault("root", initial_root(self.panel.assets, [0.5]))
-        start = evaluate(logit(values["kappa"])[None], values["kappa"])
-        state, _ = walk(self.rng, start, evaluate, root, _MOVES, self.learning_rate)
-        return self._accept(values, state[1], np.zeros(self.panel.assets))
+        rng, rate = self.rng, self.learning_rate
+        proposed = positive_walk(rng, values["kappa"], density, root, _MOVES, rate, below_one=True)
+        return self._accept(values, proposed, np.zeros(self.panel.assets))
 
     def _conjugate(self, values: Values, q: Array) -> Floats:
         if self.at_checkpoint:
@@ -98,12 +96,9 @@ class Jumps(GraphStep):
     def _beta_fit(self, values: Values) -> Floats:
         """The powers of kappa and 1 - kappa that match the prior at three nearby points."""
         points = expit(logit(values["kappa"]) + np.array([[-0.3], [0.0], [0.3]]))
-        heights = np.array(
-            [
-                np.broadcast_to(self.prior.separable(values, {"kappa": point}), point.shape)
-                for point in points
-            ]
-        )
+        heights = np.zeros(points.shape)
+        for row, point in zip(heights, points, strict=True):
+            row += self.prior.separable(values, {"kappa": point})
         design = np.stack([np.log(points), np.log1p(-points), np.ones_like(points)], axis=-1)
         powers = np.linalg.solve(design.transpose(1, 0, 2), heights.T[..., None])[:, :2, 0].T
         return np.where((np.isfinite(powers) & (powers > -1)).all(axis=0), powers, 0.0)

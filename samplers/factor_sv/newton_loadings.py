@@ -45,32 +45,27 @@ class NewtonLoadings(Factors):
         def log_weight(free: Floats) -> float:
             distance = np.square(np.linalg.solve(root, free - mode)).sum()
             proposal = -(_DEGREES + len(free)) / 2 * np.log1p(distance / _DEGREES)
-            likelihood, _ = marginal_likelihood(self._matrix(free), *data)
+            likelihood, _ = marginal_likelihood(self.panel.fill_pattern(free), *data)
             return likelihood + self.prior.total(values, {"B_free": free}) - proposal
 
         spread = np.sqrt(_DEGREES / self.rng.chisquare(_DEGREES))
         proposed = mode + spread * root @ self.rng.standard_normal(len(mode))
         accepted = log_weight(proposed) - log_weight(current) > -self.rng.standard_exponential()
         free = proposed if accepted else current
-        changes = {"B_free": free, "f": self.draw(self._matrix(free), data)}
+        changes = {"B_free": free, "f": self.draw(self.panel.fill_pattern(free), data)}
         return changes, {"accept_loadings": float(accepted)}
-
-    def _matrix(self, free: Floats) -> Floats:
-        B = self.fixed.copy()
-        B[self.free] = free
-        return B
 
     def _find_mode(self, data: Weights) -> tuple[Floats, Floats]:
         mean, precision = self.memory["normal_prior"]
         flat = np.ravel_multi_index(self.free, self.fixed.shape)
 
         def evaluate(free: Floats) -> tuple[float, Floats]:
-            density, gradient = marginal_likelihood(self._matrix(free), *data)
+            density, gradient = marginal_likelihood(self.panel.fill_pattern(free), *data)
             pull = precision * (mean - free)
             return density - pull @ (mean - free) / 2, gradient[self.free] + pull
 
         def curvature(free: Floats, expected: bool) -> Floats:
-            full = information(self._matrix(free), *data, expected=expected)
+            full = information(self.panel.fill_pattern(free), *data, expected=expected)
             return full[np.ix_(flat, flat)] + np.diag(precision)
 
         mode = self.memory["search_start"]

@@ -58,13 +58,8 @@ class Panel:
 
     def movable(self, names: tuple[str, ...], length: int) -> list[str]:
         """Those of ``names`` that are free, continuous and of this length."""
-        return [
-            name
-            for name in names
-            if name in self.graph.free
-            and np.shape(self.default[name]) == (length,)
-            and self.default[name].dtype.kind == "f"
-        ]
+        free = (name for name in names if self.graph.is_free_vector(name, length))
+        return [name for name in free if self.default[name].dtype.kind == "f"]
 
     def array(self, values: Values, name: str) -> Array:
         """A matrix in the layout that the kernels are compiled for."""
@@ -75,9 +70,13 @@ class Panel:
             return np.zeros((self.assets, 0))
         if self.pattern is None:
             return self.array(values, "B")
-        fixed, free = self.pattern
-        B = fixed.copy()
-        B[free] = values["B_free"]
+        return self.fill_pattern(values["B_free"])
+
+    def fill_pattern(self, free: Floats) -> Floats:
+        """B with these free entries."""
+        assert self.pattern is not None
+        B = self.pattern[0].copy()
+        B[self.pattern[1]] = free
         return B
 
     def factor_paths(self, values: Values) -> Floats:

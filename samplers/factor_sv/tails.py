@@ -14,7 +14,7 @@ from covzoo.samplers.factor_sv.panel import Panel
 from covzoo.samplers.graph import Values
 from covzoo.samplers.prior import BlockPrior
 from covzoo.samplers.step import Changes, GraphStep
-from covzoo.samplers.walk import initial_root, walk
+from covzoo.samplers.walk import initial_root, positive_walk
 
 Likelihood = Callable[[Floats], Floats]
 _MOVES = 4
@@ -38,12 +38,7 @@ class Tails(GraphStep):
         self.panel, self.marginal = panel, marginal
         self.grid = self._read_grid()
         self.variable = "nu" if self.grid is None else "nu_index"
-        free = self.variable in graph.free
-        drawn = (
-            [self.variable]
-            if free and panel.default[self.variable].shape == (panel.assets,)
-            else []
-        )
+        drawn = [self.variable] if graph.is_free_vector(self.variable, panel.assets) else []
         modelled = ["lam", "y", "h"]
         self.shift = (
             shift
@@ -60,8 +55,8 @@ class Tails(GraphStep):
 
     def update(self, values: Values) -> tuple[Changes, Mapping[str, float]]:
         panel = self.panel
-        returns, h = panel.without_jumps(values), panel.array(values, "h")
-        squares = residuals.standard_squares(returns, panel.explained(values), panel.seen, h)
+        errors = panel.without_jumps(values) - panel.explained(values)
+        squares = errors * residuals.weigh(errors, panel.seen, panel.array(values, "h"))[0]
         changes, rate = Changes(), np.nan
         nu = before = panel.vector(values, "nu", panel.assets)
         if self.variable in self.moves:
@@ -81,10 +76,8 @@ class Tails(GraphStep):
         current = values[self.variable]
         if self.grid is not None:
             proposed = self._enumerate(values, likelihood, self.grid)
-        elif current.dtype.kind == "f":
-            proposed = self._walk(values, likelihood)
         else:
-            proposed = self._integer_walk(values, likelihood)
+            proposed = self._walk(values, likelihood)
         new_nu = proposed.astype(float) if self.grid is None else self.grid[proposed]
 
         shifts, log_ratio = np.zeros(self.panel.processes), np.zeros(len(nu))
@@ -127,26 +120,16 @@ class Tails(GraphStep):
         densities = priors + np.array([likelihood(grid[index]) for index in indices])
         return np.argmax(densities + self.rng.gumbel(size=indices.shape), axis=0)
 
-    def _walk(self, values: Values, likelihood: Likelihood) -> Floats:
-        def evaluate(position: Floats) -> Floats:
-            nu = np.exp(position[0])
-            prior = self.prior.separable(values, {"nu": nu})
-            return np.array([position[0], likelihood(nu) + prior + position[0]])
-
-        root = self.memory.setdefault("root", initial_root(self.panel.assets, [0.5]))
-        start = evaluate(np.log(values["nu"])[None])
-        state, _ = walk(self.rng, start, evaluate, root, _MOVES, self.learning_rate)
-        return np.where(state[0] == start[0], values["nu"], np.exp(state[0]))
-
-    def _integer_walk(self, values: Values, likelihood: Likelihood) -> Array:
-        """Metropolis moves for a prior on the whole numbers."""
-
+    def _walk(self, values: Values, likelihood: Likelihood) -> Array:
         def density(nu: Array) -> Floats:
-            return likelihood(np.where(nu > 0, nu, np.nan)) + self.prior.separable(
-                values, {"nu": nu}
-            )
+            prior = self.prior.separable(values, {"nu": nu})
+            return likelihood(np.where(nu > 0, nu, np.nan)) + prior
 
         nu, count = values["nu"], self.panel.assets
+        if nu.dtype.kind == "f":
+            root = self.memory.setdefault("root", initial_root(count, [0.5]))
+            return positive_walk(self.rng, nu, density, root, _MOVES, self.learning_rate)
+        # A prior on the whole numbers.
         current = density(nu)
         for _ in range(_MOVES):
             proposed = nu + self.rng.geometric(0.25, count) * self.rng.choice([-1, 1], count)

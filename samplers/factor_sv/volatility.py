@@ -6,7 +6,8 @@ import numpy as np
 
 from covzoo.kernels import noise
 from covzoo.kernels.compiled import Floats
-from covzoo.kernels.factor_sv import kalman, mixture, residuals
+from covzoo.kernels.factor_sv import kalman, mixture
+from covzoo.kernels.vector_math import logs
 from covzoo.samplers.factor_sv.panel import Panel
 from covzoo.samplers.graph import Values
 from covzoo.samplers.prior import BlockPrior
@@ -41,13 +42,9 @@ class MixtureVolatility(GraphStep):
     def update(self, values: Values) -> tuple[Changes, Mapping[str, float]]:
         panel, rng = self.panel, self.rng
         h = panel.array(values, "h")
-        squares = residuals.squared_shocks(
-            panel.without_jumps(values),
-            panel.explained(values),
-            panel.scales(values),
-            panel.factor_paths(values),
-        )
-        data = squares, mixture.offset_log(squares, self.offset), panel.process_seen
+        errors = panel.without_jumps(values) - panel.explained(values)
+        squares = np.vstack([panel.scales(values) * errors**2, panel.factor_paths(values) ** 2])
+        data = squares, logs(squares + self.offset[:, None]), panel.process_seen
         drawn = mixture.draw_indicators(*data, h, self.table, noise.uniforms(rng, h.shape))
         linear, error = drawn[:2], drawn[2]
         proposed, walk_rate = self._walk(values, linear)

@@ -1,8 +1,8 @@
 """The posterior of Wishart-RCOV as its steps see it: kernels' likelihood, the graph's priors."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from pytensor.graph.basic import Variable
@@ -150,9 +150,9 @@ class Conditional:
         family = self.family(position.changes, position.window)
         return position.changes | {"A": draw_inverse_wishart(self.rng, *family)}
 
-    def family(self, changes: Mapping[str, Any], window: Array) -> Family:
+    def family(self, changes: Changes, window: Array) -> Family:
         """A's conjugate conditional."""
-        named = self._given | dict(changes)
+        named = self._given | changes
         df, scale = self._with_site(self._prior_family(changes)[0])
         statistics, nu = self.history.statistics(named["d"], window), float(named["nu"])
         return Family(df + statistics.days * nu, scale + nu * statistics.scatter)
@@ -224,10 +224,10 @@ class Conditional:
         changes |= {name: moved[name] for name in target.smooth}
         return changes, sum(float(jacobian(moved)) for jacobian in target.jacobians)
 
-    def _rest(self, changes: Mapping[str, Any]) -> float:
+    def _rest(self, changes: Changes) -> float:
         return self.target.prior.total(self.values, changes)
 
-    def _prior_family(self, changes: Mapping[str, Any]) -> tuple[Family, float]:
+    def _prior_family(self, changes: Changes) -> tuple[Family, float]:
         """A's conjugate prior and its log mass. Without one, a flat density stands in."""
         if not self.target.conjugate:
             size = len(self._given["A"])

@@ -3,8 +3,7 @@ import pytest
 from scipy import stats
 
 from covzoo.kernels import noise
-from covzoo.kernels.factor_sv import mixture
-from covzoo.kernels.vector_math import exp32, logs, scaled_exp
+from covzoo.kernels.vector_math import exp32, log, logs, scaled_exp
 
 
 def test_exp_matches_numpy_over_its_range():
@@ -20,8 +19,8 @@ def test_single_precision_exp():
 
 def test_log_matches_numpy_over_its_range():
     x = np.r_[np.logspace(-300, 300, 50_001), np.linspace(0.5, 2, 10_001)][None]
-    np.testing.assert_allclose(mixture.offset_log(x, np.zeros(1)), np.log(x), 1e-15, 2e-15)
-    assert np.isnan(mixture.offset_log(np.array([[np.inf, np.nan]]), np.zeros(1))).all()
+    np.testing.assert_allclose(logs(x), np.log(x), 1e-15, 2e-15)
+    assert np.isnan([log(np.inf), log(np.nan)]).all()
 
 
 @pytest.mark.parametrize(

@@ -155,17 +155,9 @@ def test_running_sums_of_paths(case):
 def test_residual_kernels(case):
     rng, y, weights = case.rng, case.y, case.data[1]
     q, zeta, scale = rng.integers(0, 2, y.shape), rng.normal(0, 0.5, y.shape), rng.random(ASSETS)
-    jumps, f = scale[:, None] * np.expm1(zeta), case.h[ASSETS:]
+    jumps = scale[:, None] * np.expm1(zeta)
     np.testing.assert_allclose(weights, case.scales * np.exp(-case.h[:ASSETS]))
     np.testing.assert_allclose(residuals.remove_jumps(y, q, zeta, scale), y - q * jumps)
-    np.testing.assert_allclose(
-        residuals.squared_shocks(y, jumps, case.scales, f),
-        np.vstack([case.scales * (y - jumps) ** 2, f**2]),
-    )
-    np.testing.assert_allclose(
-        residuals.standard_squares(y, jumps, case.scales, case.h[:ASSETS]),
-        weights * (y - jumps) ** 2,
-    )
     cells = rng.exponential(size=(ASSETS, 41))
     np.testing.assert_allclose(
         residuals.sum_log_linear(cells, scale, 2 * scale),
@@ -173,8 +165,8 @@ def test_residual_kernels(case):
     )
 
 
-@pytest.mark.parametrize("trust", [0.0, 0.6])
-def test_the_odds_of_a_jump_are_the_models_with_the_jacobian_of_zeta(case, trust):
+@pytest.mark.parametrize("weight", [0.0, 0.6])
+def test_the_odds_of_a_jump_are_the_models_with_the_jacobian_of_zeta(case, weight):
     rng, y, h = case.rng, case.y / 4, case.h[:ASSETS] - 2
     unit, delta = rng.uniform(0.5, 2, (2, ASSETS, 1)) * [[[1]], [[0.3]]]
     nu = np.array([[3], [5], [np.inf], [30], [np.inf]])
@@ -182,7 +174,7 @@ def test_the_odds_of_a_jump_are_the_models_with_the_jacobian_of_zeta(case, trust
     idle = rng.normal(0, 0.3, y.shape)
 
     def odds(q, zeta):
-        return jump_odds.evidence(y, case.scales, h, q, zeta, law, trust)
+        return jump_odds.evidence(y, case.scales, h, q, zeta, law, weight)
 
     def density(q, zeta):
         error = (y - q * unit * np.expm1(zeta)) * np.sqrt(case.scales * np.exp(-h))
@@ -193,7 +185,7 @@ def test_the_odds_of_a_jump_are_the_models_with_the_jacobian_of_zeta(case, trust
     log_odds = density(1, size) + np.log(slope) - density(0, idle)
     np.testing.assert_allclose(evidence, special.expit(log_odds))
     np.testing.assert_allclose(odds(none + 1, size), [evidence, idle])
-    assert np.allclose(size, idle) == (trust == 0)
+    assert np.allclose(size, idle) == (weight == 0)
     levels, kappa = rng.random(y.shape), rng.random(ASSETS)
     chance = special.expit(log_odds + special.logit(kappa)[:, None])
     np.testing.assert_array_equal(jump_odds.draw_jumps(evidence, kappa, levels), levels < chance)
@@ -201,15 +193,15 @@ def test_the_odds_of_a_jump_are_the_models_with_the_jacobian_of_zeta(case, trust
 
 def test_jump_cells_have_the_models_density(case):
     rng, f, q = case.rng, case.h[ASSETS:], case.rng.integers(0, 2, case.y.shape)
-    at = jump_days.find(q, case.scales)
+    unit = rng.uniform(1, 3, ASSETS)
+    cells = jump_days.JumpCells(q, case.y - case.B @ f, case.h, case.scales, unit)
+    at, rows = cells.at, cells.rows
     np.testing.assert_array_equal(at, np.nonzero(q * case.scales))
-    rows, unit = at[0], rng.uniform(1, 3, ASSETS)
-    cells = jump_days.describe(at, case.y, case.B, f, case.h, case.scales, unit)
     scores, gaps = rng.standard_normal(len(rows)), []
     for delta in rng.uniform(0.1, 0.5, (2, ASSETS)):
-        zeta, density = jump_days.at_scores(rows, cells, delta, scores)
-        np.testing.assert_allclose(jump_days.standardise(rows, cells, delta, zeta), scores)
-        slope = jump_days.at_scores(rows, cells, delta, scores + 1)[0] - zeta
+        zeta, density = cells.at_scores(delta, scores)
+        np.testing.assert_allclose(cells.standardise(delta, zeta), scores)
+        slope = cells.at_scores(delta, scores + 1)[0] - zeta
         error = (case.y - case.B @ f)[at] - unit[rows] * np.expm1(zeta)
         prior = stats.norm.logpdf(zeta, -(delta[rows] ** 2) / 2, delta[rows])
         gaps.append(density - prior - np.log(slope) + case.data[1][at] * error**2 / 2)

@@ -88,10 +88,10 @@ def test_a_wild_day_costs_density_but_not_the_filter():
 
 def test_a_cavity_is_the_regression_on_the_other_series():
     model, variances = parameters(B, MU, PHI, SIGMA), np.exp(MU)
-    error, blur = cavities(model.padded(Y)[0], model.rows, variances)
+    error, error_var = cavities(model.padded(Y)[0], model.rows, variances)
     precision = np.linalg.inv(B * variances[3:] @ B.T + np.diag(variances[:3]))
     np.testing.assert_allclose(error[:3], precision @ Y[0] / np.diag(precision))
-    np.testing.assert_allclose(blur[:3] + variances[:3], 1 / np.diag(precision))
+    np.testing.assert_allclose(error_var[:3] + variances[:3], 1 / np.diag(precision))
 
 
 def test_systematic_resampling_rounds_each_share_up_or_down():

@@ -6,8 +6,8 @@ import pytest
 
 import covzoo as cz
 from covzoo.kernels import noise
-from covzoo.kernels.factor_sv import jump_days, jump_odds, mixture
-from covzoo.samplers.factor_sv import marginal_volatility, tails
+from covzoo.kernels.factor_sv import jump_odds, mixture
+from covzoo.samplers.factor_sv import jump_sizes, marginal_volatility, tails
 from support.geweke import failures, z_scores
 
 VARIANTS = {
@@ -234,10 +234,12 @@ def test_a_wrong_shape_of_lambda_is_caught(monkeypatch):
 
 
 def test_the_papers_misprint_in_zeta_is_caught(monkeypatch):
-    describe = jump_days.describe
-    monkeypatch.setattr(
-        jump_days, "describe", lambda at, y, B, *rest: describe(at, y, 0 * B, *rest)
-    )
+    update = jump_sizes.JumpSizes.update
+
+    def without_the_factors(step, values):
+        return update(step, values.replace({"f": 0 * values["f"]}))
+
+    monkeypatch.setattr(jump_sizes.JumpSizes, "update", without_the_factors)
     assert run(spec_for(jumps=True), chains=60) != {}
 
 
