@@ -19,7 +19,6 @@ from scipy.special import gammaln
 from threadpoolctl import threadpool_limits
 
 import covzoo as cz
-from covzoo.models.parts.sequential.results import central_filter
 from covzoo.samplers.flat_density import FlatDensity
 from covzoo.samplers.graph import Graph
 
@@ -78,7 +77,9 @@ def filters():
         }
         for name, (model, options, discounts, plain, arguments) in cases.items():
             repeats = {5: 15, 30: 3, 100: 1}[p]
-            known = central_filter(model(initial_covariance=1, **options, **discounts).fit(y))
+            known = (
+                model(initial_covariance=1, **options, **discounts).fit(y).results.central_filter()
+            )
             seconds = baseline = np.inf
             for _ in range(repeats):  # In turn, so that both meet the same load.
                 ours, one = timed(lambda f=known, y=y: f.run(y).log_density(), repeats=2)
@@ -89,7 +90,7 @@ def filters():
             spec = model(initial_covariance=1, **options)
             graph = Graph(spec.build(y))
             density = FlatDensity(graph, graph.model.logp())
-            start = density.vector(spec._starting_point(graph, {}))
+            start = density.vector(spec.inference().starting_point(graph, {}))
             gradient = timed(density, start, repeats=repeats + 1)[1]
             print(
                 f"{name:20} {p:6} {1e3 * seconds:8.2f} {1e3 * baseline:8.0f} "

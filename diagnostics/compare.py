@@ -76,7 +76,7 @@ def compare(
 
 
 def _by_evidence(fits: Mapping[str, Fit], random_seed: int | None) -> pd.DataFrame:
-    _require_same({name: fit.spec._scored(fit._data) for name, fit in fits.items()})
+    _require_same({name: fit.spec.scored(fit.record.data) for name, fit in fits.items()})
     found = {name: marginal_likelihood(fit, random_seed=random_seed) for name, fit in fits.items()}
     table = pd.DataFrame(
         [(each.log_value, each.se) for each in found.values()], list(found), ["elpd", "se"]
@@ -102,23 +102,25 @@ def _by_evidence(fits: Mapping[str, Fit], random_seed: int | None) -> pd.DataFra
 def _by_prediction(
     fits: Mapping[str, Fit], last: int | None, random_seed: int | None, options: dict[str, Any]
 ) -> pd.DataFrame:
-    shared = "y" if all("y" in fit._data for fit in fits.values()) else "rcov"
-    if lacking := [name for name, fit in fits.items() if shared not in fit._data]:
+    shared = "y" if all("y" in fit.record.data for fit in fits.values()) else "rcov"
+    if lacking := [name for name, fit in fits.items() if shared not in fit.record.data]:
         raise CovzooError(
             f"{lacking[0]!r} is a fit of returns, and another of realized covariances alone. Fit "
             "that one with returns= too: the predictive density of the returns compares them."
         )
-    days = min(fit._data.sizes["time"] for fit in fits.values())
+    days = min(fit.record.data.sizes["time"] for fit in fits.values())
     last = whole_number("last", max(days // 5, 2) if last is None else last, 2)
     if last >= days:
         raise CovzooError(f"last={last} leaves none of the {days} days to fit. Make it smaller.")
     later = slice(-last, None)
-    _require_same({n: f._data[[shared]].isel(time=later) for n, f in fits.items()}, evidence=False)
+    _require_same(
+        {n: f.record.data[[shared]].isel(time=later) for n, f in fits.items()}, evidence=False
+    )
 
     # A day of which some model skips a part would count for fewer numbers in that model.
     whole = np.ones(last, dtype=bool)
     for fit in fits.values():
-        scored = fit.spec._scored(fit._data)[shared].to_numpy()[later]
+        scored = fit.spec.scored(fit.record.data)[shared].to_numpy()[later]
         whole &= np.isfinite(scored).reshape(last, -1).all(axis=1)
     if whole.sum() < 2:
         raise CovzooError("Hardly any of the last days is free of gaps and zeros. Raise last=.")
@@ -154,7 +156,7 @@ def _held_out(
     fit: Fit, last: int, of: str, random_seed: int | None, options: dict[str, Any]
 ) -> tuple[Fit, xr.DataArray]:
     """The fit without the last days, and its log density of each of them."""
-    if fit._stand_in is not None or fit.idata.attrs.get("own_model"):
+    if fit.record.stand_in is not None or fit.idata.attrs.get("own_model"):
         raise CovzooError(
             "Leave-future-out fits each model again, which needs its whole spec. Put edits in a "
             "subclass or in priors=, and load saved fits with cz.load(path, spec=...)."
@@ -167,8 +169,8 @@ def _held_out(
         settings |= {"thin": int(fit.idata.attrs["thin"])}
     seed = int(fit.idata.attrs["random_seed"]) if random_seed is None else random_seed
     settings |= {"random_seed": seed} | options
-    before, after = (fit._data.isel(time=days) for days in (slice(-last), slice(-last, None)))
-    if "rcov" not in fit._data:
+    before, after = (fit.record.data.isel(time=days) for days in (slice(-last), slice(-last, None)))
+    if "rcov" not in fit.record.data:
         earlier = fit.spec.fit(before["y"], **settings)
         return earlier, earlier.log_predictive(after["y"])
     returns = [part["y"] if of == "y" else None for part in (before, after)]

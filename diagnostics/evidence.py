@@ -60,8 +60,8 @@ def marginal_likelihood(
             'point estimates with cz.compare(fits, method="lfo").'
         )
     if _GROUP not in fit.idata.children or options or random_seed is not None:
-        rng = fit._rng(random_seed)
-        found = fit.spec._marginal_likelihood(fit, rng, **options)
+        rng = fit.record.rng(random_seed)
+        found = fit.results.marginal_likelihood(rng, **options)
         log_value, se, method = found or _from_the_graph(fit, rng, **options)
         numbers = {"log_value": float(log_value), "se": float(se)}
         fit.idata[_GROUP] = xr.DataTree(xr.Dataset(numbers, attrs={"method": method}))
@@ -105,7 +105,7 @@ def _from_the_graph(
             f"Bridge sampling over {size} parameters needs at least {4 * size + 40} draws in all, "
             f'and this fit has {shape[0] * shape[1]}. Raise draws=, or compare with method="lfo".'
         )
-    base, natural = graph.read(default), {name: fit._draws(name) for name in graph.free}
+    base, natural = graph.read(default), {name: fit.record.draws(name) for name in graph.free}
     draws = [
         graph.write(base, {name: np.asarray(values[i]) for name, values in natural.items()})
         for i in range(shape[0] * shape[1])

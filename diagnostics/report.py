@@ -117,7 +117,7 @@ def _sampler(fit: Fit, title: str) -> list[Section]:
 
 
 def _facts(fit: Fit) -> dict[str, str]:
-    found = {"Model": model_name(fit)} | facts(fit)
+    found = {"Model": model_name(fit.spec, fit.record)} | facts(fit.record)
     seconds = fit.idata["posterior"].attrs.get("sampling_time")
     if seconds is not None and "Sampling" in found:
         found["Sampling"] += f"; {seconds:.0f} s"

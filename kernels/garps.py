@@ -8,22 +8,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from types import ModuleType
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 from scipy.optimize import least_squares
 
 from covzoo.kernels.compiled import Array, Floats
 
-STRUCTURES = (
-    "unstructured",
-    "banded",
-    "exchangeable",
-    "toeplitz",
-    "polynomial",
-    "box-cox",
-    "tensor",
-)
+Structure = Literal[
+    "unstructured", "banded", "exchangeable", "toeplitz", "polynomial", "box-cox", "tensor"
+]
+STRUCTURES = get_args(Structure)
 
 
 def box_cox_gap(later: Array, earlier: Array, lam: Any, xp: ModuleType = np) -> Any:
@@ -191,3 +186,8 @@ class Garps:
 def lag_labels(count: int, per_lag: bool) -> list[str]:
     """Names for a parameter that each subdiagonal has, or that all share."""
     return [f"lag {lag + 1}" for lag in range(count)] if per_lag else ["all"]
+
+
+def garch_series(position: tuple[int, ...], standardise: bool) -> Array:
+    """The assets with GARCH innovations. The first standardised return has a variance of one."""
+    return np.flatnonzero(position) if standardise else np.arange(len(position))

@@ -1,6 +1,6 @@
 """A PyMC model as the steps read it: by name, and on each variable's natural scale."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import pymc as pm
 from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.utils import replace_rvs_by_values
 from pytensor.graph.basic import Variable
+from pytensor.graph.replace import clone_replace
 
 from covzoo.kernels.compiled import Array
 from covzoo.samplers.numpy_function import NumpyFunction, free_inputs
@@ -157,3 +158,11 @@ class Graph:
         if name not in self._named:
             self._named[name] = NumpyFunction(self.expression(self.model[name]))
         return self._named[name](values)
+
+
+def in_terms_of(model: pm.Model, names: Collection[str], expression: Variable) -> NumpyFunction:
+    """A part of a model's graph as a function of these named variables, such as a fit's draws."""
+    named = {model[name]: model[name].type(name=name) for name in names if name in model}
+    if expression in named:
+        return NumpyFunction(named[expression])
+    return NumpyFunction(clone_replace(expression, named))

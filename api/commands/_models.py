@@ -19,7 +19,7 @@ _PREFIX = "model_option_"
 def models() -> dict[str, type[Spec]]:
     from covzoo.models.core.catalogue import catalogue
 
-    return {cls._command_name: cls for cls in catalogue().values()}
+    return {cls.command_name: cls for cls in catalogue().values()}
 
 
 def add_model_options(parser: argparse.ArgumentParser) -> None:

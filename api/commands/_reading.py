@@ -82,12 +82,12 @@ def fit_path(path: Path) -> Path:
 
 def read_fit(path: Path) -> Fit:
     """A saved fit, after saying what it is of."""
+    from covzoo.models.core.loading import load
     from covzoo.models.core.overview import facts, model_name
-    from covzoo.models.core.saving import load
 
     fit = load(fit_path(path))
-    size = f"{len(fit.assets)} series; days: {facts(fit)['Days']}"
-    print(f"Read {fit_path(path)} as a fit of {model_name(fit)} to {size}.")
+    size = f"{len(fit.assets)} series; days: {facts(fit.record)['Days']}"
+    print(f"Read {fit_path(path)} as a fit of {model_name(fit.spec, fit.record)} to {size}.")
     return fit
 
 

@@ -24,16 +24,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from covzoo.data.read_rcov import read_rcov
     from covzoo.data.read_returns import read_returns
 
     spec = _models.make_spec(args.model, _models.model_options(args))
     options = _options.sampling(args)
     if args.returns is None:
-        data = _reading.read(spec._read, args)
+        data = _reading.read(read_rcov if spec.of_rcov else read_returns, args)
     else:
-        if not spec._of_rcov:
+        if not spec.of_rcov:
             raise CovzooError(f"{args.model} takes its returns as FILE. Leave out --returns.")
-        data = _reading.read(spec._read, args, without=_reading.RETURNS)
+        data = _reading.read(read_rcov, args, without=_reading.RETURNS)
         returns = functools.partial(read_returns, kind="returns")
         options["returns"] = _reading.read_second(returns, args, "returns", _reading.RETURNS)
     _options.fit_and_write(spec, data, args.out, method=args.method, **options)

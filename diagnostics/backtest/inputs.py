@@ -43,7 +43,7 @@ def entries(specs: Any, with_rcov: bool) -> dict[str, tuple[Spec, ...]]:
             )
         if name in (FORESIGHT, EQUAL) or name in found:
             raise CovzooError(f"The name {name!r} is taken. Give that model another.")
-        if not with_rcov and any(spec._of_rcov for spec in candidates):
+        if not with_rcov and any(spec.of_rcov for spec in candidates):
             raise CovzooError(
                 f"{name!r} is a model of realized covariances. Give those of the same days as "
                 "rcov= (--rcov on the command line)."

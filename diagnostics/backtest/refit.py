@@ -105,7 +105,7 @@ def warm_part(outcome: dict[str, Array]) -> dict[str, Array]:
 
 def _arguments(spec: Spec, days: xr.Dataset) -> tuple[Any, dict[str, Any]]:
     returns = days["y"].to_pandas()
-    return (days["rcov"], {"returns": returns}) if spec._of_rcov else (returns, {})
+    return (days["rcov"], {"returns": returns}) if spec.of_rcov else (returns, {})
 
 
 def _best_fit(refit: Refit) -> tuple[Fit, dict[str, Any]]:
@@ -118,7 +118,7 @@ def _best_fit(refit: Refit) -> tuple[Fit, dict[str, Any]]:
         options.update(random_seed=refit.seed_at(origin, 0), progressbar=False)
         prefix = f"{_WARM}{number}/"
         earlier = {k.removeprefix(prefix): v for k, v in refit.warm.items() if k.startswith(prefix)}
-        starts = _starts(earlier, spec._prepare(data, **more)) if earlier else None
+        starts = _starts(earlier, spec.prepare(data, **more)) if earlier else None
         try:
             fit = spec.fit(data, **{**options, "initvals": starts or options.get("initvals")})
         except CovzooError:
@@ -153,7 +153,7 @@ def _last_draws(fit: Fit) -> Iterator[tuple[str, Array]]:
     """Each chain's last parameters. An optimiser is not handed the old optimum's boundaries."""
     if "sample_stats" in fit.idata.children:
         posterior = fit.idata["posterior"]
-        yield "", _layout(fit._data)
+        yield "", _layout(fit.record.data)
         for rv in fit.model.free_RVs:
             if rv.name in posterior and "time" not in posterior[rv.name].dims:
                 yield rv.name, posterior[rv.name].to_numpy()[:, -1]
@@ -200,7 +200,7 @@ def _forecasts(refit: Refit, fit: Fit) -> dict[str, Any]:
             density[row, later], error[row, later] = log_density_ahead(
                 fit, steps, y[origin + steps - refit.offset], paths, rng
             )
-    whole = np.isfinite(spec._scored(refit.data)["y"].to_numpy()).all(axis=1)
+    whole = np.isfinite(spec.scored(refit.data)["y"].to_numpy()).all(axis=1)
     _require_finite(refit, density, whole)
     return found | {"whole": whole[origins[0] + 1 - refit.offset :]}
 
@@ -226,7 +226,7 @@ def log_density_ahead(
 ) -> tuple[Floats, Floats]:
     """The log density of each ``y[i]`` on day ``steps[i]``, and its Monte Carlo error."""
     with np.errstate(invalid="ignore"):  # A missing day has no density.
-        given = fit.spec._log_density_ahead(fit, steps, y, paths, rng)
+        given = fit.results.log_density_ahead(steps, y, paths, rng)
         if given is None:
             given = along_paths(fit, steps, y, paths, rng)
         mean = logsumexp(given, axis=0) - np.log(len(given))
@@ -235,10 +235,10 @@ def log_density_ahead(
 
 
 def along_paths(fit: Fit, steps: Array, y: Floats, paths: int, rng: np.random.Generator) -> Floats:
-    """``Spec._log_density_ahead`` for any model of returns, by its public methods alone."""
-    if fit.spec._of_rcov:
-        raise fit.spec._lacks("densities beyond one day ahead")
-    last = fit._data.indexes["time"][-1]
+    """``Results.log_density_ahead`` for any model of returns, by its public methods alone."""
+    if fit.spec.of_rcov:
+        raise fit.results.lacks("densities beyond one day ahead")
+    last = fit.record.data.indexes["time"][-1]
     unit = pd.Timedelta(days=1) if isinstance(last, pd.Timestamp) else 1
     days = pd.Index([last + unit * step for step in range(1, steps[-1] + 1)])
     seed = int(rng.integers(2**31))

@@ -14,11 +14,12 @@ from covzoo.kernels.cholesky_garch.estimate import estimate, innovation_variance
 from covzoo.kernels.cholesky_garch.likelihood import standardised
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.garch_regression import RowFit, fit_row, row_information
-from covzoo.kernels.garps import Garps
-from covzoo.models.cholesky_garch.results import CholeskyRecursion, CholeskyResults, standardiser
+from covzoo.kernels.garps import Garps, garch_series
+from covzoo.models.cholesky_garch.inputs import standardiser
+from covzoo.models.cholesky_garch.law import CholeskyRecursion
 from covzoo.models.core.check import Check
-from covzoo.models.core.fit import Fit
-from covzoo.samplers.cholesky_garch.rows import garch_series
+from covzoo.models.core.record import Record
+from covzoo.models.parts.ordering import Ordering
 
 # Up to this many assets, each test of subdiagonals refits its rows.
 _REFIT = 12
@@ -27,11 +28,11 @@ _ROW_FITS = 240
 _PATHS = 2000
 
 
-def checks(spec: CholeskyResults, fit: Fit) -> dict[str, Check]:
+def checks(ordering: Ordering, record: Record) -> dict[str, Check]:
     """Regressograms, tests and the spread over orderings, all from the fitted days alone."""
-    data = fit._data.isel(time=slice(fit.idata.attrs.get("fitted_days")))
-    garps, assets = spec._garps(data["position"]), np.array(fit.assets)
-    z = standardised(spec._centred(data), standardiser(data))[0]
+    data = record.data.isel(time=slice(record.idata.attrs.get("fitted_days")))
+    garps, assets = ordering.garps(data["position"]), np.array(record.assets)
+    z = standardised(ordering.centred(data), standardiser(data))[0]
     found: dict[str, Check] = {}
     if len(z) >= 2 * len(assets):
         with threadpool_limits(1):
@@ -40,28 +41,28 @@ def checks(spec: CholeskyResults, fit: Fit) -> dict[str, Check]:
             found |= {"rows": _row_tests(full, assets), "subdiagonals": _subdiagonal_tests(full)}
             found["bands"] = _subdiagonal_tests(full, nested=True)
     orders = 120 if len(assets) <= 5 and garps.by_row else max(_ROW_FITS // len(assets), 3)
-    forecasts = ordering_forecasts(spec, data, 1, orders, np.random.default_rng(0))
+    forecasts = ordering_forecasts(ordering, data, 1, orders, np.random.default_rng(0))
     return found | {"orderings": _spread(forecasts.isel(step=0))}
 
 
 def ordering_forecasts(
-    spec: CholeskyResults, data: xr.Dataset, steps: int, orders: int, rng: np.random.Generator
+    ordering: Ordering, data: xr.Dataset, steps: int, orders: int, rng: np.random.Generator
 ) -> xr.DataArray:
     """Covariance forecasts (order, step, asset, asset2), from the spec's own order first."""
-    x, outer, assets = spec._centred(data), standardiser(data), data["asset"].to_numpy()
+    x, outer, assets = ordering.centred(data), standardiser(data), data["asset"].to_numpy()
     z, known = standardised(x, outer)[0], dict[Any, RowFit]()
     sequences = _orders(tuple(np.argsort(data["position"].to_numpy()).tolist()), orders, rng)
     forecasts, seed = [], rng.integers(2**31)
     paths = _PATHS if len(outer) and steps > 1 else 1
     with threadpool_limits(1):
         for sequence in sequences:
-            garps = spec._garps(np.argsort(sequence))
+            garps = ordering.garps(np.argsort(sequence))
             first = innovation_variances(garps, z)
-            if spec.standardise:
+            if len(outer):
                 first[sequence[0]] = 1.0
-            series = garch_series(garps.position, spec.standardise)
+            series = garch_series(garps.position, len(outer) > 0)
             garp, lam, inner = estimate(garps, z, first, series, known=known)
-            model = CholeskyRecursion(garps, garps.entries(garp, lam), inner, outer)
+            model = CholeskyRecursion(garps.entries(garp, lam), *inner, *garps.pairs, outer)
             state = model.advance(model.start(), x)
             forecasts.append(model.simulate(state, paths, steps, np.random.default_rng(seed))[1])
     labels = [", ".join(assets[list(sequence)]) for sequence in sequences]

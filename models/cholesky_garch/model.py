@@ -1,33 +1,36 @@
 """Cholesky GARCH: Dellaportas and Pourahmadi, sections 2.3, 3.2 and 4."""
 
-from dataclasses import dataclass, field
-from functools import partial
-from typing import Any, ClassVar
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from typing import Literal
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
-from covzoo.data.errors import warn, whole_number
+from covzoo.data.errors import whole_number
 from covzoo.kernels.garch import GARCH
-from covzoo.kernels.garps import STRUCTURES
-from covzoo.models.cholesky_garch.checks import checks, ordering_forecasts
-from covzoo.models.cholesky_garch.results import CholeskyResults, standardiser
-from covzoo.models.core.check import Check
-from covzoo.models.core.fit import Fit
+from covzoo.kernels.garps import Structure, garch_series
+from covzoo.models.cholesky_garch.checks import ordering_forecasts
+from covzoo.models.cholesky_garch.inputs import standardiser, with_first_variances
+from covzoo.models.cholesky_garch.law import CHOLESKY_GARCH
+from covzoo.models.cholesky_garch.results import CholeskyResults
+from covzoo.models.cholesky_garch.sweep import CholeskyInference
+from covzoo.models.core.options import Data
+from covzoo.models.core.priors import where
+from covzoo.models.core.record import Record
+from covzoo.models.core.results import Results
+from covzoo.models.core.spec import Spec
+from covzoo.models.inference.base import Inference
 from covzoo.models.parts.garch_priors import constant_mean, garch_parameters
-from covzoo.models.parts.garp_priors import CHOLESKY_GARCH, garp_parameters
-from covzoo.samplers.assemble import Audit, Sweep, assemble
-from covzoo.samplers.cholesky_garch.coefficients import GarpLeaps, GarpRegression, MeanLeaps
-from covzoo.samplers.cholesky_garch.rows import garch_series
-from covzoo.samplers.cholesky_garch.variances import InnovationVariances
-from covzoo.samplers.graph import Graph
-from covzoo.samplers.step import Start
+from covzoo.models.parts.garp_priors import garp_parameters
+from covzoo.models.parts.ordering import Ordering
 
 
 @dataclass(frozen=True)
-class CholeskyGARCH(CholeskyResults):
+class CholeskyGARCH(Spec):
     """Each asset regressed on those before it, with GARCH(1,1) errors.
 
     With the assets numbered in the model's order, and ``z = y - mu``::
@@ -74,23 +77,36 @@ class CholeskyGARCH(CholeskyResults):
     >>> fit.checks()["bands"].data  # doctest: +SKIP
     """
 
-    scheme: str = field(default="fast", kw_only=True)
+    structure: Structure = "unstructured"
+    _: KW_ONLY
+    order: Literal["variance", "given"] | Sequence[str] = "variance"
+    bands: int | None = None
+    power: int | Sequence[int] = 1
+    per_lag: bool = False
+    mean: bool = False
+    standardise: bool = False
+    scheme: Literal["fast", "paper"] = "fast"
 
-    _command_name: ClassVar[str] = "cholesky-garch"
-    _default_tune: ClassVar[int] = 200
+    command_name = "cholesky-garch"
 
     def __post_init__(self) -> None:
-        self._require_choice("structure", *STRUCTURES)
-        self._require_choice("standardise", True, False)
-        self._require_choice("scheme", "fast", "paper")
         super().__post_init__()
+        self._ordering  # noqa: B018  (It checks its options.)
+
+    @cached_property
+    def _ordering(self) -> Ordering:
+        return Ordering(self.structure, self.order, self.bands, self.power, self.per_lag, self.mean)
 
     @property
-    def _prior_names(self) -> tuple[str, ...]:  # type: ignore[override]
-        return ("garp", *GARCH) + ("lam",) * (self.structure == "box-cox") + ("mu",) * self.mean
+    def prior_names(self) -> tuple[str, ...]:
+        return ("garp", *GARCH, *where(lam=self.structure == "box-cox", mu=self.mean))
 
-    def _graph(self, data: xr.Dataset) -> pm.Model:
-        assets, garps = data["asset"].to_numpy(), self._garps(data["position"])
+    def prepare(self, data: Data) -> xr.Dataset:
+        dataset = self._ordering.dataset(data, type(self).__name__)
+        return with_first_variances(dataset, self._ordering, self.standardise)
+
+    def graph(self, data: xr.Dataset) -> pm.Model:
+        assets, garps = data["asset"].to_numpy(), self._ordering.garps(data["position"])
         first = data["first_variance"].to_numpy()
         series = garch_series(garps.position, self.standardise)
         scale = np.ones(len(assets)) if self.standardise else np.sqrt(data["variance"].to_numpy())
@@ -116,23 +132,8 @@ class CholeskyGARCH(CholeskyResults):
             )
         return model
 
-    def mean_term(self, returns: xr.DataArray) -> Any:
-        """Added to the mean: anything that broadcasts to (time, asset), PyMC variables included."""
-        return 0.0
-
-    def _sweep(self, graph: Graph) -> Sweep:
-        rows = self._rows(graph)
-        if rows is None:
-            warn("The law of 'y' was edited, so NUTS, which is slower, takes every variable.")
-        if rows is None or not rows.garps.linear:
-            return super()._sweep(graph)
-        start = Start(graph, partial(rows.disperse, rows.estimate()))
-        garps = GarpLeaps(rows) if self.scheme == "fast" else GarpRegression(rows)
-        steps = [InnovationVariances(rows), garps, MeanLeaps(rows)]
-        return assemble(Audit(graph, {"y": rows.density}, start), steps)
-
     def forecast_orderings(
-        self, returns: Any, steps: int = 1, *, orders: int = 120, random_seed: int = 0
+        self, returns: Data, steps: int = 1, *, orders: int = 120, random_seed: int = 0
     ) -> xr.DataArray:
         """Covariance forecasts under many orders of the assets: (order, step, asset, asset2).
 
@@ -141,7 +142,10 @@ class CholeskyGARCH(CholeskyResults):
         """
         steps, orders = whole_number("steps", steps, 1), whole_number("orders", orders, 1)
         rng = np.random.default_rng(whole_number("random_seed", random_seed, 0))
-        return ordering_forecasts(self, self._prepare(returns), steps, orders, rng)
+        return ordering_forecasts(self._ordering, self.prepare(returns), steps, orders, rng)
 
-    def _checks(self, fit: Fit) -> dict[str, Check]:
-        return checks(self, fit)
+    def inference(self) -> Inference:
+        return CholeskyInference(self._ordering, self.standardise, self.scheme)
+
+    def results(self, record: Record) -> Results:
+        return CholeskyResults(record, self._ordering)

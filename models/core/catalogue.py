@@ -4,29 +4,30 @@ import importlib
 import inspect
 import pkgutil
 from functools import cache
+from typing import Any
 
 import covzoo.models
-from covzoo.models.core.spec import Spec
 
 
 @cache
-def catalogue() -> dict[str, type[Spec]]:
+def catalogue() -> dict[str, type[Any]]:
     """Every spec in ``covzoo.models`` that has a command-line name, by class name."""
     found = {}
     for module in pkgutil.walk_packages(covzoo.models.__path__, "covzoo.models."):
         for name, cls in inspect.getmembers(importlib.import_module(module.name), inspect.isclass):
-            if issubclass(cls, Spec) and vars(cls).get("_command_name"):
+            if is_built_in(cls):
                 found[name] = cls
     return found
 
 
-def original_of(cls: type[Spec]) -> type[Spec] | None:
-    """The model whose graph the results of ``cls`` assume: the nearest with a command-line name.
+def is_built_in(cls: type) -> bool:
+    """Whether a class is a model of covzoo's own, and no subclass or copy of one."""
+    return bool(vars(cls).get("command_name")) and cls.__module__.startswith("covzoo.")
 
-    A user's copy of a model's file has such a name too. If the graph is written in that file, the
-    results are not, so they still assume the built-in graph.
-    """
-    named = next((c for c in cls.__mro__ if vars(c).get("_command_name")), None)
-    if named is None or named.__module__.startswith("covzoo.") or "_graph" not in vars(named):
+
+def original_of(cls: type) -> type | None:
+    """The model that a class is, extends or was copied from: the nearest with a command's name."""
+    named: Any = next((each for each in cls.__mro__ if vars(each).get("command_name")), None)
+    if named is None or is_built_in(named):
         return named
-    return next((c for c in catalogue().values() if c.__bases__ == named.__bases__), named)
+    return next((c for c in catalogue().values() if c.command_name == named.command_name), named)

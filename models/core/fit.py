@@ -1,8 +1,9 @@
 """A fitted model."""
 
 from collections.abc import Sequence
+from copy import copy
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 import pymc as pm
@@ -10,13 +11,15 @@ import xarray as xr
 
 from covzoo.data.errors import CovzooError, whole_number
 from covzoo.kernels.compiled import Array, Floats
+from covzoo.kernels.correlation import Kind, entries_of
 from covzoo.models.core.check import Check
 from covzoo.models.core.forecast import Forecast
+from covzoo.models.core.options import Data, Options, call
 from covzoo.models.core.overview import fit_card, model_name
+from covzoo.models.core.record import Record
+from covzoo.models.core.results import Results
+from covzoo.models.core.saving import save
 from covzoo.models.inference.memory import require_memory
-
-if TYPE_CHECKING:
-    from covzoo.models.core.spec import Spec
 
 Quantiles = Sequence[float] | None
 Assets = Sequence[str] | None
@@ -25,7 +28,15 @@ Assets = Sequence[str] | None
 _PIECE = 20_000_000
 
 
-class Fit:
+class Fitted(Options, Protocol):
+    """What a fit asks of its spec."""
+
+    def graph(self, data: xr.Dataset) -> pm.Model: ...
+
+    def results(self, record: Record) -> Results: ...
+
+
+class Fit[S: Fitted]:
     """The result of ``spec.fit`` or ``covzoo.load``.
 
     Attributes
@@ -35,49 +46,47 @@ class Fit:
         The draws, the data and the state at the last day, in ArviZ's layout.
     """
 
-    def __init__(self, spec: "Spec", idata: xr.DataTree, model: pm.Model | None = None) -> None:
+    def __init__(self, spec: S, idata: xr.DataTree, model: pm.Model | None = None) -> None:
         self.spec = spec
-        self.idata = idata
-        self._model = model
-        self._stand_in: str | None = None
-        """The saved description of a spec that could not be rebuilt in full."""
+        self.record = Record(idata, spec.graph, model)
 
     def __repr__(self) -> str:
         chains, draws = (self.idata["posterior"].sizes.get(dim, 1) for dim in ("chain", "draw"))
         return (
-            f"<Fit of {model_name(self)}: {len(self.assets)} assets, "
-            f"{self._data.sizes['time']} days, {chains} x {draws} draws>"
+            f"<Fit of {model_name(self.spec, self.record)}: {len(self.assets)} assets, "
+            f"{self.record.data.sizes['time']} days, {chains} x {draws} draws>"
         )
 
     def _repr_html_(self) -> str:
-        return fit_card(self)
+        return fit_card(model_name(self.spec, self.record), self.record, self.notes)
 
     @property
     def assets(self) -> list[str]:
         """The names of the series, in the user's order."""
-        return self._data["asset"].to_numpy().tolist()
+        return self.record.assets
+
+    @property
+    def idata(self) -> xr.DataTree:
+        return self.record.idata
+
+    @idata.setter
+    def idata(self, idata: xr.DataTree) -> None:
+        self.record.idata = idata
+
+    @property
+    def results(self) -> Results:
+        """The family's own part of the methods below. It is internal."""
+        return self.spec.results(self.record)
 
     @property
     def model(self) -> pm.Model:
         """The PyMC model."""
-        if self._model is None:
-            if self._stand_in is not None:
-                raise CovzooError(
-                    "This fit was made with Python objects that a file cannot hold (custom priors "
-                    "or an edited model). Give them back with cz.load(path, spec=...)."
-                )
-            if self.idata.attrs.get("own_model"):
-                raise CovzooError(
-                    "This fit was made with model=, which a file cannot hold. Build that model "
-                    "again, or put the edit in a subclass so that cz.load(path, spec=...) has it."
-                )
-            self._model = self.spec._graph(self._data)
-        return self._model
+        return self.record.model()
 
     @property
     def notes(self) -> list[str]:
         """How the data were treated, such as the count of returns taken as missing."""
-        return self.spec._notes(self)
+        return self.results.notes()
 
     def covariance(self, quantiles: Quantiles = None, *, assets: Assets = None) -> xr.DataArray:
         """Each day's covariance matrix: its posterior mean, (time, asset, asset2).
@@ -107,65 +116,38 @@ class Fit:
         Without a ``random_seed`` the fit's own is used, so a fit always gives the same forecast.
         """
         steps, draws = whole_number("steps", steps, 1), whole_number("draws", draws, 1)
-        self._require_structure("forecasts")
+        self.record.require_structure("forecasts")
         assets = len(self.assets)
         require_memory(
             8 * 3 * steps * assets * (draws + assets),
             f"A forecast of {draws:,} paths of {steps:,} steps for {assets:,} assets",
             "Lower draws= or steps=.",
         )
-        return self.spec._forecast(self, steps, draws, self._rng(random_seed))
+        return self.results.forecast(steps, draws, self.record.rng(random_seed))
 
-    def log_predictive(self, new: Any = None, **options: Any) -> xr.DataArray:
+    def log_predictive(self, new: Data | None = None, **options: Any) -> xr.DataArray:
         """For each day, log p(y_t | all before t): of the ``new`` days, or else the fitted ones."""
-        self._require_structure("predictive densities")
-        return self.spec._log_predictive(self, new, **options)
+        self.record.require_structure("predictive densities")
+        return call(self.spec, self.results.log_predictive, new, **options)
 
-    def update(self, new: Any, **more_data: Any) -> "Fit":
+    def update(self, new: Data, **more_data: Any) -> "Fit[S]":
         """A fit whose state has moved through the ``new`` days, with the parameters as fitted."""
-        self._require_structure("updates")
-        updated = Fit(self.spec, self.spec._update(self, new, **more_data))
-        updated._stand_in = self._stand_in
+        self.record.require_structure("updates")
+        updated = copy(self)
+        updated.record = self.record.continued(
+            call(self.spec, self.results.update, new, **more_data)
+        )
         return updated
 
     def checks(self) -> dict[str, Check]:
         """The model's own diagnostics by name; ``covzoo.plot_check`` draws them."""
-        return self.spec._checks(self)
+        return self.results.checks()
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one netCDF file, which ``covzoo.load`` and ArviZ open."""
-        from covzoo.models.core.saving import save
+        save(self.spec, self.record, path)
 
-        save(self, path)
-
-    @property
-    def _data(self) -> xr.Dataset:
-        return self.idata["observed_data"].to_dataset()
-
-    @property
-    def _edited(self) -> list[str]:
-        return self.idata.attrs.get("edited", "").split()
-
-    def _draws(self, name: str, group: str = "posterior") -> Array:
-        """A variable with its chains end to end: (sample, ...)."""
-        array = self.idata[group][name].to_numpy()
-        return array.reshape(array.shape[0] * array.shape[1], *array.shape[2:])
-
-    def _rng(self, random_seed: int | None = None) -> np.random.Generator:
-        if random_seed is None:
-            return np.random.default_rng([int(self.idata.attrs["random_seed"]), 1])
-        return np.random.default_rng(random_seed)
-
-    def _require_structure(self, what: str, terms: Sequence[str] | None = None) -> None:
-        """Refuse a result that assumes the unedited law of ``terms`` (by default, of any)."""
-        edited = [term for term in self._edited if terms is None or term in terms]
-        if edited:
-            raise CovzooError(
-                f"The law of {', '.join(edited)} was edited, and {what} would assume the old one. "
-                "Work from fit.idata and fit.model instead, with pm.sample_posterior_predictive."
-            )
-
-    def _path(self, kind: str, quantiles: Quantiles, assets: Assets) -> xr.DataArray:
+    def _path(self, kind: Kind, quantiles: Quantiles, assets: Assets) -> xr.DataArray:
         every = self.assets
         names = every if assets is None else [assets] if isinstance(assets, str) else list(assets)
         if unknown := [name for name in names if name not in every]:
@@ -173,16 +155,16 @@ class Fit:
         if not names:
             raise CovzooError("assets is empty. Name some, or leave it out for all.")
         chosen = np.array([every.index(name) for name in names])
-        coords: dict[str, Any] = {"time": self._data["time"].to_numpy(), "asset": names}
+        coords: dict[str, Any] = {"time": self.record.data["time"].to_numpy(), "asset": names}
         if quantiles is not None:
             levels = np.atleast_1d(np.asarray(quantiles, dtype=float))
             if not ((levels >= 0) & (levels <= 1)).all():
                 raise CovzooError(f"quantiles lie between 0 and 1, unlike {quantiles!r}.")
             coords = {"quantile": levels} | coords
-        cells = self._data.sizes["time"] * len(names) ** (1 if kind == "volatility" else 2)
+        cells = self.record.data.sizes["time"] * len(names) ** (1 if kind == "volatility" else 2)
         require_memory(
             8 * 2 * cells * len(coords.get("quantile", [None])),
-            f"The {kind} of {len(names):,} assets on {self._data.sizes['time']:,} days",
+            f"The {kind} of {len(names):,} assets on {self.record.data.sizes['time']:,} days",
             "Ask for a few at a time, with assets=[...].",
         )
         if kind == "volatility":
@@ -194,22 +176,16 @@ class Fit:
         matrices[..., rows, columns] = matrices[..., columns, rows] = entries
         return xr.DataArray(matrices, coords | {"asset2": names}, name=kind)
 
-    def _entries(self, kind: str, levels: Floats | None, rows: Array, columns: Array) -> Floats:
-        if levels is None and (mean := self.spec._path_mean(self, kind, rows, columns)) is not None:
+    def _entries(self, kind: Kind, levels: Floats | None, rows: Array, columns: Array) -> Floats:
+        results = self.results
+        if levels is None and (mean := results.path_mean(kind, rows, columns)) is not None:
             return mean
         kept = next((self.idata[g] for g in ("paths", "state") if g in self.idata.children), None)
         samples = 1 if kept is None else kept.sizes.get("chain", 1) * kept.sizes.get("draw", 1)
-        width = max(_PIECE // (max(samples, 200) * self._data.sizes["time"]), 1)
+        width = max(_PIECE // (max(samples, 200) * self.record.data.sizes["time"]), 1)
         pieces = []
         for first in range(0, len(rows), width):
-            i, j = rows[first : first + width], columns[first : first + width]
-            if kind == "correlation":
-                own, where = np.unique(np.r_[i, j], return_inverse=True)
-                both = self.spec._covariance_draws(self, np.r_[i, own], np.r_[j, own])
-                sd = np.sqrt(both[..., len(i) :])
-                draws = both[..., : len(i)] / sd[..., where[: len(i)]] / sd[..., where[len(i) :]]
-            else:
-                draws = self.spec._covariance_draws(self, i, j)
-                draws = np.sqrt(draws) if kind == "volatility" else draws
+            some = slice(first, first + width)
+            draws = entries_of(kind, results.covariance_draws, rows[some], columns[some])
             pieces.append(draws.mean(axis=0) if levels is None else np.quantile(draws, levels, 0))
         return np.concatenate(pieces, axis=-1)

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -12,6 +11,7 @@ from covzoo.data.errors import CovzooError, warn
 from covzoo.data.labels import counted
 from covzoo.kernels.compiled import Floats
 from covzoo.models.core.card import card, figures
+from covzoo.models.core.options import Labelled
 
 _MOST_COLUMNS = 8
 
@@ -54,19 +54,9 @@ class Forecast:
             note += " Value at risk and expected shortfall are of equal weights."
         return card(repr(self)[1:-1], table=table.map(figures), notes=[note])
 
-    @classmethod
-    def _from_arrays(cls, covariance: Floats, draws: Floats, assets: list[str]) -> Self:
-        steps = np.arange(1, len(covariance) + 1)
-        return cls(
-            xr.DataArray(
-                covariance, {"step": steps, "asset": assets, "asset2": assets}, name="covariance"
-            ),
-            xr.DataArray(
-                draws, {"draw": np.arange(len(draws)), "step": steps, "asset": assets}, name="y"
-            ),
-        )
-
-    def portfolio(self, weights: Any = None, *, cumulative: bool = False) -> xr.DataArray:
+    def portfolio(
+        self, weights: Labelled | None = None, *, cumulative: bool = False
+    ) -> xr.DataArray:
         """Draws of a portfolio's return: (draw, step).
 
         Parameters
@@ -82,7 +72,7 @@ class Forecast:
         return returns.copy(data=returns.to_numpy().cumsum(axis=1)) if cumulative else returns
 
     def value_at_risk(
-        self, weights: Any = None, level: float = 0.01, *, cumulative: bool = False
+        self, weights: Labelled | None = None, level: float = 0.01, *, cumulative: bool = False
     ) -> xr.DataArray:
         """The loss at each step that is exceeded with probability ``level``, as a positive number.
 
@@ -102,7 +92,7 @@ class Forecast:
         return losses.quantile(1 - level, "draw").drop_vars("quantile").rename("value_at_risk")
 
     def expected_shortfall(
-        self, weights: Any = None, level: float = 0.01, *, cumulative: bool = False
+        self, weights: Labelled | None = None, level: float = 0.01, *, cumulative: bool = False
     ) -> xr.DataArray:
         """The mean loss beyond :meth:`value_at_risk`, at each step."""
         threshold = self.value_at_risk(weights, level, cumulative=cumulative)
@@ -110,7 +100,7 @@ class Forecast:
         return losses.where(losses >= threshold).mean("draw").rename("expected_shortfall")
 
 
-def by_asset(weights: Any, assets: list[str]) -> Floats:
+def by_asset(weights: Labelled | None, assets: list[str]) -> Floats:
     """One number for each asset: in their order, by name with the rest zero, or equal."""
     if weights is None:
         return np.full(len(assets), 1 / len(assets))
@@ -139,4 +129,13 @@ def warn_of_unknown_mean() -> None:
     warn(
         "The mean term changes from day to day, and its future is unknown. The forecast is of the "
         "returns less that term: add your own forecast of it to the draws."
+    )
+
+
+def labelled_forecast(covariance: Floats, draws: Floats, assets: list[str]) -> Forecast:
+    """From arrays (step, asset, asset2) and (draw, step, asset)."""
+    axes = {"step": np.arange(1, len(covariance) + 1), "asset": assets}
+    return Forecast(
+        xr.DataArray(covariance, axes | {"asset2": assets}, name="covariance"),
+        xr.DataArray(draws, {"draw": np.arange(len(draws))} | axes, name="y"),
     )

@@ -1,36 +1,33 @@
 """A fit in a few lines, for a notebook and for the head of its report."""
 
-import json
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
 from covzoo.data.labels import counted, day_name
 from covzoo.models.core.card import card, figures
+from covzoo.models.core.record import Record
 from covzoo.models.inference.convergence import judge
-
-if TYPE_CHECKING:
-    from covzoo.models.core.fit import Fit
 
 _METHODS = {"map": "posterior mode", "ml": "maximum likelihood", "fixed": "all parameters fixed"}
 _MOST_NAMES = 20
 
 
-def model_name(fit: "Fit") -> str:
+def model_name(spec: object, record: Record) -> str:
     """The spec as it was typed, with any Python objects that its file could not hold."""
-    if fit._stand_in is None:
-        return repr(fit.spec)
-    return f"{fit.spec!r}, with {', '.join(json.loads(fit._stand_in)['python_objects'])}"
+    return f"{spec!r}, with {', '.join(record.lost)}" if record.lost else repr(spec)
 
 
-def facts(fit: "Fit", most_names: int | None = None) -> dict[str, str]:
+def facts(record: Record, most_names: int | None = None) -> dict[str, str]:
     """What was fitted and how."""
-    posterior, attrs, days = fit.idata["posterior"], fit.idata.attrs, fit._data["time"].to_numpy()
-    names = fit.assets[:most_names]
-    more = len(fit.assets) - len(names)
+    posterior, attrs, days = (
+        record.idata["posterior"],
+        record.idata.attrs,
+        record.data["time"].to_numpy(),
+    )
+    names = record.assets[:most_names]
+    more = len(record.assets) - len(names)
     found = {
-        "Series": ", ".join(names) + f" and {more:,} more" * bool(more),
+        "Series": ", ".join(names) + (f" and {more:,} more" if more else ""),
         "Days": f"{len(days):,}, from {day_name(days[0])} to {day_name(days[-1])}",
     }
     if "fitted_days" in attrs:
@@ -39,36 +36,36 @@ def facts(fit: "Fit", most_names: int | None = None) -> dict[str, str]:
         found["Sampling"] = (
             f"{counted(posterior.sizes['chain'], 'chain')} of {posterior.sizes['draw']:,} draws "
             f"after {posterior.attrs['tuning_steps']:,} of tuning; seed {attrs['random_seed']}"
-        ) + "; interrupted" * bool(attrs.get("interrupted"))
+        ) + ("; interrupted" if attrs.get("interrupted") else "")
     else:
         found["Method"] = _METHODS.get(attrs["method"], attrs["method"])
-    if fit._edited:
-        found["Edited"] = f"the law of {', '.join(fit._edited)}, so there are no forecasts"
+    if record.edited:
+        found["Edited"] = f"the law of {', '.join(record.edited)}, so there are no forecasts"
     return found
 
 
-def fit_card(fit: "Fit") -> str:
+def fit_card(name: str, record: Record, notes: list[str]) -> str:
     """The facts, the verdict, and a line for each variable."""
-    sampled, rows = fit.idata["posterior"].sizes.get("draw", 1) > 1, {}
-    for name, variable in fit.idata["posterior"].data_vars.items():
+    sampled, rows = record.idata["posterior"].sizes.get("draw", 1) > 1, {}
+    for label, variable in record.idata["posterior"].data_vars.items():
         if variable.size:
-            draws = fit._draws(str(name))
+            draws = record.draws(str(label))
             over = ", ".join(f"{dim} ({variable.sizes[dim]})" for dim in variable.dims[2:])
             # Entries that the model fixes, such as a leader's loading, would hide the others.
             free = (draws != draws[0]).any(axis=0)
             mean, sd = (np.asarray(f(draws, axis=0)) for f in (np.mean, np.std))
             if free.any():
-                rows[name] = over, _span(mean[free]), _span(sd[free], 2)
+                rows[label] = over, _span(mean[free]), _span(sd[free], 2)
             else:
-                rows[name] = over, _span(mean), "fixed"
+                rows[label] = over, _span(mean), "fixed"
     columns = ["over", "mean" if sampled else "estimate", "sd"]
-    table = pd.DataFrame.from_dict(rows, "index", columns=columns).iloc[:, : 2 + sampled]
+    table = pd.DataFrame.from_dict(rows, "index", columns=columns).iloc[:, : 3 if sampled else 2]
     return card(
-        f"Fit of {model_name(fit)}",
-        facts(fit, _MOST_NAMES),
-        verdict=judge(fit.idata),
+        f"Fit of {name}",
+        facts(record, _MOST_NAMES),
+        verdict=judge(record.idata),
         table=table.loc[:, (table != "").any()] if rows else None,
-        notes=fit.notes,
+        notes=notes,
     )
 
 

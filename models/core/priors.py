@@ -162,3 +162,8 @@ def _is_numeric(value: Any) -> bool:
     except ValueError:
         return False
     return array.dtype.kind in "iuf" and bool(np.isfinite(array).all())
+
+
+def where(**conditions: object) -> tuple[str, ...]:
+    """The names whose condition holds, for the parameters that only some options have."""
+    return tuple(name for name, holds in conditions.items() if holds)

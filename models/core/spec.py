@@ -2,32 +2,30 @@
 
 import inspect
 import secrets
-from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, fields
-from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal, Self, get_args
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
 from pymc.step_methods.compound import BlockedStep
+from pytensor.tensor import TensorLike
 
 from covzoo.data.errors import ConvergenceWarning, CovzooError, warn
-from covzoo.data.read_returns import read_returns
 from covzoo.data.returns import as_returns
-from covzoo.kernels.compiled import Array, Floats
 from covzoo.models.core.card import card
-from covzoo.models.core.check import Check
+from covzoo.models.core.catalogue import is_built_in, original_of
 from covzoo.models.core.fit import Fit
-from covzoo.models.core.forecast import Forecast
-from covzoo.models.core.options import changed_options, freeze
+from covzoo.models.core.options import Data, call, changed_options, freeze, require_choice
 from covzoo.models.core.priors import Priors, check_priors
-from covzoo.models.inference.chains import Recorder
+from covzoo.models.core.record import Record
+from covzoo.models.core.results import Results
+from covzoo.models.inference.base import Inference, Method, Task
 from covzoo.models.inference.convergence import judge
-from covzoo.models.inference.footprint import require_room
-from covzoo.models.inference.sampling import InitialValues, Run, sample
-from covzoo.samplers.assemble import Sweep, pymc_steps
+from covzoo.models.inference.edits import edited_terms
+from covzoo.models.inference.sampling import InitialValues, Run
 from covzoo.samplers.graph import Graph
 
 
@@ -35,38 +33,41 @@ from covzoo.samplers.graph import Graph
 class Spec:
     """A model with its options. It is immutable, and holds no data.
 
-    For a model of your own, extend :class:`~covzoo.RecursiveModel`. A built-in model is a frozen
-    dataclass that implements ``_graph``, and those of the other underscored methods that it can;
-    docs/architecture.md describes them. Lists and arrays among its options are stored as tuples.
+    For a model of your own, extend :class:`~covzoo.RecursiveModel`. Lists and arrays among a
+    spec's options are stored as tuples.
     """
 
     priors: Priors = field(default=None, kw_only=True)
 
-    _command_name: ClassVar[str] = ""
-    _prior_names: ClassVar[tuple[str, ...]] = ()
-    _default_draws: ClassVar[int] = 1000
-    _default_tune: ClassVar[int] = 500
-    _of_rcov: ClassVar[bool] = False
+    command_name: ClassVar[str] = ""
+    of_rcov: ClassVar[bool] = False
     """Whether ``fit`` takes realized covariances, with the returns as ``returns=``."""
 
     def __init_subclass__(cls) -> None:
         # Or @dataclass would give each model a repr of its own, with every default in it.
         cls.__repr__ = cls.__repr__  # type: ignore[method-assign]
         if inspect.isfunction(vars(cls).get("mean")):
-            cure = "Override mean_term(self, returns)."
-            if not hasattr(cls, "mean_term"):
-                cure = "Use mean=True for a constant one."
-            raise CovzooError(f"{cls.__name__}.mean would never be called. {cure}")
+            raise CovzooError(
+                f"{cls.__name__}.mean would never be called. Override mean_term(self, returns), "
+                "or use mean=True for a constant one."
+            )
 
     def __post_init__(self) -> None:
         for option in fields(self):
             object.__setattr__(self, option.name, freeze(getattr(self, option.name)))
-        check_priors(self.priors, self._prior_names)
+        stated = next(
+            c
+            for c in type(self).__mro__
+            if vars(c).get("command_name") or "covzoo." in c.__module__
+        )
+        for option in fields(stated):
+            require_choice(option.name, getattr(self, option.name), option.type)
+        check_priors(self.priors, self.prior_names)
 
     def __repr__(self) -> str:
         cls = type(self)
         # A copy of a model's file keeps the class's name, and must not pass for the built-in one.
-        copied = vars(cls).get("_command_name") and not cls.__module__.startswith("covzoo.")
+        copied = vars(cls).get("command_name") and not is_built_in(cls)
         name = f"{cls.__module__}.{cls.__name__}" if copied else cls.__name__
         return f"{name}({', '.join(changed_options(self))})"
 
@@ -74,35 +75,35 @@ class Spec:
         about = inspect.cleandoc(type(self).__doc__ or "").split("\n\n")[0].replace("``", "")
         # Without a docstring, @dataclass writes the signature in its place.
         notes = [about] if about and not about.startswith(f"{type(self).__name__}(") else []
-        if self._prior_names:
-            notes.append(f"priors= takes {', '.join(self._prior_names)}.")
+        if self.prior_names:
+            notes.append(f"priors= takes {', '.join(self.prior_names)}.")
         return card(repr(self), notes=notes)
 
-    def build(self, data: Any, **more_data: Any) -> pm.Model:
+    def build(self, data: Data, **more_data: Any) -> pm.Model:
         """The PyMC model for these data."""
-        return self._graph(self._prepare(data, **more_data))
+        return self.graph(call(self, self.prepare, data, **more_data))
 
     def steps(self, model: pm.Model) -> list[BlockedStep]:
         """Step methods for every free variable of a model from :meth:`build`, edited or not."""
-        return self._sweep(Graph(model))
+        return self.inference().sweep(Graph(model))
 
     def fit(
         self,
-        data: Any,
+        data: Data,
         *,
-        method: str = "mcmc",
+        method: Method = "mcmc",
         draws: int | None = None,
         tune: int | None = None,
         chains: int = 4,
         cores: int | None = None,
         thin: int = 1,
-        paths: int | str = 200,
-        random_seed: int | None = None,
+        paths: int | Literal["all"] = 200,
+        random_seed: int | np.random.Generator | None = None,
         progressbar: bool = True,
         initvals: InitialValues = None,
         model: pm.Model | None = None,
         **more_data: Any,
-    ) -> Fit:
+    ) -> Fit[Self]:
         """Fit the model. Ctrl-C stops sampling and keeps the draws so far.
 
         Parameters
@@ -126,148 +127,94 @@ class Spec:
         model : pm.Model, optional
             The result of :meth:`build` on the same data, with your edits.
         """
-        if method not in ("mcmc", "map", "ml"):
+        if method not in get_args(Method):
             raise CovzooError(f'method must be "mcmc", "map" or "ml", not {method!r}.')
         if paths != "all" and (not isinstance(paths, int | np.integer) or paths < 1):
             raise CovzooError(f'paths must be a positive whole number or "all", not {paths!r}.')
         if isinstance(random_seed, np.random.Generator):
             random_seed = int(random_seed.integers(2**31))
+        inference = self.inference()
         run = Run(
-            self._default_draws if draws is None else draws,
-            self._default_tune if tune is None else tune,
+            inference.draws if draws is None else draws,
+            inference.tune if tune is None else tune,
             chains,
             thin,
             cores,
             secrets.randbits(31) if random_seed is None else random_seed,
             progressbar,
             initvals,
-            own_model=model is not None,
         )
-        observed = self._prepare(data, **more_data)
+        observed, own_model = call(self, self.prepare, data, **more_data), model is not None
         if model is None:
-            model = self._graph(observed)
+            model = self.graph(observed)
         else:
-            _require_same_data(model, self._graph(observed))
-        kept_paths = run.draws if paths == "all" else -(-int(paths) // run.chains)
-        idata = self._estimate(model, observed, method, run, kept_paths)
+            _require_same_data(model, self.graph(observed))
+        task = Task(
+            type(self).__name__,
+            model,
+            observed,
+            method,
+            run,
+            paths=run.draws if paths == "all" else -(-int(paths) // run.chains),
+            parameters=self.prior_names,
+            own_laws=self._own_laws(model, observed, own_model),
+            as_built=is_built_in(type(self)) and not own_model,
+            steps=None if type(self).steps is Spec.steps else self.steps,
+        )
+        idata = inference.estimate(task)
         idata["observed_data"] = xr.DataTree(observed)
         idata.attrs = {"method": method, "edited": ""} | idata.attrs
-        idata.attrs |= {"random_seed": str(run.seed), "own_model": int(run.own_model)}
+        idata.attrs |= {"random_seed": str(run.seed), "own_model": int(own_model)}
+        idata.attrs |= {"own_laws": " ".join(task.own_laws)} if task.own_laws else {}
         fit = Fit(self, idata, model)
+        fit.results.complete(task.paths)
         verdict = judge(idata)
         if not verdict.converged:
             warn(str(verdict), ConvergenceWarning)
         return fit
 
-    def _read(self, path: str, **options: Any) -> Any:
-        """The data in a file, for the command line."""
-        return read_returns(path, **options)
+    def mean_term(self, returns: xr.DataArray) -> TensorLike:
+        """Added to the mean: anything that broadcasts to (time, asset), PyMC variables included."""
+        return 0.0
 
-    def _prepare(self, data: Any, **more_data: Any) -> xr.Dataset:
-        """Check the data. The result is all that ``_graph`` sees, and is saved with the fit."""
-        self._refuse_more_data(more_data)
+    # The contract of a built-in model. It is internal: docs/architecture.md describes it.
+
+    @property
+    def prior_names(self) -> tuple[str, ...]:
+        """The parameters that ``priors`` may name."""
+        return ()
+
+    def prepare(self, data: Data) -> xr.Dataset:
+        """Check the data. The result is all that :meth:`graph` sees, and is saved with the fit."""
         return returns_dataset(as_returns(data))
 
-    def _graph(self, data: xr.Dataset) -> pm.Model:
-        raise NotImplementedError
-
-    def _sweep(self, graph: Graph) -> Sweep:
-        return Sweep(graph, pymc_steps(graph, list(graph.free)), edited=())
-
-    def _estimate(
-        self, model: pm.Model, data: xr.Dataset, method: str, run: Run, paths: int
-    ) -> xr.DataTree:
-        """The posterior and the groups that go with it. Extend it for point estimates."""
-        if method != "mcmc":
-            raise CovzooError(
-                f'{type(self).__name__} has no likelihood to maximise. Use method="mcmc".'
-            )
-        graph, names = Graph(model), self._reported(model)
-        # Before the steps, whose search for a start can itself take long.
-        values = graph.read(graph.default_point)
-        trial = partial(self._recorder, Sweep(graph, [], edited=()), data)
-        state = self._state_bytes({name: np.asarray(values[name]) for name in names}, data)
-        require_room(values, names, trial, state, run, paths)
-
-        steps = self._sweep(graph) if type(self).steps is Spec.steps else self.steps(model)
-        sweep = steps if isinstance(steps, Sweep) else Sweep(graph, steps, edited=())
-        idata = sample(sweep, names, self._recorder(sweep, data, run.draws, paths), run)
-        idata.attrs["edited"] = " ".join(sweep.edited)
-        return idata
-
-    def _reported(self, model: pm.Model) -> list[str]:
-        """The variables of the posterior group: by default all that do not run over time."""
-        dims = model.named_vars_to_dims
-        names = [v.name for v in model.unobserved_RVs if "time" not in dims.get(v.name, ())]
-        # pm.do turns a parameter into data, and results still need its value.
-        return names + [v.name for v in model.data_vars if v.name in self._prior_names]
-
-    def _recorder(self, sweep: Sweep, data: xr.Dataset, draws: int, paths: int) -> Recorder | None:
-        return None
-
-    def _state_bytes(self, parameters: Mapping[str, Array], data: xr.Dataset) -> int:
-        """The size of what ``_estimate`` adds for each kept path, beside the recorder's groups."""
-        return 0
-
-    def _covariance_draws(self, fit: Fit, rows: Array, columns: Array) -> Floats:
-        """Posterior draws of the entries ``[rows[i], columns[i]]``: (sample, time, entry)."""
-        raise self._lacks("covariance paths")
-
-    def _path_mean(self, fit: Fit, kind: str, rows: Array, columns: Array) -> Floats | None:
-        """A better posterior mean (time, entry) than ``_covariance_draws`` gives, if any."""
-        return None
-
-    def _forecast(self, fit: Fit, steps: int, draws: int, rng: np.random.Generator) -> Forecast:
-        raise self._lacks("forecasts")
-
-    def _log_predictive(self, fit: Fit, new: Any, **options: Any) -> xr.DataArray:
-        raise self._lacks("log_predictive")
-
-    def _log_density_ahead(
-        self, fit: Fit, steps: Array, y: Floats, paths: int, rng: np.random.Generator
-    ) -> Floats | None:
-        """Log densities (path, i) of the returns ``y[i]``, ``steps[i]`` days after the fit's last.
-
-        Each is given one simulated path, so the densities' mean is the predictive density. The
-        steps rise. None leaves it to ``log_predictive`` along each path, which is slow.
-        """
-        return None
-
-    def _update(self, fit: Fit, new: Any, **more_data: Any) -> xr.DataTree:
-        raise self._lacks("update")
-
-    def _scored(self, data: xr.Dataset) -> xr.Dataset:
+    def scored(self, data: xr.Dataset) -> xr.Dataset:
         """What the likelihood is a density of: ``y`` or ``rcov`` or both, NaN elsewhere."""
         return data[[name for name in ("rcov", "y") if name in data]]
 
-    def _marginal_likelihood(
-        self, fit: Fit, rng: np.random.Generator, **options: Any
-    ) -> tuple[float, float, str] | None:
-        """The log marginal likelihood, its standard error and the method's name.
+    def graph(self, data: xr.Dataset) -> pm.Model:
+        """The model."""
+        raise NotImplementedError
 
-        None leaves it to bridge sampling on the graph, which suits models without latent paths.
-        """
-        return None
+    def inference(self) -> Inference:
+        """How the model is fitted."""
+        return Inference()
 
-    def _notes(self, fit: Fit) -> list[str]:
-        """Sentences on how the data were treated, for the report and the command line."""
-        return []
+    def results(self, record: Record) -> Results:
+        """What follows from a fit."""
+        return Results(record)
 
-    def _checks(self, fit: Fit) -> dict[str, Check]:
-        """Plots and tables of this model's own."""
-        return {}
-
-    def _lacks(self, what: str) -> CovzooError:
-        return CovzooError(f"{type(self).__name__} does not offer {what}.")
-
-    def _refuse_more_data(self, more_data: Mapping[str, Any]) -> None:
-        if more_data:
-            raise TypeError(f"{type(self).__name__} takes no argument {next(iter(more_data))!r}.")
-
-    def _require_choice(self, option: str, *choices: Any) -> None:
-        if getattr(self, option) not in choices:
-            listed = ", ".join(repr(choice) for choice in choices if choice is not None)
-            raise CovzooError(f"{option} must be one of {listed}; not {getattr(self, option)!r}.")
+    def _own_laws(self, model: pm.Model, data: xr.Dataset, own_model: bool) -> list[str]:
+        """The observed variables whose law is not that of the built-in model."""
+        original = original_of(type(self))
+        if original is None or original is type(self):
+            return edited_terms(model, self.graph(data)) if own_model else []
+        options = {f.name: getattr(self, f.name, f.default) for f in fields(original)}
+        # A copy may take priors for parameters of its own, which leave the likelihood as it is.
+        for priors in (self.priors, None):
+            with suppress(CovzooError):
+                return edited_terms(model, original(**options | {"priors": priors}).graph(data))
+        return [rv.name for rv in model.observed_RVs]  # The original has no such options.
 
 
 def returns_dataset(returns: pd.DataFrame) -> xr.Dataset:

@@ -11,11 +11,11 @@ from threadpoolctl import threadpool_limits
 from covzoo.data.errors import CovzooError, whole_number
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.factor_sv.particle_likelihood import adapt_guide, fit_guide, log_likelihood
-from covzoo.models.core.fit import Fit
 from covzoo.models.core.priors import require_proper
+from covzoo.models.core.record import Record
 from covzoo.models.factor_sv.filter import gather, medians
 from covzoo.models.factor_sv.proposal import Proposal
-from covzoo.models.inference.sampling import evenly_spaced
+from covzoo.models.inference.recorder import evenly_spaced
 from covzoo.samplers.factor_sv.panel import Panel
 from covzoo.samplers.graph import Graph, Values
 from covzoo.samplers.numpy_function import NumpyFunction
@@ -38,8 +38,8 @@ class Posterior:
     A discrete parameter is spread evenly over a cell of the line, which keeps its probability.
     """
 
-    def __init__(self, fit: Fit) -> None:
-        self.fit, model = fit, fit.model
+    def __init__(self, record: Record) -> None:
+        self.record, model = record, record.model()
         require_proper(model)
         self.graph = graph = Graph(model)
         self.panel, self.base = Panel(graph), graph.read(graph.default_point)
@@ -49,13 +49,13 @@ class Posterior:
         terms = [model[name] for name in self.names] + others
         self.prior = NumpyFunction(model.logp(terms)) if terms else lambda point: 0.0
         self.cells: dict[str, tuple[Array, Array]] = {}
-        self.centre = medians(fit)
-        start = fit._draws("h", "paths").mean(axis=0, dtype=float).T
+        self.centre = medians(record)
+        start = record.draws("h", "paths").mean(axis=0, dtype=float).T
         self.guide = fit_guide(self._returns(None), self.centre, np.ascontiguousarray(start))
 
     def draws(self, rng: np.random.Generator) -> tuple[Floats, Array]:
         """The posterior draws as vectors (sample, coordinate), and each coordinate's process."""
-        graph, sizes = self.graph, self.fit.idata["posterior"].sizes
+        graph, sizes = self.graph, self.record.idata["posterior"].sizes
         natural = {name: self._natural(name) for name in self.names}
         count = sizes["chain"] * sizes["draw"]
         points = [
@@ -120,15 +120,18 @@ class Posterior:
 
     def _natural(self, name: str) -> Array:
         """A free variable's draws. The posterior holds two of them only through B and nu."""
-        fit, posterior = self.fit, self.fit.idata["posterior"]
+        posterior = self.record.idata["posterior"]
         if name in posterior:
-            return fit._draws(name)
+            return self.record.draws(name)
         if name == "B_free" and self.panel.pattern is not None:
             rows, columns = self.panel.pattern[1]
-            return fit._draws("B")[:, rows, columns]
+            return self.record.draws("B")[:, rows, columns]
         if name == "nu_index":
             gaps = [
-                np.abs(fit._draws("nu") - self.base.replace({name: self.base[name] * 0 + i})["nu"])
+                np.abs(
+                    self.record.draws("nu")
+                    - self.base.replace({name: self.base[name] * 0 + i})["nu"]
+                )
                 for i in self._support(name)
             ]
             return self._support(name)[np.argmin(gaps, axis=0)]
@@ -153,7 +156,7 @@ class Posterior:
 
 
 def marginal_likelihood(
-    fit: Fit,
+    record: Record,
     rng: np.random.Generator,
     *,
     method: str = "importance",
@@ -166,11 +169,11 @@ def marginal_likelihood(
     evaluations = whole_number("evaluations", evaluations, 50)
     if particles is not None:
         particles = whole_number("particles", particles, 8)
-    fit._require_structure("the marginal likelihood")
+    record.require_structure("the marginal likelihood")
     with threadpool_limits(1), np.errstate(all="ignore"):
-        posterior = Posterior(fit)
+        posterior = Posterior(record)
         draws, groups = posterior.draws(rng)
-        draws = np.array(np.split(draws, fit.idata["posterior"].sizes["chain"]))
+        draws = np.array(np.split(draws, record.idata["posterior"].sizes["chain"]))
         # Chib's estimator must not be judged on the draws that shaped its proposal.
         split = draws.shape[1] * 2 // 3 if method == "chib" else draws.shape[1]
         proposal = _proposal(draws[:, :split], groups)
@@ -250,5 +253,5 @@ def _proposal(draws: Floats, groups: Array) -> Proposal:
     except np.linalg.LinAlgError as error:
         raise CovzooError(
             "Some parameter's chains hardly moved, so the marginal likelihood cannot be estimated. "
-            "Look at cz.summary(fit), and tune for longer."
+            "Look at cz.summary(record), and tune for longer."
         ) from error

@@ -1,9 +1,8 @@
 """Predictive densities and updates of a factor SV fit, by a particle filter."""
 
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import xarray as xr
@@ -13,7 +12,7 @@ from covzoo.kernels.compiled import Floats
 from covzoo.kernels.factor_sv.particle_grid import GridFilter, Parameters
 from covzoo.kernels.factor_sv.paths import add_paths
 from covzoo.kernels.packed import unpack
-from covzoo.models.core.fit import Fit
+from covzoo.models.core.record import Record
 from covzoo.models.factor_sv.recorder import own_variance
 from covzoo.models.parts.particle_filter import ParticleFilter, replace_state
 
@@ -21,7 +20,6 @@ _LAW = ("nu", "kappa", "delta", "jump_scale")
 _DIMS = {"rows": ("process", "factor"), "law": ("process", "term")}
 _DRAWS_IN_MOMENTS = 500
 _WARM_UP = 250  # The filter reaches the end of the fitted days through this many of them.
-_warmed_up: WeakKeyDictionary[Fit, dict[int, Floats]] = WeakKeyDictionary()
 
 
 def gather(
@@ -37,12 +35,14 @@ def gather(
     return Parameters(np.ascontiguousarray(np.vstack([B, np.eye(B.shape[1])])), law, *dynamics)
 
 
-def medians(fit: Fit) -> Parameters:
+def medians(record: Record) -> Parameters:
     """The posterior medians. A log variance's level has too heavy tails for its mean to serve."""
-    posterior, assets = fit.idata["posterior"], len(fit.assets)
+    posterior, assets = record.idata["posterior"], len(record.assets)
 
     def median(name: str) -> Floats:
-        return np.median(fit._draws(name, "state" if name == "jump_scale" else "posterior"), axis=0)
+        return np.median(
+            record.draws(name, "state" if name == "jump_scale" else "posterior"), axis=0
+        )
 
     B = median("B") if "B" in posterior else np.zeros((assets, 0))
     return gather(median, assets, "nu" in posterior, "kappa" in posterior, B)
@@ -53,21 +53,21 @@ class FactorFilter(ParticleFilter):
 
     default_particles, particle_axis, takes_gaps = 128, 1, True
 
-    def __init__(self, fit: Fit, options: Mapping[str, Any]) -> None:
-        super().__init__(fit, options)
-        state = fit.idata["state"]
+    def __init__(self, record: Record, particles: int | None) -> None:
+        super().__init__(record, particles)
+        state = record.idata["state"]
         if state.attrs["mean_varies"]:
             raise CovzooError(
                 "The mean term changes from day to day, and the filter does not know it. Subtract "
                 "it from the returns yourself, and fit what is left."
             )
-        self.mean = fit._draws("mean", "state").mean(axis=0) if "mean" in state else 0.0
+        self.mean = record.draws("mean", "state").mean(axis=0) if "mean" in state else 0.0
         if self.updated:
             parameters = Parameters(*(self.stored(name) for name in Parameters._fields))
             self.centre = self.stored("centre")
         else:
-            parameters = medians(fit)
-            self.centre = fit._draws("h", "paths").mean(axis=(0, 2), dtype=float)
+            parameters = medians(record)
+            self.centre = record.draws("h", "paths").mean(axis=(0, 2), dtype=float)
         self.grid = GridFilter(parameters, self.centre)
 
     def start(self, rng: np.random.Generator) -> Floats:
@@ -75,9 +75,9 @@ class FactorFilter(ParticleFilter):
 
     def after_fit(self) -> Floats:
         # The draws of the last day's h would be a cloud of points, which this filter avoids.
-        clouds = _warmed_up.setdefault(self.fit, {})
+        clouds = self.record.cache.setdefault("clouds", {})
         if self.particles not in clouds:
-            days = self.fitted_days(max(self.fit._data.sizes["time"] - _WARM_UP, 0))
+            days = self.fitted_days(max(self.record.data.sizes["time"] - _WARM_UP, 0))
             clouds[self.particles] = deque(days, maxlen=1)[0][1]
         return clouds[self.particles]
 
@@ -89,14 +89,14 @@ class FactorFilter(ParticleFilter):
         return self.grid.sample(cloud, count, rng)
 
     def finish(self, tree: xr.DataTree, cloud: Floats, y: Floats, rng: np.random.Generator) -> None:
-        replace_state(tree, "h", self.draws(cloud, len(self.fit._draws("h", "state")), rng))
+        replace_state(tree, "h", self.draws(cloud, len(self.record.draws("h", "state")), rng))
         arrays = self.grid.parameters._asdict() | {"centre": self.centre}
         named = {name: (_DIMS.get(name, "process"), x) for name, x in arrays.items()}
         tree["filter"] = xr.DataTree(tree["filter"].to_dataset().assign(named))
 
     def filtered(self) -> xr.Dataset:
         """Each day's moments given the days up to it, and its log predictive density."""
-        assets, (rows, law) = self.fit.assets, self.grid.parameters[:2]
+        assets, (rows, law) = self.record.assets, self.grid.parameters[:2]
         size, values, moments = len(assets), [], []
         extra = {name: law[:size, i, None] for i, name in enumerate(_LAW)}
         if not law[:, 0].any():
@@ -118,5 +118,5 @@ class FactorFilter(ParticleFilter):
                 "volatility": (dims[:2], packed[:, 2, :size]),
                 "log_predictive": ("time", values),
             },
-            {"time": self.fit._data["time"].to_numpy(), "asset": assets, "asset2": assets},
+            {"time": self.record.data["time"].to_numpy(), "asset": assets, "asset2": assets},
         )

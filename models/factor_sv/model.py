@@ -1,9 +1,9 @@
 """Factor stochastic volatility: Chib, Nardari and Shephard (2006), section 2."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, fields
 from math import inf
-from typing import Any, ClassVar
+from typing import Any, Literal
 
 import numpy as np
 import pymc as pm
@@ -13,26 +13,19 @@ from pytensor.tensor import TensorVariable
 
 from covzoo.data.errors import whole_number
 from covzoo.data.returns import as_returns
-from covzoo.models.core.priors import parameter, require_between
-from covzoo.models.factor_sv.results import FactorSVResults
+from covzoo.kernels.compiled import Floats
+from covzoo.models.core.fit import Fit
+from covzoo.models.core.options import Data
+from covzoo.models.core.priors import parameter, require_between, where
+from covzoo.models.core.record import Record
+from covzoo.models.core.results import Results
+from covzoo.models.core.spec import Spec
+from covzoo.models.factor_sv.results import FactorResults
+from covzoo.models.factor_sv.sweep import FactorInference
 from covzoo.models.factor_sv.with_gaps import with_gaps
+from covzoo.models.inference.base import Inference
 from covzoo.models.parts.leaders import checked_leaders, factor_dataset, loading_pattern
 from covzoo.models.parts.signed_beta import signed_beta
-from covzoo.samplers.assemble import Audit, Sweep, assemble
-from covzoo.samplers.factor_sv.conditional_loadings import ConditionalLoadings
-from covzoo.samplers.factor_sv.densities import densities
-from covzoo.samplers.factor_sv.factors import Factors
-from covzoo.samplers.factor_sv.jump_sizes import JumpSizes
-from covzoo.samplers.factor_sv.jumps import Jumps
-from covzoo.samplers.factor_sv.loadings import MarginalLoadings
-from covzoo.samplers.factor_sv.marginal_volatility import MarginalVolatility
-from covzoo.samplers.factor_sv.newton_loadings import NewtonLoadings
-from covzoo.samplers.factor_sv.panel import Panel
-from covzoo.samplers.factor_sv.start import StaticStart
-from covzoo.samplers.factor_sv.tails import Tails
-from covzoo.samplers.factor_sv.volatility import MixtureVolatility
-from covzoo.samplers.graph import Graph
-from covzoo.samplers.step import GraphStep, Start
 
 NU_GRID = np.array([5.0, 8, 11, 14, 17, 20, 30, 60])
 PAPER_SCALE = 0.01  # The size of the daily decimal returns that the paper's priors suit.
@@ -40,7 +33,7 @@ RANGES = {"phi": (-1, 1), "sigma": (0, inf), "nu": (2, inf), "kappa": (0, 1), "d
 
 
 @dataclass(frozen=True)
-class FactorSV(FactorSVResults):
+class FactorSV(Spec):
     """Returns driven by a few latent factors, all variances following log-AR(1) processes.
 
     For asset i, factor j and process r (the assets, then the factors)::
@@ -85,49 +78,39 @@ class FactorSV(FactorSVResults):
 
     factors: int = 1
     _: KW_ONLY
-    errors: str = "normal"
+    errors: Literal["normal", "t"] = "normal"
     jumps: bool = False
-    leaders: str | Sequence[str] = "auto"
-    scheme: str = "fast"
-    mixture: str | None = None
+    leaders: Literal["auto"] | Sequence[str] = "auto"
+    scheme: Literal["fast", "paper"] = "fast"
+    mixture: Literal["omori10", "ksc7"] | None = None
     exact: bool | None = None
-    loadings: str = "marginal"
+    loadings: Literal["marginal", "row", "column"] = "marginal"
     marginal_nu: bool = True
     marginal_delta: bool = True
 
-    _command_name: ClassVar[str] = "factor-sv"
-    _default_draws: ClassVar[int] = 4000
-    _default_tune: ClassVar[int] = 1000
+    command_name = "factor-sv"
 
     def __post_init__(self) -> None:
         whole_number("factors", self.factors, 0)
-        self._require_choice("errors", "normal", "t")
-        self._require_choice("scheme", "fast", "paper")
-        self._require_choice("mixture", None, "omori10", "ksc7")
-        self._require_choice("exact", None, True, False)
-        self._require_choice("loadings", "marginal", "row", "column")
-        for flag in ("jumps", "marginal_nu", "marginal_delta"):
-            self._require_choice(flag, True, False)
         object.__setattr__(self, "leaders", checked_leaders(self.leaders, self.factors))
         super().__post_init__()
         for name, ends in RANGES.items():
             require_between(self.priors, name, *ends, strictly=True)
 
     @property
-    def _prior_names(self) -> tuple[str, ...]:  # type: ignore[override]
-        names = ("B",) * (self.factors > 0) + ("mu", "phi", "sigma")
-        return names + ("nu",) * (self.errors == "t") + ("kappa", "delta") * bool(self.jumps)
+    def prior_names(self) -> tuple[str, ...]:
+        optional = where(nu=self.errors == "t", kappa=self.jumps, delta=self.jumps)
+        return (*where(B=self.factors), "mu", "phi", "sigma", *optional)
 
-    def _prepare(self, data: Any, **more_data: Any) -> xr.Dataset:
-        self._refuse_more_data(more_data)
+    def prepare(self, data: Data) -> xr.Dataset:
         return factor_dataset(as_returns(data), self.factors, self.leaders)
 
-    def _scored(self, data: xr.Dataset) -> xr.Dataset:
+    def scored(self, data: xr.Dataset) -> xr.Dataset:
         # Taken at face value, a run of exact zeros would make the posterior improper.
         return data[["y"]].where(data["y"] != 0)
 
-    def _graph(self, data: xr.Dataset) -> pm.Model:
-        y, assets = self._scored(data)["y"].to_numpy(), data.sizes["asset"]
+    def graph(self, data: xr.Dataset) -> pm.Model:
+        y, assets = self.scored(data)["y"].to_numpy(), data.sizes["asset"]
         pattern, free, coords = loading_pattern(data)
         paper = self.priors == "paper"
         # The default priors are the paper's, moved to each series' own scale.
@@ -172,7 +155,9 @@ class FactorSV(FactorSVResults):
             with_gaps("y", self.observation(location, sd.T), y, dims=("time", "asset"))
         return model
 
-    def log_variance(self, mu: Any, phi: Any, sigma: Any) -> TensorVariable:
+    def log_variance(
+        self, mu: TensorVariable, phi: TensorVariable, sigma: TensorVariable
+    ) -> TensorVariable:
         """The variable ``h`` (process, time): stationary AR(1) processes."""
         return pm.AR(
             "h",
@@ -184,46 +169,25 @@ class FactorSV(FactorSVResults):
             dims=("process", "time"),
         )
 
-    def mean_term(self, returns: xr.DataArray) -> Any:
-        """Added to the mean: anything that broadcasts to (time, asset), PyMC variables included."""
-        return 0.0
-
-    def observation(self, location: Any, sd: Any) -> TensorVariable:
+    def observation(self, location: TensorVariable, sd: TensorVariable) -> TensorVariable:
         """The law of the returns given all latent variables, as an unnamed distribution."""
         return pm.Normal.dist(location, sd)
 
-    def _sweep(self, graph: Graph) -> Sweep:
-        panel, fast = Panel(graph), self.scheme == "fast"
-        audit = Audit(graph, densities(panel), Start(graph, StaticStart(panel)))
-        exact = fast if self.exact is None else self.exact
-        mixture = MixtureVolatility(panel, self.mixture or ("omori10" if fast else "ksc7"), exact)
+    def filtered(self, fit: Fit, *, particles: int | None = None) -> xr.Dataset:
+        """Each day's ``covariance``, ``correlation`` and ``volatility`` given the days up to it.
 
-        steps = self._loading_steps(panel, audit) if panel.has_factors else []
-        if fast and exact and audit.allows(marginal := MarginalVolatility(panel)):
-            steps += [marginal, mixture.occasionally(7)]
-        else:
-            steps += [mixture]
-        if panel.has_tails:
-            steps += [audit.first(Tails(panel, self.marginal_nu, shift) for shift in (fast, False))]
-        if panel.has_jumps:
-            steps += [audit.first(Jumps(panel, fast, guided) for guided in (fast, False))]
-            steps += [JumpSizes(panel, self.marginal_delta)]
-        return assemble(audit, steps)
+        ``fit.covariance()`` uses later days too. The result also holds ``log_predictive``.
+        """
+        return FactorResults(fit.record).filtered(particles)
 
-    def _loading_steps(self, panel: Panel, audit: Audit) -> list[GraphStep]:
-        if panel.pattern is None:
-            return [Factors(panel)]
-        if self.loadings != "marginal":
-            return [ConditionalLoadings(panel, by_row=self.loadings == "row"), Factors(panel)]
-        if self.scheme == "paper":
-            return [NewtonLoadings(panel)]
-        marginal = audit.first(MarginalLoadings(panel, rescale) for rescale in (True, False))
-        if self.exact is not False and (panel.has_tails or panel.has_jumps):
-            marginal.occasionally(2)  # Beside nu and kappa, B mixes faster than it needs to.
-        return [ConditionalLoadings(panel, by_row=True).occasionally(7), marginal]
+    def inference(self) -> Inference:
+        return FactorInference(**{o.name: getattr(self, o.name) for o in fields(FactorInference)})
+
+    def results(self, record: Record) -> Results:
+        return FactorResults(record)
 
 
-def uniform_on_grid(name: str, grid: Any, dims: tuple[str, ...]) -> TensorVariable:
+def uniform_on_grid(name: str, grid: Floats, dims: tuple[str, ...]) -> TensorVariable:
     """A parameter that takes each value of ``grid`` with equal probability."""
     index = pm.DiscreteUniform(f"{name}_index", 0, len(grid) - 1, dims=dims)
     return pm.Deterministic(name, pt.as_tensor(grid)[index], dims=dims)

@@ -4,7 +4,6 @@
 only skips to the next chain. Here each chain reduces its own draws, and Ctrl-C stops them all.
 """
 
-import copy
 import multiprocessing
 import signal
 import sys
@@ -15,11 +14,10 @@ from concurrent.futures import Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import cloudpickle
 import numpy as np
-import xarray as xr
 from pymc.step_methods.compound import CompoundStep
 from threadpoolctl import threadpool_limits
 
@@ -27,21 +25,12 @@ from covzoo.data.errors import CovzooError, warn
 from covzoo.data.labels import counted
 from covzoo.kernels.compiled import Array
 from covzoo.models.inference.progress import progress_bars
+from covzoo.models.inference.recorder import Latent, Recorder, store
 from covzoo.samplers.assemble import Sweep
 from covzoo.samplers.graph import Point, Values
 
 # Forking saves each worker its imports; elsewhere than on Linux it is unsafe.
 START_METHOD = "fork" if sys.platform == "linux" else "spawn"
-
-
-class Recorder(Protocol):
-    """Keeps what a fit needs of a chain's latent variables. Each chain gets its own copy."""
-
-    def record(self, draw: int, values: Values) -> None:
-        """See one kept draw."""
-
-    def groups(self, chains: Sequence[Any], draws: int) -> dict[str, xr.Dataset]:
-        """Groups for the fit, from every chain's copy, of which the first ``draws`` count."""
 
 
 @dataclass
@@ -50,7 +39,7 @@ class Chain:
 
     posterior: dict[str, Array]
     stats: dict[str, Array]
-    recorder: Recorder | None
+    latent: Latent
     length: int
 
 
@@ -61,7 +50,7 @@ class Job:
     sweep: Sweep
     starts: list[Point]
     names: list[str]
-    recorder: Recorder | None
+    recorder: Recorder
     draws: int
     tune: int
     thin: int
@@ -76,7 +65,7 @@ class Job:
         """Run one chain, for as long as ``proceed(sweeps done)`` allows."""
         step = CompoundStep(self.sweep)
         fresh = step.sampling_state
-        kept = Chain({}, {}, copy.deepcopy(self.recorder), 0)
+        kept = Chain({}, {}, Latent(), 0)
         point = self.starts[chain]
         step.setup_chain(np.random.default_rng(seed), self.tune, self.draws * self.thin)
         step.reset_tuning()
@@ -103,16 +92,9 @@ class Job:
             if isinstance(value, float | int | np.number | np.bool_) or np.shape(value) == ()
             if name != "warning"
         }
-        for store, row in (
-            (kept.posterior, {name: values[name] for name in self.names}),
-            (kept.stats, numbers),
-        ):
-            for name, value in row.items():
-                if name not in store:
-                    store[name] = np.zeros((self.draws, *np.shape(value)), np.asarray(value).dtype)
-                store[name][kept.length] = value
-        if kept.recorder is not None:
-            kept.recorder.record(kept.length, values)
+        store(kept.posterior, {name: values[name] for name in self.names}, kept.length, self.draws)
+        store(kept.stats, numbers, kept.length, self.draws)
+        self.recorder.record(kept.latent, kept.length, values)
         kept.length += 1
 
 

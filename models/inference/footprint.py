@@ -1,13 +1,13 @@
 """How much memory a run of MCMC will take, from the sizes of one draw."""
 
-import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from covzoo.models.inference.chains import Recorder
 from covzoo.models.inference.memory import require_memory
-from covzoo.models.inference.sampling import Run, evenly_spaced, free_cores
+from covzoo.models.inference.recorder import Latent, Recorder, evenly_spaced
+from covzoo.models.inference.sampling import Run, free_cores
 from covzoo.samplers.graph import Values
 
 # The sampler's statistics of one draw.
@@ -19,10 +19,9 @@ _WORK = 20
 def require_room(
     values: Values,
     names: Sequence[str],
-    recorder: Callable[[int, int], Recorder | None],
+    recorder: Recorder,
     state_bytes: int,
     run: Run,
-    paths: int,
 ) -> None:
     """Refuse a run that cannot fit, naming its largest part.
 
@@ -32,34 +31,32 @@ def require_room(
         Any point of the model.
     names : list of str
         The variables of the posterior.
-    recorder : function of (draws, paths)
-        It is tried on two draws and one path, so that no model has to state its sizes.
+    recorder : Recorder
+        It is tried on one draw, so that no model has to state its sizes.
     state_bytes : int
         What is added afterwards for each kept path.
-    paths : int
-        Of each chain.
     """
-    # Bytes by the length of the dimension "draw": none, one for each path, one for each draw.
-    sizes = {0: 0, 1: state_bytes, 2: _STATS + sum(np.asarray(values[n]).nbytes for n in names)}
-    if (trial := copy.deepcopy(recorder(2, 1))) is not None:
-        with np.errstate(all="ignore"):
-            trial.record(0, values)
-            trial.record(1, values)
-            for group in trial.groups([trial], 2).values():
-                for variable in group.data_vars.values():
-                    sizes[variable.sizes.get("draw", 0)] += variable.nbytes
+    trial = Latent()
+    with np.errstate(all="ignore"):
+        replace(recorder, draws=1, kept=1).record(trial, 0, values)
+    once, each_path, each_draw = (
+        sum(array.nbytes for array in arrays.values())
+        for arrays in (trial.moments, trial.paths, trial.state)
+    )
+    each_path += state_bytes
+    each_draw += _STATS + sum(np.asarray(values[name]).nbytes for name in names)
 
     workers = min(run.cores or free_cores(), run.chains)
     # The chains are stacked into new arrays; those of workers also travel as pickles.
     copies = 2 if workers == 1 else 2.5
-    kept = len(evenly_spaced(run.draws, paths)) * run.chains
+    kept = len(evenly_spaced(run.draws, recorder.kept)) * run.chains
     point = sum(np.asarray(value).nbytes for value in values.point.values())
     fewer = "Lower draws= or chains=; thin= runs as long and keeps less."
     parts = {
-        f"{run.chains} x {run.draws:,} draws": (copies * run.chains * run.draws * sizes[2], fewer),
-        f"{kept:,} whole paths": (copies * kept * sizes[1], "Lower paths=; its default is 200."),
+        f"{run.chains} x {run.draws:,} draws": (copies * run.chains * run.draws * each_draw, fewer),
+        f"{kept:,} whole paths": (copies * kept * each_path, "Lower paths=; its default is 200."),
         "the sampler's own arrays": (
-            copies * run.chains * sizes[0] + workers * _WORK * point,
+            copies * run.chains * once + workers * _WORK * point,
             "Use fewer days, assets, chains= or cores=.",
         ),
     }

@@ -1,6 +1,5 @@
 """From a model and its steps to an ArviZ DataTree."""
 
-import math
 import os
 import time
 from collections.abc import Mapping, Sequence
@@ -13,7 +12,8 @@ import xarray as xr
 
 from covzoo.data.errors import CovzooError, warn, whole_number
 from covzoo.kernels.compiled import Array
-from covzoo.models.inference.chains import Chain, Job, Recorder, run_chains
+from covzoo.models.inference.chains import Chain, Job, run_chains
+from covzoo.models.inference.recorder import Recorder
 from covzoo.samplers.assemble import Sweep
 from covzoo.samplers.graph import Graph, Point
 
@@ -32,7 +32,6 @@ class Run:
     seed: int
     progressbar: bool
     initvals: InitialValues
-    own_model: bool = False
 
     def __post_init__(self) -> None:
         for name, least in (("draws", 1), ("tune", 0), ("chains", 1), ("thin", 1)):
@@ -42,7 +41,7 @@ class Run:
         whole_number("random_seed", self.seed, 0)
 
 
-def sample(sweep: Sweep, names: list[str], recorder: Recorder | None, run: Run) -> xr.DataTree:
+def sample(sweep: Sweep, names: list[str], recorder: Recorder, run: Run) -> xr.DataTree:
     """Draw ``names`` into ``posterior``, beside ``sample_stats`` and the recorder's groups."""
     if not sweep.graph.free:
         raise CovzooError("Every variable of this model is fixed: there is nothing to sample.")
@@ -67,8 +66,7 @@ def sample(sweep: Sweep, names: list[str], recorder: Recorder | None, run: Run) 
         "sample_stats": draws_dataset(None, stack([chain.stats for chain in chains])),
     }
     groups["posterior"].attrs |= {"sampling_time": seconds, "tuning_steps": run.tune}
-    if recorder is not None:
-        groups |= recorder.groups([chain.recorder for chain in chains], draws)
+    groups |= recorder.groups([chain.latent for chain in chains], draws)
     tree = xr.DataTree.from_dict(groups)
     tree.attrs |= {"interrupted": int(interrupted), "thin": run.thin}
     return tree
@@ -90,11 +88,6 @@ def draws_dataset(model: pm.Model | None, draws: Mapping[str, Array]) -> xr.Data
         }
         dataset[name] = xr.DataArray(array, coords)
     return dataset
-
-
-def evenly_spaced(total: int, wanted: int) -> range:
-    """At most ``wanted`` indices below ``total``, starting at the first."""
-    return range(0, total, math.ceil(total / wanted))
 
 
 def free_cores() -> int:

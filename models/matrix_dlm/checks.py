@@ -9,20 +9,22 @@ from scipy.special import multigammaln
 
 from covzoo.kernels.compiled import Floats
 from covzoo.models.core.check import Check
-from covzoo.models.core.fit import Fit
+from covzoo.models.core.record import Record
 from covzoo.models.parts.bayes_factors import control_chart
 from covzoo.models.parts.sequential.filter import Days, Filter
 from covzoo.models.parts.sequential.halves import DiagonalScale
-from covzoo.models.parts.sequential.results import central_filter, one_step
+from covzoo.models.parts.sequential.one_step import student_forecast
+from covzoo.models.parts.sequential.results import SequentialResults
 
 # The states' first estimates come from a vague prior, and would set the scale of a plot.
 _SETTLING = 20
 
 
-def dlm_checks(fit: Fit, states: xr.DataArray) -> dict[str, Check]:
+def dlm_checks(results: SequentialResults, states: xr.DataArray) -> dict[str, Check]:
     """The result of ``fit.checks()``, given the filtered ``states``."""
-    model, y = central_filter(fit), fit._data["y"].to_numpy()
-    days, assets = model.run(y), pd.Index(fit.assets, name="asset")
+    model, record = results.central_filter(), results.record
+    y = record.data["y"].to_numpy()
+    days, assets = model.run(y), pd.Index(record.assets, name="asset")
     scaled, seen = days.scaled[days.seen], days.seen
     errors = (y - days.mean)[seen]
     standard = days.whitened[seen] * np.sqrt(days.dof[seen] - 2)[:, None]
@@ -44,15 +46,15 @@ def dlm_checks(fit: Fit, states: xr.DataArray) -> dict[str, Check]:
         "constant_covariance": Check(
             "The covariance, were it constant",
             "The maximum likelihood estimate of the paper's Theorem 1.",
-            pd.DataFrame(scaled.T @ scaled / len(scaled), assets, fit.assets),
+            pd.DataFrame(scaled.T @ scaled / len(scaled), assets, record.assets),
         ),
         "states": Check(
             "States",
             "Each state's filtered mean, for each asset, once the first days have passed.",
             states.transpose("state", "asset", "time").rename("state"),
         ),
-        "value_at_risk": _risk_check(fit),
-        "control_chart": _chart_check(fit, model, days),
+        "value_at_risk": _risk_check(results),
+        "control_chart": _chart_check(record, model, days),
     }
 
 
@@ -80,12 +82,15 @@ def _likelihoods(model: Filter, days: Days) -> dict[str, float]:
     return table | {"Theorem 2": printed, "Theorem 2, as its proof has it": printed - after}
 
 
-def _risk_check(fit: Fit) -> Check:
-    weights = np.full(len(fit.assets), 1 / len(fit.assets))
-    returns = fit._data["y"].to_numpy() @ weights
+def _risk_check(results: SequentialResults) -> Check:
+    record = results.record
+    weights = np.full(len(record.assets), 1 / len(record.assets))
+    returns = record.data["y"].to_numpy() @ weights
     lines, beyond = {"loss": -returns}, []
     for level in (0.05, 0.01):
-        risk = one_step(fit, weights, level, fitted=True)["value_at_risk"].to_numpy()[:, 0]
+        risk = student_forecast(results, weights, level, fitted=True)["value_at_risk"].to_numpy()[
+            :, 0
+        ]
         lines[f"{1 - level:.0%} value at risk"] = risk
         beyond.append((-returns > risk).sum() / np.isfinite(returns).sum())
     shown = slice(min(_SETTLING, len(returns) // 2), None)
@@ -94,13 +99,13 @@ def _risk_check(fit: Fit) -> Check:
         "The losses of a portfolio of equal weights, against the forecasts of the day before. They "
         f"passed the 95 % line on {100 * beyond[0]:.1f} % of days, and the 99 % line on "
         f"{100 * beyond[1]:.1f} %.",
-        _lines(lines, fit._data["time"].to_numpy(), "loss").isel(time=shown),
+        _lines(lines, record.data["time"].to_numpy(), "loss").isel(time=shown),
     )
 
 
-def _chart_check(fit: Fit, model: Filter, days: Days) -> Check:
+def _chart_check(record: Record, model: Filter, days: Days) -> Check:
     """Against constant volatility; or, for a model that has it, against a discount of 0.98."""
-    p, constant = len(fit.assets), model.discount == 1
+    p, constant = len(record.assets), model.discount == 1
     discount, n = (0.98, 50.0) if constant else (1.0, float(model.start["n"]))
     root = model.start["root"] * np.sqrt((n - 2) / (model.start["n"] - 2))
     rival = replace(
@@ -109,8 +114,8 @@ def _chart_check(fit: Fit, model: Filter, days: Days) -> Check:
         scale=DiagonalScale(np.ones(p), np.full(p, discount)),
         start=model.start | {"n": np.array(n), "root": root},
     )
-    factors = days.log_density() - rival.run(fit._data["y"].to_numpy()).log_density()
-    chart = control_chart(xr.DataArray(factors, {"time": fit._data["time"]}))
+    factors = days.log_density() - rival.run(record.data["y"].to_numpy()).log_density()
+    chart = control_chart(xr.DataArray(factors, {"time": record.data["time"]}))
     limit = chart["limit"].to_numpy()
     lines = {"EWMA": chart["ewma"].to_numpy(), "upper limit": limit, "lower limit": -limit}
     above, below = (int((chart["signal"] == side).sum()) for side in (1, -1))

@@ -12,9 +12,9 @@ from covzoo.data.errors import CovzooError
 from covzoo.data.labels import asset_names, day_name, listed
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.models.matrix_dlm.design import Design
+from covzoo.models.matrix_dlm.law import check_dlm_discounts
 from covzoo.models.parts.growing import appended
 from covzoo.models.parts.sequential.inputs import covariance_option, numbers
-from covzoo.models.uwar.law import check_dlm_discounts
 
 _DIMS = {"F": ("F_row", "state"), "G": ("G_row", "state", "state2")}
 

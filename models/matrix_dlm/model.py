@@ -1,24 +1,36 @@
 """The matrix-variate dynamic linear model with stochastic volatility: Triantafyllopoulos (2008)."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar
+from numbers import Real
+from typing import Any
 
+import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
+from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
 from covzoo.data.errors import CovzooError
+from covzoo.data.returns import as_returns
+from covzoo.models.core.options import Data, Labelled
 from covzoo.models.core.priors import parameter
+from covzoo.models.core.record import Record
+from covzoo.models.core.results import Results
+from covzoo.models.core.spec import Spec
+from covzoo.models.inference.base import Inference
 from covzoo.models.matrix_dlm import design as dlm_design
-from covzoo.models.matrix_dlm.inputs import discounts
-from covzoo.models.matrix_dlm.results import MatrixDLMResults
-from covzoo.models.uwar.law import MATRIX_DLM
+from covzoo.models.matrix_dlm.design import Design
+from covzoo.models.matrix_dlm.inputs import design_arrays, discounts, with_design, with_state_prior
+from covzoo.models.matrix_dlm.law import MATRIX_DLM
+from covzoo.models.matrix_dlm.results import DLMInference, DLMResults
+from covzoo.models.parts.sequential.inputs import fixed, sequential_dataset, upper_root, with_names
 
 
-@dataclass(frozen=True, repr=False)
-class MatrixDLM(MatrixDLMResults):
+@dataclass(frozen=True)
+class MatrixDLM(Spec):
     """Returns with a moving mean and a moving covariance, both filtered in closed form.
 
     The mean is F[t] @ Theta[t], where the (state, asset) matrix Theta[t] is G[t] @ Theta[t - 1]
@@ -64,27 +76,64 @@ class MatrixDLM(MatrixDLMResults):
     >>> spec.fit(returns, method="map").checks()["errors"].data  # doctest: +SKIP
     """
 
-    F: Any = None
-    G: Any = None
+    F: Design | Labelled | None = None
+    G: ArrayLike | None = None
     _: KW_ONLY
-    delta: Any = None
-    beta: Any = None
-    m0: Any = 0.0
-    P0: Any = None
+    delta: Labelled | None = None
+    beta: Labelled | None = None
+    m0: Labelled = 0.0
+    P0: Labelled | None = None
     n0: float | None = None
-    initial_covariance: Any = None
-    states: Any = None
-    dates: Any = None
+    initial_covariance: Labelled | None = None
+    states: Sequence[str] | None = None
+    dates: Sequence[str] | None = None
 
-    _command_name: ClassVar[str] = "matrix-dlm"
-    _prior_names: ClassVar[tuple[str, ...]] = ("delta", "beta")
+    command_name = "matrix-dlm"
+
+    @property
+    def prior_names(self) -> tuple[str, ...]:
+        return ("delta", "beta")
 
     level = staticmethod(dlm_design.level)
     trend = staticmethod(dlm_design.trend)
     seasonal = staticmethod(dlm_design.seasonal)
     regression = staticmethod(dlm_design.regression)
 
-    def _graph(self, data: xr.Dataset) -> pm.Model:
+    def __post_init__(self) -> None:
+        F = self.F
+        dated = isinstance(F, pd.Series) and isinstance(F.index, pd.DatetimeIndex)
+        if dated or isinstance(F, pd.DataFrame):
+            F = dlm_design.regression(F)
+        if isinstance(F, Design):
+            object.__setattr__(self, "F", F.F)
+            for name in ("G", "states", "dates"):
+                if getattr(self, name) is None:
+                    object.__setattr__(self, name, getattr(F, name))
+        if self.dates is not None:
+            object.__setattr__(self, "dates", [str(date) for date in self.dates])
+        for name in ("delta", "beta", "m0", "P0", "initial_covariance"):
+            object.__setattr__(self, name, with_names(name, getattr(self, name)))
+        super().__post_init__()
+        discounts(
+            "delta",
+            fixed(self.delta, self.priors, "delta"),
+            design_arrays(self.F, self.G, self.states)[2],
+        )
+        if not isinstance(beta := fixed(self.beta, self.priors, "beta"), Mapping):
+            count = len(beta) if isinstance(beta, tuple) else 1
+            discounts("beta", beta, [str(i) for i in range(count)])
+        if self.n0 is not None and not (isinstance(self.n0, Real) and 2 < self.n0 < np.inf):
+            raise CovzooError(f"n0 must be a number above 2, not {self.n0!r}.")
+
+    def prepare(self, data: Data) -> xr.Dataset:
+        returns, first = as_returns(data), self.initial_covariance
+        dataset = sequential_dataset(returns, 1.0 if self._starts_at_identity else first, 0.0)
+        dataset = with_design(dataset, *design_arrays(self.F, self.G, self.states), self.dates)
+        if self.n0 is not None and not self._is_constant(dataset):
+            raise CovzooError('n0 follows from beta, unless beta="identity". Leave it out.')
+        return with_state_prior(dataset, self.m0, self.P0)
+
+    def graph(self, data: xr.Dataset) -> pm.Model:
         def state_prior(name: str, dims: tuple[str, ...]) -> TensorVariable:
             if self.priors == "paper":
                 return pm.Uniform(name, 0, 1, dims=dims)
@@ -101,9 +150,30 @@ class MatrixDLM(MatrixDLMResults):
             MATRIX_DLM.observe("y", delta, beta, *self._settings(data), observed=y, mean=mean)
         return model
 
-    def mean_term(self, returns: xr.DataArray) -> Any:
-        """Added to the mean: anything that broadcasts to (time, asset), PyMC variables included."""
-        return 0.0
+    def inference(self) -> Inference:
+        return DLMInference()
+
+    def results(self, record: Record) -> Results:
+        return DLMResults(record)
+
+    @property
+    def _starts_at_identity(self) -> bool:
+        return self.priors == "paper" and self.initial_covariance is None
+
+    def _is_constant(self, data: xr.Dataset) -> bool:
+        """Whether every beta is fixed at 1."""
+        beta = discounts(
+            "beta", fixed(self.beta, self.priors, "beta"), data.indexes["asset"].tolist()
+        )
+        return bool(beta.known.min() == 1)
+
+    def _settings(self, data: xr.Dataset) -> tuple[Any, ...]:
+        """The law's parameters after the discounts."""
+        names = ("F", "G", "m0", "P0", "state_unit")
+        arrays = (np.require(data.variables[name].data, float, ["C", "W"]) for name in names)
+        # Without an n0, an inferred beta that rounds to 1 cannot pass for constant volatility.
+        n0 = float(self.n0 or 3) if self._is_constant(data) else 0.0
+        return *arrays, upper_root(data), n0, not self._starts_at_identity
 
     def _discount(self, name: str, dim: str, default: Callable[..., Any]) -> TensorVariable:
         """A vector of discounts: its groups have the prior, and the rest are known."""

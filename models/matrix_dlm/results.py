@@ -1,99 +1,36 @@
-"""The matrix DLM's options in the form that its kernels take, and the results that are its own."""
+"""The matrix DLM's starting values, and the results that are its own."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from numbers import Real
-from typing import TYPE_CHECKING, Any, ClassVar
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from covzoo.data.errors import CovzooError, whole_number
-from covzoo.data.returns import as_returns
+from covzoo.kernels.compiled import Array
 from covzoo.models.core.check import Check
 from covzoo.models.core.fit import Fit
 from covzoo.models.core.forecast import Forecast
+from covzoo.models.core.options import Data
 from covzoo.models.matrix_dlm.checks import dlm_checks
-from covzoo.models.matrix_dlm.design import Design, regression
+from covzoo.models.matrix_dlm.design import Design
 from covzoo.models.matrix_dlm.inputs import (
     continued_design,
-    design_arrays,
-    discounts,
-    with_design,
-    with_state_prior,
 )
+from covzoo.models.parts.recursion_results import RecursionInference
 from covzoo.models.parts.sequential.filter import Filter
 from covzoo.models.parts.sequential.halves import MovingMean
-from covzoo.models.parts.sequential.inputs import sequential_dataset, upper_root
-from covzoo.models.parts.sequential.results import SequentialSpec, central_filter
-from covzoo.models.uwar.law import matrix_dlm
+from covzoo.models.parts.sequential.one_step import sequential_results
+from covzoo.models.parts.sequential.results import SequentialResults
 from covzoo.samplers.graph import Graph
 
+Rows = Design | ArrayLike | None
 
-@dataclass(frozen=True, repr=False)
-class MatrixDLMResults(SequentialSpec):
-    """All of :class:`~covzoo.MatrixDLM` but its options, priors and graph."""
 
-    if TYPE_CHECKING:
-        F: Any = None
-        G: Any = None
-        m0: Any = None
-        P0: Any = None
-        n0: float | None = None
-        initial_covariance: Any = None
-        states: Any = None
-        dates: Any = None
-
-    _labelled: ClassVar[tuple[str, ...]] = ("delta", "beta", "m0", "P0", "initial_covariance")
-
-    def __post_init__(self) -> None:
-        F = self.F
-        dated = isinstance(F, pd.Series) and isinstance(F.index, pd.DatetimeIndex)
-        if dated or isinstance(F, pd.DataFrame):
-            F = regression(F)
-        if isinstance(F, Design):
-            object.__setattr__(self, "F", F.F)
-            for name in ("G", "states", "dates"):
-                if getattr(self, name) is None:
-                    object.__setattr__(self, name, getattr(F, name))
-        if self.dates is not None:
-            object.__setattr__(self, "dates", [str(date) for date in self.dates])
-        super().__post_init__()
-        discounts("delta", self._fixed("delta"), design_arrays(self.F, self.G, self.states)[2])
-        if not isinstance(beta := self._fixed("beta"), Mapping):
-            count = len(beta) if isinstance(beta, tuple) else 1
-            discounts("beta", beta, [str(i) for i in range(count)])
-        if self.n0 is not None and not (isinstance(self.n0, Real) and 2 < self.n0 < np.inf):
-            raise CovzooError(f"n0 must be a number above 2, not {self.n0!r}.")
-
-    def _prepare(self, data: Any, **more_data: Any) -> xr.Dataset:
-        self._refuse_more_data(more_data)
-        returns, first = as_returns(data), self.initial_covariance
-        dataset = sequential_dataset(returns, 1.0 if self._starts_at_identity else first, 0.0)
-        dataset = with_design(dataset, *design_arrays(self.F, self.G, self.states), self.dates)
-        if self.n0 is not None and not self._is_constant(dataset):
-            raise CovzooError('n0 follows from beta, unless beta="identity". Leave it out.')
-        return with_state_prior(dataset, self.m0, self.P0)
-
-    @property
-    def _starts_at_identity(self) -> bool:
-        return self.priors == "paper" and self.initial_covariance is None
-
-    def _is_constant(self, data: xr.Dataset) -> bool:
-        """Whether every beta is fixed at 1."""
-        beta = discounts("beta", self._fixed("beta"), data.indexes["asset"].tolist())
-        return bool(beta.known.min() == 1)
-
-    def _settings(self, data: xr.Dataset) -> tuple[Any, ...]:
-        """The law's parameters after the discounts."""
-        names = ("F", "G", "m0", "P0", "state_unit")
-        arrays = (np.require(data.variables[name].data, float, ["C", "W"]) for name in names)
-        # Without an n0, an inferred beta that rounds to 1 cannot pass for constant volatility.
-        n0 = float(self.n0 or 3) if self._is_constant(data) else 0.0
-        return *arrays, upper_root(data), n0, not self._starts_at_identity
-
-    def _start(self, graph: Graph) -> dict[str, Any]:
+class DLMInference(RecursionInference):
+    def start(self, graph: Graph) -> dict[str, Any]:
         # With less memory than there are assets, S would be nearly singular.
         usual = {"delta": 0.99, "beta": 1 - 1 / (20 + 2 * len(graph.model.coords["asset"]))}
         values = graph.read(graph.default_point)
@@ -103,41 +40,43 @@ class MatrixDLMResults(SequentialSpec):
             if name.removesuffix("_tied") in usual
         }
 
-    def _filter(self, parameters: Mapping[str, Any], data: xr.Dataset) -> Filter:
-        delta, beta = (np.array(parameters[name], dtype=float) for name in ("delta", "beta"))
-        return matrix_dlm(delta, beta, *self._settings(data))
 
-    def _forecast(self, fit: Fit, steps: int, draws: int, rng: np.random.Generator) -> Forecast:
-        forecast = super()._forecast(fit, steps, draws, rng)
-        calm = np.zeros((1, steps, len(fit.assets)))
-        means = np.array(
-            [m.mean.respond(calm, state, day)[0] for m, state, day in self._filters(fit)]
-        )
+class DLMResults(SequentialResults):
+    """With a moving mean, whose design may run on beyond the fitted days."""
+
+    def filter(self, parameters: Mapping[str, Array]) -> Filter:
+        # The design grows with each update.
+        model, data = super().filter(parameters), self.record.idata["observed_data"].variables
+        F, G = (np.require(data[name].data, float, ["C", "W"]) for name in "FG")
+        assert isinstance(model.mean, MovingMean)
+        return replace(model, mean=replace(model.mean, F=F, G=G))
+
+    def forecast(self, steps: int, draws: int, rng: np.random.Generator) -> Forecast:
+        forecast = super().forecast(steps, draws, rng)
+        calm = np.zeros((1, steps, len(self.record.assets)))
+        means = np.array([m.mean.respond(calm, state, day)[0] for m, state, day in self.filters()])
         apart = means - means.mean(axis=0)
         between = np.einsum("nsi,nsj->sij", apart, apart) / len(means)
         return replace(forecast, covariance=forecast.covariance + between)
 
-    def _log_predictive(self, fit: Fit, new: Any, **options: Any) -> xr.DataArray:
-        if new is not None:
-            fit = self._with_rows(fit, new, options)
-        return super()._log_predictive(fit, new, **options)
+    def log_predictive(self, new: Data | None, F: Rows = None, G: Rows = None) -> xr.DataArray:
+        return SequentialResults.log_predictive(self if new is None else self._with(new, F, G), new)
 
-    def _update(self, fit: Fit, new: Any, **more_data: Any) -> xr.DataTree:
-        return super()._update(self._with_rows(fit, new, more_data), new, **more_data)
+    def update(self, new: Data, F: Rows = None, G: Rows = None) -> xr.DataTree:
+        return SequentialResults.update(self._with(new, F, G), new)
 
-    def _with_rows(self, fit: Fit, new: Any, options: dict[str, Any]) -> Fit:
-        """The fit with its design carried over the new days. F and G are taken from ``options``."""
-        F, G, data = options.pop("F", None), options.pop("G", None), fit._data
-        if F is None and G is None and "ahead" not in data:
-            return fit
-        tree = fit.idata.copy()
-        tree["observed_data"] = xr.DataTree(
-            continued_design(data, self._new_days(fit, new).index, F, G)
-        )
-        return Fit(self, tree)
+    def _with(self, new: Data, F: Rows, G: Rows) -> Self:
+        """These results with the design carried over the new days."""
+        if F is None and G is None and "ahead" not in self.record.data:
+            return self
+        tree, days = self.record.idata.copy(), self.new_days(new).index
+        tree["observed_data"] = xr.DataTree(continued_design(self.record.data, days, F, G))
+        return replace(self, record=replace(self.record, idata=tree))
 
-    def _checks(self, fit: Fit) -> dict[str, Check]:
-        return dlm_checks(fit, dlm_states(fit)["filtered"])
+    def checks(
+        self,
+    ) -> dict[str, Check]:
+        return dlm_checks(self, _states(self, 0)["filtered"])
 
 
 def dlm_states(fit: Fit, steps: int = 0) -> xr.Dataset:
@@ -156,7 +95,11 @@ def dlm_states(fit: Fit, steps: int = 0) -> xr.Dataset:
     --------
     >>> cz.dlm_states(fit, steps=5)["mean_forecast"]  # doctest: +SKIP
     """
-    model, data = central_filter(fit), fit._data
+    return _states(sequential_results(fit), steps)
+
+
+def _states(results: SequentialResults, steps: int) -> xr.Dataset:
+    model, data = results.central_filter(), results.record.data
     if not isinstance(model.mean, MovingMean):
         raise CovzooError("This needs a fit of MatrixDLM: no other model has states.")
     y, steps = data["y"].to_numpy(), whole_number("steps", steps, 0)

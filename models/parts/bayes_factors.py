@@ -30,7 +30,7 @@ def bayes_factors(fit: Fit, other: Fit, smoothing: float = 0.05, width: float = 
         Over the days observed: ``log_bayes_factor``, ``cumulative``, ``ewma``, ``limit``, and
         ``signal``, which is 1 where the chart favours ``fit``, -1 for ``other``, and else 0.
     """
-    ours, theirs = (f._data.get("y") for f in (fit, other))
+    ours, theirs = (f.record.data.get("y") for f in (fit, other))
     if ours is None or theirs is None or not ours.sortby("asset").equals(theirs.sortby("asset")):
         raise CovzooError("A Bayes factor needs two fits of the same returns, days and units.")
     return control_chart(fit.log_predictive() - other.log_predictive(), smoothing, width)

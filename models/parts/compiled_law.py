@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import _logprob
 from pytensor.graph.basic import Variable
+from pytensor.tensor.basic import Alloc
 from pytensor.tensor.random.op import RandomVariable
 
 from covzoo.kernels.compiled import Floats
@@ -19,6 +20,7 @@ from covzoo.models.parts.compiled_op import (
     as_kernel_argument,
     as_kernel_input,
 )
+from covzoo.models.parts.recursion import Recursion
 
 # A whole series is simulated in one Python call, which costs nothing: this warning would mislead.
 warnings.filterwarnings("ignore", r"Numba will use object mode to run \w+_series_rv's")
@@ -36,6 +38,8 @@ class CompiledLaw:
         Its inputs are ``(y - mean, *parameters)``, so its first gradient is that of the data.
     random : function
         ``random(rng, (days, assets), *parameters)`` draws ``y - mean``.
+    recursion : function, optional
+        ``recursion(*parameters)`` is the law as a :class:`Recursion`, from which results follow.
 
     Examples
     --------
@@ -46,6 +50,7 @@ class CompiledLaw:
     name: str
     logp: CompiledLogp
     random: Callable[..., Floats]
+    recursion: Callable[..., Recursion] | None = None
 
     def dist(self, *parameters: Any, shape: Sequence[int], mean: Any = 0.0) -> Variable:
         """An unnamed variable of this law, for ``pm.draw`` and ``pm.logp``."""
@@ -114,3 +119,13 @@ def _log_density(op: CompiledRV, values: Sequence[Variable], *inputs: Any, **kwa
 @_support_point.register(CompiledRV)
 def _centre(op: CompiledRV, variable: Variable, rng: Any, size: Any, mean: Any, *rest: Any) -> Any:
     return pt.full_like(variable, mean)
+
+
+def law_of(model: pm.Model) -> tuple[CompiledLaw, Variable, Sequence[Variable]] | None:
+    """The law of the returns, their mean before it is broadcast, and the law's parameters."""
+    node = model["y"].owner if "y" in model else None
+    if node is None or not isinstance(node.op, CompiledRV):
+        return None
+    mean, *parameters = node.op.dist_params(node)
+    spread = mean.owner is not None and isinstance(mean.owner.op, Alloc)
+    return node.op.law, pt.atleast_2d(mean.owner.inputs[0] if spread else mean), parameters

@@ -1,31 +1,14 @@
-"""The law of Cholesky GARCH, and the priors of its GARPs."""
+"""The priors of GARPs, the entries of a modified Cholesky factor."""
 
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
 
-from covzoo.kernels.cholesky_garch.likelihood import cholesky_logp, cholesky_simulate
-from covzoo.kernels.compiled import Array, Floats
+from covzoo.kernels.compiled import Floats
 from covzoo.kernels.garps import Garps, lag_labels
 from covzoo.models.core.priors import Priors, parameter
-from covzoo.models.parts.compiled_law import CompiledLaw
-from covzoo.models.parts.compiled_op import CompiledLogp
-
-
-def _draw(
-    rng: np.random.Generator, shape: tuple[int, int], entries: Floats, *rest: Array
-) -> Floats:
-    *inner, rows, columns, outer = rest
-    T = np.eye(shape[1])
-    T[rows, columns] = -entries
-    noise = rng.standard_normal((1, *shape))
-    return cholesky_simulate(noise, np.linalg.inv(T), np.array(inner), outer)[0][0]
-
-
-CHOLESKY_GARCH = CompiledLaw("CholeskyGARCH", CompiledLogp(cholesky_logp, 5), _draw)
 
 
 def garp_parameters(

@@ -1,7 +1,5 @@
 """Returns with the moments that the rivals take from them once, when they are fitted."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
@@ -9,12 +7,14 @@ from covzoo.data.errors import CovzooError
 from covzoo.data.labels import listed
 from covzoo.data.returns import as_returns
 from covzoo.kernels.compiled import Floats
+from covzoo.kernels.correlation import correlation
+from covzoo.models.core.options import Data
 from covzoo.models.core.spec import returns_dataset
 
 MATRIX = ("asset", "asset2")
 
 
-def moments_dataset(data: Any, mean: bool) -> xr.Dataset:
+def moments_dataset(data: Data, mean: bool) -> xr.Dataset:
     """``y``, its ``centre``, and its ``moment`` matrix and each ``variance`` about that centre."""
     returns = as_returns(data, missing=False)
     days, assets = returns.shape
@@ -44,12 +44,6 @@ def moments_dataset(data: Any, mean: bool) -> xr.Dataset:
 def residuals(data: xr.Dataset) -> Floats:
     """The returns less their centre, C-ordered."""
     return np.subtract(data["y"].to_numpy(), data["centre"].to_numpy(), order="C")
-
-
-def correlation(covariance: Floats) -> Floats:
-    """A matrix rescaled to a unit diagonal."""
-    sd = np.sqrt(np.diag(covariance))
-    return covariance / np.outer(sd, sd)
 
 
 def principal_components(moment: Floats) -> tuple[Floats, Floats]:

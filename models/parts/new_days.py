@@ -1,7 +1,5 @@
 """Returns that continue a fit."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -9,16 +7,17 @@ import xarray as xr
 from covzoo.data.errors import CovzooError
 from covzoo.data.labels import day_name, default_names, listed
 from covzoo.data.returns import as_returns
-from covzoo.models.core.fit import Fit
+from covzoo.models.core.options import Data
+from covzoo.models.core.record import Record
 from covzoo.models.parts.growing import appended
 
 
-def new_days(fit: Fit, new: Any, *, missing: bool = False) -> pd.DataFrame:
+def new_days(record: Record, new: Data, *, missing: bool = False) -> pd.DataFrame:
     """Checked returns with the fit's columns in the fit's order, and days that follow the fit's.
 
     A Series by asset, or a vector, is one day. Rows without dates are numbered on.
     """
-    assets, days = fit.assets, fit._data.indexes["time"]
+    assets, days = record.assets, record.data.indexes["time"]
     if isinstance(new, pd.Series) and set(map(str, new.index)) >= set(assets):
         new = new.to_frame().T
     elif isinstance(new, np.ndarray) and new.ndim == 1 and len(assets) > 1:
@@ -50,13 +49,13 @@ def new_days(fit: Fit, new: Any, *, missing: bool = False) -> pd.DataFrame:
     )
 
 
-def with_new_days(fit: Fit, frame: pd.DataFrame) -> xr.DataTree:
+def with_new_days(record: Record, frame: pd.DataFrame) -> xr.DataTree:
     """The fit's tree with ``y`` extended. Data that do not run over time stay as fitted."""
-    data = fit._data
+    data = record.data
     y = appended(data["y"].to_numpy(), frame.to_numpy())
     days = appended(data.indexes["time"].to_numpy(), frame.index.to_numpy())
     kept = data.drop_dims("time").assign_coords(time=pd.Index(days, copy=False, name="time"))
-    tree = fit.idata.copy()
+    tree = record.idata.copy()
     tree["observed_data"] = xr.DataTree(kept.assign(y=(("time", "asset"), y)))
     tree.attrs = {"fitted_days": data.sizes["time"]} | tree.attrs
     return tree

@@ -1,40 +1,37 @@
 """What the models that put their assets in an order share: the order, and a structure on it."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from covzoo.data.errors import CovzooError, whole_number
 from covzoo.data.labels import listed
 from covzoo.data.returns import as_returns
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.garps import Garps
-from covzoo.models.core.fit import Fit
+from covzoo.models.core.options import Data
+from covzoo.models.core.record import Record
 from covzoo.models.core.spec import returns_dataset
-from covzoo.models.parts.recursion_results import FilteredSpec
 
 
 @dataclass(frozen=True)
-class OrderedSpec(FilteredSpec):
-    """The options ``structure``, ``order``, ``bands``, ``power``, ``per_lag`` and ``mean``."""
+class Ordering:
+    """The options of ``CholeskyGARCH`` that order the assets and put a structure on them."""
 
-    structure: str = "unstructured"
-    _: KW_ONLY
-    order: str | Sequence[str] = "variance"
-    bands: int | None = None
-    power: int | Sequence[int] = 1
-    per_lag: bool = False
-    mean: bool = False
+    structure: str
+    order: str | Sequence[str]
+    bands: int | None
+    power: int | Sequence[int]
+    per_lag: bool
+    mean: bool
 
     def __post_init__(self) -> None:
-        self._require_choice("per_lag", True, False)
-        self._require_choice("mean", True, False)
-        super().__post_init__()
         if self.order not in ("variance", "given") and not isinstance(self.order, tuple):
             raise CovzooError(
                 f'order must be "variance", "given" or a list of asset names; not {self.order!r}.'
@@ -60,23 +57,21 @@ class OrderedSpec(FilteredSpec):
         usual = 1 if self.structure in ("banded", "ma") else assets - 1
         return min(self.bands or usual, assets - 1)
 
-    def _garps(self, position: Any) -> Garps:
+    def garps(self, position: ArrayLike) -> Garps:
         places = tuple(np.asarray(position).tolist())
         return Garps(self.structure, places, self._bands(len(places)), self._powers, self.per_lag)
 
-    def _prepare(self, data: Any, **more_data: Any) -> xr.Dataset:
-        self._refuse_more_data(more_data)
+    def dataset(self, data: Data, model: str) -> xr.Dataset:
+        """The returns, with each asset's ``position`` in the order and its ``variance``."""
         returns = as_returns(data, missing=False)
         if returns.shape[1] < 2:
-            raise CovzooError(
-                f"{type(self).__name__} needs at least two assets. For one, CCC is plain GARCH."
-            )
+            raise CovzooError(f"{model} needs at least two assets. For one, CCC is plain GARCH.")
         dataset = returns_dataset(returns)
-        variance = np.mean(np.square(self._centred(dataset)), axis=0)
+        variance = np.mean(np.square(self.centred(dataset)), axis=0)
         position = np.argsort(self._sequence(returns))
         return dataset.assign(position=("asset", position), variance=("asset", variance))
 
-    def _centred(self, data: xr.Dataset) -> Floats:
+    def centred(self, data: xr.Dataset) -> Floats:
         y = data["y"].to_numpy()
         return np.subtract(y, y.mean(axis=0) if self.mean else 0.0, order="C")
 
@@ -96,7 +91,7 @@ class OrderedSpec(FilteredSpec):
             )
         return np.array([names.index(name) for name in wanted])
 
-    def _require_identified(self, garps: Garps) -> None:
+    def require_identified(self, garps: Garps) -> None:
         """Refuse a structure with more parameters than the GARPs that it has to describe."""
         count, entries = garps.size + garps.exponents, len(garps.lags)
         room = garps.bands if self.structure == "polynomial" else entries
@@ -106,8 +101,9 @@ class OrderedSpec(FilteredSpec):
                 "different GARPs to describe. Give more assets or bands, or a simpler structure."
             )
 
-    def _notes(self, fit: Fit) -> list[str]:
-        names = np.array(fit.assets)[np.argsort(fit._data["position"].to_numpy())].tolist()
+    def notes(self, record: Record) -> list[str]:
+        """The order, in words."""
+        names = np.array(record.assets)[np.argsort(record.data["position"].to_numpy())].tolist()
         shown = names if len(names) <= 12 else [*names[:6], "...", *names[-3:]]
         how = "by rising variance" if self.order == "variance" else "as given"
         return [f"The model orders the assets {how}: {', '.join(shown)}."]

@@ -1,8 +1,8 @@
 """What the particle filters of all latent models share: their days, random numbers and output."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
-from typing import Any, ClassVar
+from collections.abc import Iterator
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,8 @@ import xarray as xr
 
 from covzoo.data.errors import CovzooError, whole_number
 from covzoo.kernels.compiled import Array, Floats
-from covzoo.models.core.fit import Fit
+from covzoo.models.core.options import Data
+from covzoo.models.core.record import Record
 from covzoo.models.parts.growing import appended
 from covzoo.models.parts.new_days import new_days, with_new_days
 
@@ -30,12 +31,10 @@ class ParticleFilter(ABC):
     particle_axis: ClassVar[int] = 0
     takes_gaps: ClassVar[bool] = False
 
-    def __init__(self, fit: Fit, options: Mapping[str, Any]) -> None:
-        fit.spec._refuse_more_data({k: v for k, v in options.items() if k != "particles"})
-        self.fit, self.updated = fit, "filter" in fit.idata.children
-        particles = options.get("particles")
+    def __init__(self, record: Record, particles: int | None) -> None:
+        self.record, self.updated = record, "filter" in record.idata.children
         if particles is None and self.updated:
-            particles = fit.idata["filter"]["cloud"].shape[self.particle_axis]
+            particles = record.idata["filter"]["cloud"].shape[self.particle_axis]
         particles = self.default_particles if particles is None else particles
         self.particles = whole_number("particles", particles, 1)
 
@@ -59,25 +58,25 @@ class ParticleFilter(ABC):
     def finish(self, tree: xr.DataTree, cloud: Floats, y: Floats, rng: np.random.Generator) -> None:
         """Put the state that forecasts start from, after the new days ``y``, into ``tree``."""
 
-    def log_predictive(self, new: Any) -> xr.DataArray:
+    def log_predictive(self, new: Data | None) -> xr.DataArray:
         """Of the ``new`` days, or else of all the fit's."""
         if new is None:
-            days, run = self.fit._data.indexes["time"], self.fitted_days()
+            days, run = self.record.data.indexes["time"], self.fitted_days()
         else:
-            frame = new_days(self.fit, new, missing=self.takes_gaps)
+            frame = new_days(self.record, new, missing=self.takes_gaps)
             days, run = frame.index, self._new_days(frame)
         values = np.array([value for value, _, _ in run])
         return xr.DataArray(values, {"time": days.to_numpy()}, name="log_predictive")
 
-    def update(self, new: Any) -> xr.DataTree:
+    def update(self, new: Data) -> xr.DataTree:
         """The fit's tree after the ``new`` days. It does not copy the earlier days."""
-        fit, sizes = self.fit, self.fit.idata["paths"].sizes
-        frame, draws = new_days(fit, new, missing=self.takes_gaps), []
+        sizes = self.record.idata["paths"].sizes
+        frame, draws = new_days(self.record, new, missing=self.takes_gaps), []
         for _, cloud, rng in self._new_days(frame):
             draws.append(self.draws(cloud, sizes["chain"] * sizes["draw"], rng))
         tree, old, whole = (
-            with_new_days(fit, frame),
-            filtered_draws(fit),
+            with_new_days(self.record, frame),
+            filtered_draws(self.record),
             np.array(draws, "float32"),
         )
         whole = whole if old is None else appended(old, whole)
@@ -102,11 +101,11 @@ class ParticleFilter(ABC):
     def fitted_days(self, first: int = 0) -> Iterator[Day]:
         """Filter the fit's own days, as if they began with day ``first``."""
         start = self.start(self._rng(0, stream=3))
-        return self._run(start, self.fit._data["y"].to_numpy()[first:], first)
+        return self._run(start, self.record.data["y"].to_numpy()[first:], first)
 
     def stored(self, name: str) -> Floats:
         """An array of the group ``filter``, as kernels take it."""
-        return np.require(self.fit.idata["filter"][name].to_numpy(), requirements=["C", "W"])
+        return np.require(self.record.idata["filter"][name].to_numpy(), requirements=["C", "W"])
 
     def _last(self) -> Floats:
         cloud = self.stored("cloud") if self.updated else self.after_fit()
@@ -114,7 +113,7 @@ class ParticleFilter(ABC):
         return cloud.take(chosen, axis=self.particle_axis)
 
     def _new_days(self, frame: pd.DataFrame) -> Iterator[Day]:
-        return self._run(self._last(), frame.to_numpy(), self.fit._data.sizes["time"])
+        return self._run(self._last(), frame.to_numpy(), self.record.data.sizes["time"])
 
     def _run(self, cloud: Floats, y: Floats, first: int) -> Iterator[Day]:
         for day, returns in enumerate(y, first):
@@ -125,12 +124,16 @@ class ParticleFilter(ABC):
 
     def _rng(self, day: int, stream: int = 2) -> np.random.Generator:
         """A day's own random numbers, so it does not matter how the days are split into calls."""
-        return np.random.default_rng([int(self.fit.idata.attrs["random_seed"]), stream, day])
+        return np.random.default_rng([int(self.record.idata.attrs["random_seed"]), stream, day])
 
 
-def filtered_draws(fit: Fit) -> Array | None:
+def filtered_draws(record: Record) -> Array | None:
     """The state's draws on the days that updates added: (day, sample, element)."""
-    return fit.idata["filtered"]["state"].to_numpy() if "filtered" in fit.idata.children else None
+    return (
+        record.idata["filtered"]["state"].to_numpy()
+        if "filtered" in record.idata.children
+        else None
+    )
 
 
 def spread(cloud: Floats, count: int, rng: np.random.Generator) -> Floats:

@@ -3,7 +3,7 @@
 import warnings
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from pytensor.graph.basic import Apply
@@ -13,6 +13,7 @@ from pytensor.link.numba.dispatch.basic import (
 )
 from scipy.special import digamma, gammaln
 
+from covzoo.data.errors import CovzooError
 from covzoo.kernels.compiled import Floats
 from covzoo.models.parts.compiled_law import CompiledLaw
 from covzoo.models.parts.compiled_op import CompiledLogp
@@ -54,9 +55,17 @@ class RecursiveLaw(Recursion):
         return None if self.nu > 2 else "nu must be above 2"
 
     @classmethod
-    def law(cls, name: str) -> CompiledLaw:
+    def law(cls) -> CompiledLaw:
         """The PyMC distribution whose parameters are the constructor's arguments."""
-        return CompiledLaw(name, ComposedLogp(cls.logp, 1 + cls.differentiable), cls.random)
+        logp = ComposedLogp(cls.logp, 1 + cls.differentiable)
+        return CompiledLaw(cls.__name__, logp, cls.random, cls.checked)
+
+    @classmethod
+    def checked(cls, *arguments: Any) -> Self:
+        """The recursion, unless its parameters are outside the model."""
+        if problem := (recursion := cls(*arguments)).problem():
+            raise CovzooError(f"These parameters are outside the model: {problem}. Mend priors=.")
+        return recursion
 
     @classmethod
     def logp(cls, y: Floats, *arguments: Any) -> tuple[Any, ...]:

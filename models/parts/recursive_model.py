@@ -1,7 +1,7 @@
 """The base of a user's own model: priors in PyMC, and a recursion in NumPy."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
@@ -14,12 +14,16 @@ import xarray as xr
 from pytensor.graph.basic import Variable
 
 from covzoo.data.errors import CovzooError
-from covzoo.models.core.priors import ModelWithPriors, check_priors
-from covzoo.models.inference.sampling import Run
-from covzoo.models.parts.recursive_law import RecursiveLaw, is_definite
-from covzoo.models.parts.rival import Parameters, Rival
+from covzoo.models.core.options import Data
+from covzoo.models.core.priors import ModelWithPriors, check_priors, where
+from covzoo.models.inference.base import Inference, Task
+from covzoo.models.parts.recursive_law import is_definite
+from covzoo.models.parts.rival import Rival, RivalInference, tails_and_mean
 from covzoo.models.parts.traced_law import Program, Traced, trace
 from covzoo.samplers.graph import Graph
+
+Parameters = Mapping[str, Any]
+"""Values by name: a graph's variables, or the arrays of one draw."""
 
 _RESERVED = {"y": "the returns", "mu": "the mean of mean=True", "nu": 'the tails of errors="t"'}
 _REHEARSED_DAYS = 5
@@ -82,20 +86,20 @@ class RecursiveModel(Rival):
         return state
 
     @property
-    def _own_priors(self) -> tuple[str, ...]:  # type: ignore[override]
+    def prior_names(self) -> tuple[str, ...]:
         # Only the graph knows the names, so they are checked when it is built.
         given = self.priors if isinstance(self.priors, Mapping) else {}
-        return tuple(name for name in given if name not in _RESERVED)
+        return (*(name for name in given if name not in _RESERVED), *super().prior_names)
 
-    def _prepare(self, data: Any, **more_data: Any) -> xr.Dataset:
-        dataset = super()._prepare(data, **more_data)
+    def prepare(self, data: Data) -> xr.Dataset:
+        dataset = super().prepare(data)
         with pm.Model(coords=dict(dataset.indexes), model=None):
             entries = self._entries(dataset)
         for name, value in entries.items():
             if not isinstance(value, Variable):
                 array = _numbers(name, value)
                 dataset[f"given_{name}"] = [f"{name}_axis_{i}" for i in range(array.ndim)], array
-        return dataset.assign_attrs(parameters=" ".join([*entries, *["nu"] * (self.errors == "t")]))
+        return dataset.assign_attrs(parameters=" ".join([*entries, *where(nu=self.errors == "t")]))
 
     def _entries(self, data: xr.Dataset) -> Mapping[str, Any]:
         with ModelWithPriors(self.priors) as model:
@@ -107,20 +111,23 @@ class RecursiveModel(Rival):
             )
         for name in _RESERVED.keys() & {*entries, *model.named_vars}:
             raise CovzooError(f"{name!r} is the name of {_RESERVED[name]}. Choose another.")
-        built_in = ["nu"] * (self.errors == "t") + ["mu"] * self.mean
-        check_priors(self.priors, [*model.offered, *built_in])
+        check_priors(self.priors, [*model.offered, *super().prior_names])
         return entries
 
-    def _parameters(self, data: xr.Dataset) -> None:
-        model = pm.modelcontext(None)
-        for name, value in self._entries(data).items():
-            if name in model.named_vars and model[name] is not value:
-                raise CovzooError(f"parameters has two things called {name!r}. Rename one.")
-            if isinstance(value, Variable) and name not in model.named_vars:
-                pm.Deterministic(name, value)
+    def graph(self, data: xr.Dataset) -> pm.Model:
+        with pm.Model(coords=dict(data.indexes)) as model:
+            for name, value in self._entries(data).items():
+                if name in model.named_vars and model[name] is not value:
+                    raise CovzooError(f"parameters has two things called {name!r}. Rename one.")
+                if isinstance(value, Variable) and name not in model.named_vars:
+                    pm.Deterministic(name, value)
+            nu, mu = tails_and_mean(self, data)
+            arguments = self._arguments(model.named_vars, data)
+            Traced.law().observe("y", nu, *arguments, observed=data["y"].to_numpy(), mean=mu)
+        return model
 
-    def _law(self) -> type[RecursiveLaw]:
-        return Traced
+    def inference(self) -> Inference:
+        return RehearsedInference(self, rehearse=self._rehearse)
 
     def _arguments(self, parameters: Parameters, data: xr.Dataset) -> tuple[Any, ...]:
         values = _values(parameters, data)
@@ -136,18 +143,6 @@ class RecursiveModel(Rival):
     @cached_property
     def _programs(self) -> dict[Any, Program]:
         return {}
-
-    def _reported(self, model: pm.Model) -> list[str]:
-        # Results need every entry of `parameters`, even one that pm.Data or pm.do holds.
-        return list(dict.fromkeys(super()._reported(model) + [v.name for v in model.data_vars]))
-
-    def _estimate(
-        self, model: pm.Model, data: xr.Dataset, method: str, run: Run, paths: int
-    ) -> xr.DataTree:
-        graph = Graph(model)
-        start = run.initvals if isinstance(run.initvals, Mapping) else {}
-        self._rehearse(graph.read(self._starting_point(graph, start)), data)
-        return super()._estimate(model, data, method, run, paths)
 
     def _rehearse(self, parameters: Parameters, data: xr.Dataset) -> None:
         """Run the first days on plain numbers, to find what a recording cannot show."""
@@ -178,6 +173,23 @@ class RecursiveModel(Rival):
 
     def _unwritten(self, method: str) -> CovzooError:
         return CovzooError(f"{type(self).__name__} needs a method {method}.")
+
+
+@dataclass
+class RehearsedInference(RivalInference):
+    """Tries the recursion at the starting values first."""
+
+    rehearse: Callable[[Parameters, xr.Dataset], None] = field(kw_only=True)
+
+    def reported(self, task: Task) -> list[str]:
+        # Results need every entry of `parameters`, even one that pm.Data or pm.do holds.
+        return list(dict.fromkeys(super().reported(task) + [v.name for v in task.model.data_vars]))
+
+    def estimate(self, task: Task) -> xr.DataTree:
+        graph, given = Graph(task.model), task.run.initvals
+        start = self.starting_point(graph, given if isinstance(given, Mapping) else {})
+        self.rehearse(graph.read(start), task.data)
+        return super().estimate(task)
 
 
 def _values(parameters: Parameters, data: xr.Dataset) -> dict[str, Any]:

@@ -1,30 +1,31 @@
-"""What the rivals with a likelihood share: their options, their data and their graph's outline."""
+"""What the rivals with a likelihood share: their options, their law's outline, and its limits."""
 
-from collections.abc import Mapping
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from pytensor.tensor import TensorLike
 
 from covzoo.data.errors import CovzooError
 from covzoo.data.labels import at_day
-from covzoo.kernels.compiled import Array
-from covzoo.models.core.fit import Fit
 from covzoo.models.core.forecast import Forecast
-from covzoo.models.core.priors import parameter
-from covzoo.models.inference.sampling import Run
+from covzoo.models.core.options import Data
+from covzoo.models.core.priors import parameter, where
+from covzoo.models.core.record import Record
+from covzoo.models.core.results import Results
+from covzoo.models.core.spec import Spec
+from covzoo.models.inference.base import Inference, Task
 from covzoo.models.parts.garch_priors import constant_mean
 from covzoo.models.parts.moments import moments_dataset
-from covzoo.models.parts.recursion_results import FilteredSpec
+from covzoo.models.parts.recursion_results import RecursionInference, RecursionResults
 from covzoo.models.parts.recursive_law import RecursiveLaw, is_definite
 from covzoo.samplers.graph import Graph
-
-Parameters = Mapping[str, Any]
-"""Values by name: a graph's variables, or the arrays of one draw."""
+from covzoo.samplers.step import Changes
 
 _SINGULAR = (
     "A series that stands still, or too short a memory for this many assets, does that: drop the "
@@ -33,98 +34,88 @@ _SINGULAR = (
 
 
 @dataclass(frozen=True)
-class Rival(FilteredSpec):
-    """``y[t] - mu`` is normal or Student-t, with the covariance that a ``RecursiveLaw`` gives.
-
-    A subclass names its law, adds its parameters to the graph in ``_parameters``, and maps them to
-    the law's arguments in ``_arguments``, which serves both the graph and the results.
-    """
+class Rival(Spec):
+    """``y[t] - mu`` is normal or Student-t, with the covariance that a ``RecursiveLaw`` gives."""
 
     _: KW_ONLY
-    errors: str = "normal"
+    errors: Literal["normal", "t"] = "normal"
     mean: bool = False
 
-    _own_priors: ClassVar[tuple[str, ...]] = ()
-
-    def __post_init__(self) -> None:
-        self._require_choice("errors", "normal", "t")
-        self._require_choice("mean", True, False)
-        super().__post_init__()
-
     @property
-    def _prior_names(self) -> tuple[str, ...]:  # type: ignore[override]
-        return self._own_priors + ("nu",) * (self.errors == "t") + ("mu",) * bool(self.mean)
+    def prior_names(self) -> tuple[str, ...]:
+        return where(nu=self.errors == "t", mu=self.mean)
 
-    def _law(self) -> type[RecursiveLaw]:
-        raise NotImplementedError
-
-    def _parameters(self, data: xr.Dataset) -> None:
-        """Add the recursion's parameters to the model in context."""
-
-    def _arguments(self, parameters: Parameters, data: xr.Dataset) -> tuple[Any, ...]:
-        """The law's arguments after ``nu``."""
-        raise NotImplementedError
-
-    def _initial(self, data: xr.Dataset) -> dict[str, Any]:
-        """Values of the recursion's free variables from which to seek the mode."""
-        return {}
-
-    def _limit(self) -> tuple[int, str] | None:
-        """The most assets whose parameters can be estimated together, and what to use beyond."""
-        return None
-
-    def _prepare(self, data: Any, **more_data: Any) -> xr.Dataset:
-        self._refuse_more_data(more_data)
+    def prepare(self, data: Data) -> xr.Dataset:
         return moments_dataset(data, self.mean)
 
-    def _graph(self, data: xr.Dataset) -> pm.Model:
-        with pm.Model(coords={dim: data.indexes[dim] for dim in data.indexes}) as model:
-            self._parameters(data)
-            nu, mu = np.inf, 0.0
-            if self.errors == "t":
-                nu = parameter(
-                    "nu", (), self.priors, lambda: pm.TruncatedNormal("nu", 2, 20, lower=2)
-                )
-            if self.mean:
-                mu = constant_mean(self.priors, data["variance"].to_numpy())
-            arguments = self._arguments(model.named_vars, data)
-            law = self._law().law(self._law().__name__)
-            law.observe("y", nu, *arguments, observed=data["y"].to_numpy(), mean=mu)
-        return model
+    def inference(self) -> Inference:
+        return RivalInference(self)
 
-    def _start(self, graph: Graph) -> Mapping[str, Any]:
+    def results(self, record: Record) -> Results:
+        return RivalResults(record)
+
+
+def tails_and_mean(spec: Rival, data: xr.Dataset) -> tuple[TensorLike, TensorLike]:
+    """Add ``nu`` and ``mu`` to the model in context, if the spec has them."""
+    nu, mu = np.inf, 0.0
+    if spec.errors == "t":
+        nu = parameter("nu", (), spec.priors, lambda: pm.TruncatedNormal("nu", 2, 20, lower=2))
+    if spec.mean:
+        mu = constant_mean(spec.priors, data["variance"].to_numpy())
+    return nu, mu
+
+
+def observe(spec: Rival, data: xr.Dataset, law: type[RecursiveLaw], *arguments: TensorLike) -> None:
+    """Add the returns to the model in context. The ``arguments`` are the law's after ``nu``."""
+    nu, mu = tails_and_mean(spec, data)
+    law.law().observe("y", nu, *arguments, observed=data["y"].to_numpy(), mean=mu)
+
+
+@dataclass
+class RivalInference(RecursionInference):
+    """From a start that suits the data.
+
+    Attributes
+    ----------
+    initial : function
+        From the data to values of the recursion's free variables.
+    limit : (int, str), optional
+        The most assets whose parameters can be estimated together, and what to use beyond.
+    """
+
+    spec: Rival
+    initial: Callable[[xr.Dataset], Changes] = lambda data: {}
+    limit: tuple[int, str] | None = None
+    tune: int = 200
+
+    def start(self, graph: Graph) -> Changes:
         y = graph.read(graph.default_point)["y"]
-        data = self._prepare(pd.DataFrame(y, columns=list(graph.model.coords["asset"])))
-        return {"nu": 8.0, "mu": y.mean(axis=0)} | self._initial(data)
+        data = self.spec.prepare(pd.DataFrame(y, columns=list(graph.model.coords["asset"])))
+        return {"nu": 8.0, "mu": y.mean(axis=0)} | self.initial(data)
 
-    def _estimate(
-        self, model: pm.Model, data: xr.Dataset, method: str, run: Run, paths: int
-    ) -> xr.DataTree:
-        limit = self._limit()
-        if limit and model.free_RVs and data.sizes["asset"] > limit[0]:
+    def estimate(self, task: Task) -> xr.DataTree:
+        assets = task.data.sizes["asset"]
+        if self.limit and task.model.free_RVs and assets > self.limit[0]:
             raise CovzooError(
-                f"This {type(self).__name__} is practical up to {limit[0]} assets, and there are "
-                f"{data.sizes['asset']}. Use {limit[1]}."
+                f"This {task.name} is practical up to {self.limit[0]} assets, and there are "
+                f"{assets}. Use {self.limit[1]}."
             )
-        return super()._estimate(model, data, method, run, paths)
+        return super().estimate(task)
 
-    def _recursion(self, parameters: Mapping[str, Array], data: xr.Dataset) -> RecursiveLaw:
-        nu = float(parameters["nu"]) if self.errors == "t" else np.inf
-        recursion = self._law()(nu, *self._arguments(parameters, data))
-        if problem := recursion.problem():
-            raise CovzooError(f"These parameters are outside the model: {problem}. Mend priors=.")
-        return recursion
 
-    def _forecast(self, fit: Fit, steps: int, draws: int, rng: np.random.Generator) -> Forecast:
+class RivalResults(RecursionResults):
+    """A singular covariance is refused in words."""
+
+    def forecast(self, steps: int, draws: int, rng: np.random.Generator) -> Forecast:
         with suppress(np.linalg.LinAlgError):
-            forecast = super()._forecast(fit, steps, draws, rng)
+            forecast = super().forecast(steps, draws, rng)
             if all(map(is_definite, forecast.covariance.to_numpy())):
                 return forecast
         raise CovzooError(f"The forecast covariance is singular or overflows. {_SINGULAR}")
 
-    def _log_predictive(self, fit: Fit, new: Any, **options: Any) -> xr.DataArray:
+    def log_predictive(self, new: Data | None) -> xr.DataArray:
         with np.errstate(all="ignore"):
-            densities = super()._log_predictive(fit, new, **options)
+            densities = super().log_predictive(new)
         if len(days := densities["time"].to_numpy()[~np.isfinite(densities.to_numpy())]):
             raise CovzooError(f"The covariance is singular {at_day(days[0])}. {_SINGULAR}")
         return densities

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from covzoo.kernels.compiled import Array, Floats
+from covzoo.kernels.correlation import with_variances
 from covzoo.kernels.garch import (
     garch_expected,
     garch_simulate,
@@ -94,7 +95,7 @@ class ConstantCorrelation(GarchLaw):
         y, h = garch_simulate(self.inner.draw(state, paths, steps, rng), *self.garch, state)
         sd = np.sqrt(h).transpose(1, 0, 2)
         simulated = sd.mT @ sd * self.inner.H
-        return y, _with_variances(simulated, garch_expected(steps, *self.garch, state))
+        return y, with_variances(simulated, garch_expected(steps, *self.garch, state))
 
 
 class DynamicCorrelation(GarchLaw):
@@ -169,7 +170,7 @@ class DynamicCorrelation(GarchLaw):
     ) -> tuple[Floats, Floats]:
         h, Q, z = state[: self.size], self.Q, self.shocks(rng, paths, steps, self.size)
         y, H = vech_simulate(z, Q.C, Q.A, Q.B, state[self.size :], np.array([*self.garch, h]))
-        return y, _with_variances(unpack(H, self.size), garch_expected(steps, *self.garch, h))
+        return y, with_variances(unpack(H, self.size), garch_expected(steps, *self.garch, h))
 
 
 class Orthogonal(GarchLaw):
@@ -250,9 +251,3 @@ class Factors(GarchLaw):
         y = factor_simulate(self.shocks(rng, paths, steps, self.size), self.B, *self.garch, state)
         h = garch_expected(steps, *self.garch, state)
         return y, self.loadings * h[:, None] @ self.loadings.T
-
-
-def _with_variances(simulated: Floats, variances: Floats) -> Floats:
-    """Simulated covariances (step, asset, asset), rescaled to the variances' exact means."""
-    unit = np.sqrt(variances / np.diagonal(simulated, axis1=1, axis2=2))
-    return simulated * unit[:, :, None] * unit[:, None]

@@ -3,17 +3,17 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 
 from covzoo.data.errors import CovzooError, whole_number
+from covzoo.models.core.options import Data
 from covzoo.models.core.priors import parameter
+from covzoo.models.inference.base import Inference
 from covzoo.models.parts.covariance_laws import Constant, Vech, Window
-from covzoo.models.parts.recursive_law import RecursiveLaw
-from covzoo.models.parts.rival import Parameters, Rival
+from covzoo.models.parts.rival import Rival, RivalInference, observe
 
 
 @dataclass(frozen=True)
@@ -43,8 +43,7 @@ class EWMA(Rival):
 
     decay: float | None = None
 
-    _command_name: ClassVar[str] = "ewma"
-    _own_priors: ClassVar[tuple[str, ...]] = ("decay",)
+    command_name = "ewma"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -55,20 +54,21 @@ class EWMA(Rival):
         if decay is not None and not (isinstance(decay, int | float) and 0 < decay < 1):
             raise CovzooError(f"decay must be between 0 and 1, such as 0.94; not {decay!r}.")
 
-    def _law(self) -> type[RecursiveLaw]:
-        return Vech
+    @property
+    def prior_names(self) -> tuple[str, ...]:
+        return ("decay", *super().prior_names)
 
-    def _parameters(self, data: xr.Dataset) -> None:
-        priors = self.priors if self.decay is None else {"decay": self.decay}
-        parameter("decay", (), priors, lambda: pm.Uniform("decay", 0, 1))
+    def graph(self, data: xr.Dataset) -> pm.Model:
+        with pm.Model(coords=dict(data.indexes)) as model:
+            priors = self.priors if self.decay is None else {"decay": self.decay}
+            decay = parameter("decay", (), priors, lambda: pm.Uniform("decay", 0, 1))
+            S = data["moment"].to_numpy()
+            B = decay * np.ones(S.shape)
+            observe(self, data, Vech, np.zeros(S.shape), 1 - B, B, S)
+        return model
 
-    def _arguments(self, parameters: Parameters, data: xr.Dataset) -> tuple[Any, ...]:
-        S = data["moment"].to_numpy()
-        B = parameters["decay"] * np.ones(S.shape)
-        return np.zeros(S.shape), 1 - B, B, S
-
-    def _initial(self, data: xr.Dataset) -> dict[str, Any]:
-        return {"decay": 1 - 1 / (15 + 5 * data.sizes["asset"])}
+    def inference(self) -> Inference:
+        return RivalInference(self, lambda data: {"decay": 1 - 1 / (15 + 5 * data.sizes["asset"])})
 
 
 @dataclass(frozen=True)
@@ -95,17 +95,14 @@ class RollingWindow(Rival):
 
     window: int = 104
 
-    _command_name: ClassVar[str] = "rolling-window"
+    command_name = "rolling-window"
 
     def __post_init__(self) -> None:
         whole_number("window", self.window, 2)
         super().__post_init__()
 
-    def _law(self) -> type[RecursiveLaw]:
-        return Window
-
-    def _prepare(self, data: Any, **more_data: Any) -> xr.Dataset:
-        dataset = super()._prepare(data, **more_data)
+    def prepare(self, data: Data) -> xr.Dataset:
+        dataset = super().prepare(data)
         days, assets = dataset["y"].shape
         if not assets < self.window <= days:
             raise CovzooError(
@@ -114,8 +111,10 @@ class RollingWindow(Rival):
             )
         return dataset
 
-    def _arguments(self, parameters: Parameters, data: xr.Dataset) -> tuple[Any, ...]:
-        return data["moment"].to_numpy(), self.window
+    def graph(self, data: xr.Dataset) -> pm.Model:
+        with pm.Model(coords=dict(data.indexes)) as model:
+            observe(self, data, Window, data["moment"].to_numpy(), self.window)
+        return model
 
 
 @dataclass(frozen=True)
@@ -135,10 +134,9 @@ class ConstantCovariance(Rival):
     >>> cz.ConstantCovariance().fit(earlier).log_predictive(later).sum()  # doctest: +SKIP
     """
 
-    _command_name: ClassVar[str] = "constant-covariance"
+    command_name = "constant-covariance"
 
-    def _law(self) -> type[RecursiveLaw]:
-        return Constant
-
-    def _arguments(self, parameters: Parameters, data: xr.Dataset) -> tuple[Any, ...]:
-        return (data["moment"].to_numpy(),)
+    def graph(self, data: xr.Dataset) -> pm.Model:
+        with pm.Model(coords=dict(data.indexes)) as model:
+            observe(self, data, Constant, data["moment"].to_numpy())
+        return model

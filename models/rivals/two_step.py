@@ -12,12 +12,13 @@ import xarray as xr
 from scipy.special import expit, logit
 
 from covzoo.kernels.compiled import Array, Floats
+from covzoo.kernels.correlation import correlation
 from covzoo.kernels.garch import GARCH, standardise
 from covzoo.kernels.garch_regression import Regression, fit_row
 from covzoo.models.inference.convergence import ON_BOUNDARY
 from covzoo.models.inference.optimise import Optimum, covariance_root, maximise
 from covzoo.models.inference.point_estimate import assess
-from covzoo.models.parts.moments import MATRIX, correlation, residuals
+from covzoo.models.parts.moments import MATRIX, residuals
 from covzoo.models.parts.recursive_law import RecursiveLaw
 from covzoo.models.rivals.garch_laws import backcast
 

@@ -2,20 +2,22 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Literal
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
+from pytensor.graph.basic import Variable
 
 from covzoo.models.core.priors import parameter
+from covzoo.models.inference.base import Inference
 from covzoo.models.parts.covariance_laws import Vech
 from covzoo.models.parts.garch_priors import stationary_pair
 from covzoo.models.parts.moments import MATRIX
-from covzoo.models.parts.recursive_law import RecursiveLaw
-from covzoo.models.parts.rival import Parameters, Rival
+from covzoo.models.parts.rival import Rival, RivalInference, observe
 from covzoo.models.rivals.matrix_priors import near_rank_one, root_product, triangle_start
+from covzoo.samplers.step import Changes
 
 
 @dataclass(frozen=True)
@@ -45,27 +47,32 @@ class VECH(Rival):
     >>> fit = cz.VECH("matrix-diagonal").fit(returns, method="ml")  # doctest: +SKIP
     """
 
-    structure: str = "diagonal"
+    structure: Literal["diagonal", "matrix-diagonal"] = "diagonal"
 
-    _command_name: ClassVar[str] = "vech"
-
-    def __post_init__(self) -> None:
-        self._require_choice("structure", "diagonal", "matrix-diagonal")
-        super().__post_init__()
+    command_name = "vech"
 
     @property
-    def _own_priors(self) -> tuple[str, ...]:  # type: ignore[override]
-        return "floor" if self.structure == "diagonal" else "intercept", "A", "B"
+    def prior_names(self) -> tuple[str, ...]:
+        constant = "floor" if self.structure == "diagonal" else "intercept"
+        return (constant, "A", "B", *super().prior_names)
 
-    def _law(self) -> type[RecursiveLaw]:
-        return Vech
+    def graph(self, data: xr.Dataset) -> pm.Model:
+        with pm.Model(coords=dict(data.indexes)) as model:
+            S, name = data["moment"].to_numpy(), self.prior_names[0]
+            C = parameter(name, MATRIX, self.priors, lambda: root_product(name, S))
+            (A, B), first = self._weights(), S
+            if self.structure == "diagonal":
+                # As if every earlier product had been the sample's: H then stays above the floor.
+                first = C + A / (1 - B) * S
+                C = pm.Deterministic("intercept", C * (1 - B), dims=MATRIX)
+            observe(self, data, Vech, C, A, B, first)
+        return model
 
-    def _limit(self) -> tuple[int, str]:
-        return 15, 'BEKK("diagonal") up to 25 assets; beyond that DCC or CholeskyGARCH'
+    def inference(self) -> Inference:
+        beyond = 'BEKK("diagonal") up to 25 assets; beyond that DCC or CholeskyGARCH'
+        return RivalInference(self, self._initial, (15, beyond))
 
-    def _parameters(self, data: xr.Dataset) -> None:
-        S, name = data["moment"].to_numpy(), self._own_priors[0]
-        constant = parameter(name, MATRIX, self.priors, lambda: root_product(name, S))
+    def _weights(self) -> tuple[Variable, Variable]:
         given = self.priors if isinstance(self.priors, Mapping) else {}
         weights = {n: parameter(n, MATRIX, given, NotImplemented) for n in "AB" if n in given}
         names = {"A": "alpha", "B": "beta"}
@@ -76,17 +83,9 @@ class VECH(Rival):
             for n, diagonal in zip("AB", diagonals, strict=True):
                 if n not in weights:
                     weights[n] = near_rank_one(n, diagonal)
-        if self.structure == "diagonal":
-            pm.Deterministic("intercept", constant * (1 - weights["B"]), dims=MATRIX)
+        return weights["A"], weights["B"]
 
-    def _arguments(self, parameters: Parameters, data: xr.Dataset) -> tuple[Any, ...]:
-        first, A, B = data["moment"].to_numpy(), parameters["A"], parameters["B"]
-        if self.structure == "diagonal":
-            # As if every earlier product had been the sample's: H then never falls below the floor.
-            first = parameters["floor"] + A / (1 - B) * first
-        return parameters["intercept"], A, B, first
-
-    def _initial(self, data: xr.Dataset) -> dict[str, Any]:
+    def _initial(self, data: xr.Dataset) -> Changes:
         size = data.sizes["asset"]
         start = {"alpha": np.full(size, 0.04), "beta": np.full(size, 0.94)}
         start |= triangle_start("A", size - 1, 0.1) | triangle_start("B", size - 1, 0.03)

@@ -1,7 +1,7 @@
-"""The latent drift of time-varying correlations: kept on fitted days, and filtered on new ones."""
+"""The latent drift of time-varying correlations, filtered on new days."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Self
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -10,35 +10,16 @@ from covzoo.kernels.compiled import Floats
 from covzoo.kernels.garch import GARCH, standardise
 from covzoo.kernels.resampling import mean_weight, systematic
 from covzoo.kernels.structured_correlation.correlations import DailyCorrelation
-from covzoo.models.core.fit import Fit
-from covzoo.models.inference.sampling import evenly_spaced
+from covzoo.models.core.record import Record
 from covzoo.models.parts.particle_filter import (
     ParticleFilter,
     filtered_draws,
     replace_state,
     spread,
 )
-from covzoo.samplers.graph import Values
+from covzoo.models.parts.recursion_results import RecursionResults
 
 Evaluator = Callable[[Mapping[str, Any], Floats], DailyCorrelation]
-
-
-class DriftRecorder:
-    """Keeps a thinned set of the latent paths, as the group ``paths``."""
-
-    def __init__(self, coords: Mapping[str, Any], draws: int, paths: int) -> None:
-        self.coords, self.wanted = dict(coords), evenly_spaced(draws, paths)
-        self.paths: list[Floats] = []
-
-    def record(self, draw: int, values: Values) -> None:
-        if draw in self.wanted:
-            self.paths.append(np.array(values["drift"]))
-
-    def groups(self, chains: Sequence[Self], draws: int) -> dict[str, xr.Dataset]:
-        kept = [draw for draw in self.wanted if draw < draws]
-        coords = {"chain": np.arange(len(chains)), "draw": kept} | self.coords
-        paths = np.array([chain.paths[: len(kept)] for chain in chains])
-        return {"paths": xr.Dataset({"drift": xr.DataArray(paths, coords)})}
 
 
 class DriftFilter(ParticleFilter):
@@ -49,27 +30,30 @@ class DriftFilter(ParticleFilter):
 
     default_particles = 2000
 
-    def __init__(self, fit: Fit, options: Mapping[str, Any], evaluator: Evaluator) -> None:
-        super().__init__(fit, options)
-        self.evaluator, self.drivers = evaluator, fit.idata["paths"].sizes["driver"]
-        names = map(str, fit.idata["posterior"].data_vars)
-        self.values = {name: np.array(fit._draws(name).mean(axis=0)) for name in names}
+    def __init__(
+        self, results: RecursionResults, particles: int | None, evaluator: Evaluator, mean: bool
+    ) -> None:
+        super().__init__(results.record, particles)
+        self.results = results
+        self.evaluator, self.drivers = evaluator, self.record.idata["paths"].sizes["driver"]
+        names = map(str, self.record.idata["posterior"].data_vars)
+        self.values = {name: np.array(self.record.draws(name).mean(axis=0)) for name in names}
         omega, alpha, beta = (self.values[name] for name in GARCH)
-        self.garch, self.mean = (omega, alpha, beta), self.values.get("mu", 0.0)
+        self.garch, self.mean = (omega, alpha, beta), self.values["mu"] if mean else 0.0
         # A draw's drift makes up for how far its parameters are from the means.
-        levels = fit._draws("drift", "paths").mean(axis=1)
+        levels = self.record.draws("drift", "paths").mean(axis=1)
         self.offsets = levels - levels.mean(axis=0)
 
     def start(self, rng: np.random.Generator) -> Floats:
         sd = self.values["sigma"] / np.sqrt(1 - self.values["phi"] ** 2)
         drift = sd * rng.standard_normal((self.particles, self.drivers))
-        return _cloud(drift, self.fit._data["variance"].to_numpy())
+        return _cloud(drift, self.record.data["variance"].to_numpy())
 
     def after_fit(self) -> Floats:
-        data = self.fit._data
+        data = self.record.data
         x = np.subtract(data["y"].to_numpy(), self.mean, order="C")
         variances = standardise(x, *self.garch, np.array(data["variance"]))[1][-1]
-        return _cloud(self.fit._draws("drift", "paths")[:, -1] - self.offsets, variances)
+        return _cloud(self.record.draws("drift", "paths")[:, -1] - self.offsets, variances)
 
     def step(self, cloud: Floats, y: Floats, rng: np.random.Generator) -> tuple[float, Floats]:
         drift, variances = cloud[:, : self.drivers], np.array(cloud[0, self.drivers :])
@@ -86,17 +70,16 @@ class DriftFilter(ParticleFilter):
         return spread(cloud[:, : self.drivers], count, rng) + self.offsets
 
     def finish(self, tree: xr.DataTree, cloud: Floats, y: Floats, rng: np.random.Generator) -> None:
-        spec: Any = self.fit.spec
-        kept = spec._kept(self.fit)
+        kept = self.results.kept()
         states = [
             model.advance(state, np.subtract(y, mean, order="C")) for model, mean, state in kept
         ]
         replace_state(tree, "state", np.array(states))
 
 
-def drift_paths(fit: Fit) -> Floats:
+def drift_paths(record: Record) -> Floats:
     """The drift (sample, time, driver): smoothed on the fitted days, and filtered on later ones."""
-    fitted, later = fit._draws("drift", "paths"), filtered_draws(fit)
+    fitted, later = record.draws("drift", "paths"), filtered_draws(record)
     return fitted if later is None else np.hstack([fitted, later.transpose(1, 0, 2)])
 
 

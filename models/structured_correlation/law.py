@@ -1,8 +1,8 @@
 """GARCH returns with structured correlations: from parameters to each day's matrix, and its law."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,7 @@ from covzoo.kernels.structured_correlation.correlations import (
 from covzoo.models.parts.compiled_law import CompiledLaw
 from covzoo.models.parts.compiled_op import CompiledLogp
 from covzoo.models.structured_correlation.spectrum import Spectrum, extreme_eigenvalues
+from covzoo.samplers.numpy_function import NumpyFunction
 
 IV = ("iv_level", "iv_decay")
 
@@ -108,7 +109,7 @@ class Correlations:
     def drivers(self, assets: list[str]) -> list[str]:
         """What moves from day to day, each with a drift of its own."""
         if not self.on_garps:
-            return ["rho"] * bool(self.dynamic)
+            return ["rho"] if self.dynamic else []
         moving = self.layout.labels(assets) if self.dynamic in (True, "garp") else []
         return [f"garp {label}" for label in moving] + list(self.moving_iv)
 
@@ -214,3 +215,13 @@ class Correlations:
 def _shifted(value: Any, drift: Variable, low: Any, high: Any) -> Variable:
     """A value in (low, high), moved by ``drift`` on its logit scale: Fisher's z for (-1, 1)."""
     return low + (high - low) * pt.sigmoid(pt.log((value - low) / (high - value)) + drift)
+
+
+@lru_cache(maxsize=8)
+def evaluator(structure: Correlations) -> Callable[[Mapping[str, Any], Floats], DailyCorrelation]:
+    """The graph's own map from parameters and drift (day, driver) to matrices, for NumPy arrays."""
+    ranks = {"rho": int(structure.rho_by_lag), "garp": 1, "lam": 1} | dict.fromkeys(IV, 0)
+    inputs = {name: pt.tensor(name, shape=(None,) * rank) for name, rank in ranks.items()}
+    form, arguments = structure.daily(inputs, pt.dmatrix("drift"))
+    functions = [NumpyFunction(pt.as_tensor(argument)) for argument in arguments]
+    return lambda values, drift: form(*(f({**values, "drift": drift}) for f in functions))

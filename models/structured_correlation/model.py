@@ -1,32 +1,48 @@
 """GARCH with structured correlations: Dellaportas and Pourahmadi, section 3."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from covzoo.data.errors import CovzooError
 from covzoo.kernels.garch import GARCH
-from covzoo.kernels.garps import STRUCTURES
-from covzoo.models.core.priors import parameter, require_between
+from covzoo.kernels.garps import Structure
+from covzoo.models.core.options import Data, require_choice
+from covzoo.models.core.priors import parameter, require_between, where
+from covzoo.models.core.record import Record
+from covzoo.models.core.results import Results
+from covzoo.models.core.spec import Spec
+from covzoo.models.inference.base import Inference
 from covzoo.models.parts.garch_priors import constant_mean, garch_parameters
 from covzoo.models.parts.garp_priors import exponents, garp_parameters
+from covzoo.models.parts.ordering import Ordering
 from covzoo.models.parts.signed_beta import signed_beta
-from covzoo.models.structured_correlation.drift import drift, edited_drift
-from covzoo.models.structured_correlation.law import IV, Correlations
-from covzoo.models.structured_correlation.results import CORRELATIONS, CorrelationResults
-from covzoo.samplers.assemble import Sweep, pymc_steps
-from covzoo.samplers.flat_density import FlatDensity
-from covzoo.samplers.graph import Graph
-from covzoo.samplers.latent_nuts import latent_nuts
+from covzoo.models.structured_correlation.drift import drift
+from covzoo.models.structured_correlation.law import (
+    IV,
+    Correlations,
+    evaluator,
+    require_positive_definite,
+)
+from covzoo.models.structured_correlation.results import CorrelationResults
+from covzoo.models.structured_correlation.sweep import CorrelationInference
+from covzoo.samplers.numpy_function import NumpyFunction
+
+Correlation = Literal["exchangeable", "ar1", "ma", "box-cox"]
+CORRELATIONS = get_args(Correlation)
+# Time-varying GARPs cost assets^3 a day, and each driver is a latent path.
+_MOST_ASSETS, _MOST_DRIVERS = 20, 12
 
 
 @dataclass(frozen=True)
-class StructuredCorrelation(CorrelationResults):
+class StructuredCorrelation(Spec):
     """GARCH(1,1) variances, and a correlation matrix with few parameters.
 
     With ``x = y - mu``, and the assets numbered from 1 in the model's order::
@@ -68,25 +84,67 @@ class StructuredCorrelation(CorrelationResults):
     >>> fit.correlation([0.05, 0.95])  # doctest: +SKIP
     """
 
-    _command_name: ClassVar[str] = "structured-correlation"
-    _default_tune: ClassVar[int] = 200
+    structure: Correlation | Structure = "exchangeable"
+    _: KW_ONLY
+    order: Literal["variance", "given"] | Sequence[str] = "variance"
+    bands: int | None = None
+    power: int | Sequence[int] = 1
+    per_lag: bool = False
+    mean: bool = False
+    on: Literal["correlation", "garp"] | None = None
+    dynamic: Literal[False, True, "garp", "variances"] = False
+
+    command_name = "structured-correlation"
 
     def __post_init__(self) -> None:
-        self._require_choice("on", None, "correlation", "garp")
-        either = {None: CORRELATIONS + STRUCTURES, "correlation": CORRELATIONS, "garp": STRUCTURES}
-        self._require_choice("structure", *dict.fromkeys(either[self.on]))
-        self._require_choice("dynamic", False, True, *["garp", "variances"] * self._on_garps)
-        if self.bands is not None and not self._on_garps and self.structure in CORRELATIONS[:2]:
-            raise CovzooError(f'{self.structure!r} has no bands. Use structure="ma" for them.')
         super().__post_init__()
+        kinds = {None: Correlation | Structure, "correlation": Correlation, "garp": Structure}
+        require_choice("structure", self.structure, kinds[self.on])
+        if not self._on_garps:
+            require_choice("dynamic", self.dynamic, Literal[False, True])
+        if self._ordering.bands and not self._on_garps and self.structure in CORRELATIONS[:2]:
+            raise CovzooError(f'{self.structure!r} has no bands. Use structure="ma" for them.')
+
+    @cached_property
+    def _ordering(self) -> Ordering:
+        return Ordering(self.structure, self.order, self.bands, self.power, self.per_lag, self.mean)
 
     @property
-    def _prior_names(self) -> tuple[str, ...]:  # type: ignore[override]
+    def prior_names(self) -> tuple[str, ...]:
         names = (*GARCH, *(("garp", *IV) if self._on_garps else ("rho",)))
-        names += ("lam",) * (self.structure == "box-cox")
-        return names + ("phi", "sigma") * bool(self.dynamic) + ("mu",) * self.mean
+        lam = self.structure == "box-cox"
+        return names + where(lam=lam, phi=self.dynamic, sigma=self.dynamic, mu=self.mean)
 
-    def _graph(self, data: xr.Dataset) -> pm.Model:
+    @property
+    def _on_garps(self) -> bool:
+        return self.on == "garp" or self.structure not in CORRELATIONS
+
+    def _correlations(self, position: ArrayLike) -> Correlations:
+        dynamic = self.dynamic if isinstance(self.dynamic, str) else bool(self.dynamic)
+        return Correlations(self._ordering.garps(position), self._on_garps, dynamic)
+
+    def prepare(self, data: Data) -> xr.Dataset:
+        dataset = self._ordering.dataset(data, type(self).__name__)
+        structure = self._correlations(dataset["position"])
+        if self._on_garps or (self.structure == "box-cox" and not self.per_lag):
+            self._ordering.require_identified(structure.layout)
+        assets, drivers = structure.assets, len(structure.drivers([""] * structure.assets))
+        if self._on_garps and self.dynamic and (assets > _MOST_ASSETS or drivers > _MOST_DRIVERS):
+            raise CovzooError(
+                f"Time-varying GARPs are practical up to {_MOST_ASSETS} assets and {_MOST_DRIVERS} "
+                f"moving parameters, and here are {assets} and {drivers}. Use fewer bands, "
+                'dynamic="variances", a dynamic "exchangeable" correlation, or CholeskyGARCH.'
+            )
+        return dataset
+
+    def _require_valid(self, structure: Correlations, parameters: Mapping[str, Any]) -> None:
+        """Refuse fixed parameters that give no correlation matrix."""
+        if not pm.pytensorf.rvs_in_graph(list(parameters.values())):
+            values = {name: NumpyFunction(value)({}) for name, value in parameters.items()}
+            constant = Correlations(structure.layout, structure.on_garps, dynamic=False)
+            require_positive_definite(evaluator(constant)(values, np.zeros((1, 0))))
+
+    def graph(self, data: xr.Dataset) -> pm.Model:
         assets, variance = data["asset"].to_numpy().tolist(), data["variance"].to_numpy()
         structure, priors = self._correlations(data["position"]), self.priors
         with pm.Model(coords={"time": data["time"].to_numpy(), "asset": assets}) as model:
@@ -115,13 +173,9 @@ class StructuredCorrelation(CorrelationResults):
             structure.observe(parameters, path, garch, variance, observed=y, mean=mean)
         return model
 
-    def mean_term(self, returns: xr.DataArray) -> Any:
-        """Added to the mean: anything that broadcasts to (time, asset), PyMC variables included."""
-        return 0.0
-
     def _rho(self, structure: Correlations) -> dict[str, Any]:
         """Examples 1 to 3."""
-        bands, dims = structure.layout.bands, ("lag",) * structure.rho_by_lag
+        bands, dims = structure.layout.bands, where(lag=structure.rho_by_lag)
         if dims:
             pm.modelcontext(None).add_coord("lag", np.arange(1, bands + 1))
 
@@ -151,11 +205,10 @@ class StructuredCorrelation(CorrelationResults):
         priors |= self.priors if isinstance(self.priors, Mapping) else {}
         return parameters | {name: parameter(name, (), priors, defaults[name]) for name in IV}
 
-    def _sweep(self, graph: Graph) -> Sweep:
-        """NUTS on the parameters, and with ``dynamic`` on the shocks too."""
-        if "shock" not in graph.free:
-            return super()._sweep(graph)
-        density = FlatDensity(graph, graph.model.logp())
-        steps = latent_nuts(density, density.owners != "shock", *self._without_drift(density))
-        discrete = [name for name in graph.free if name not in density.names]
-        return Sweep(graph, steps + pymc_steps(graph, discrete), edited_drift(graph))
+    def inference(self) -> Inference:
+        return CorrelationInference(self._correlations, self.mean, bool(self.dynamic))
+
+    def results(self, record: Record) -> Results:
+        return CorrelationResults(
+            record, self._ordering, self._correlations(record.data["position"])
+        )

@@ -1,27 +1,20 @@
-"""The laws of UWAR and the matrix DLM, with the covariance path integrated out.
+"""The law of UWAR, with its precisions integrated out."""
 
-Each law has a function that makes its :class:`Filter` from the same parameters.
-"""
-
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from covzoo.data.errors import CovzooError
 from covzoo.kernels.compiled import Floats
-from covzoo.kernels.matrix_dlm.filter import dlm_logp
 from covzoo.kernels.uwar.filter import evolution_constant, uwar_diagonal_logp, uwar_logp
-from covzoo.models.parts.compiled_law import CompiledLaw
 from covzoo.models.parts.compiled_op import CompiledLogp
 from covzoo.models.parts.sequential.filter import Filter
 from covzoo.models.parts.sequential.halves import (
     AutoregressiveScale,
     ConstantMean,
     DiagonalScale,
-    MovingMean,
 )
+from covzoo.models.parts.sequential.law import filter_law
 
 
 def check_uwar_discount(delta: Any) -> None:
@@ -29,17 +22,6 @@ def check_uwar_discount(delta: Any) -> None:
     if not isinstance(delta, float | int) or not 2 / 3 < delta < 1:
         raise CovzooError(
             f"delta must be a number in the range 2/3 < delta < 1, such as 0.95; not {delta!r}. "
-            "Leave it out to infer it."
-        )
-
-
-def check_dlm_discounts(name: str, values: Floats) -> None:
-    """Refuse a state discount (``name`` "delta") or volatility discount ("beta") out of range."""
-    listed = ", ".join(f"{value:g}" for value in values)
-    if not ((values > 0) & (values <= 1)).all() or (name == "beta" and values.mean() <= 2 / 3):
-        mean = ", and their mean above 2/3 for forecasts to have a covariance" * (name == "beta")
-        raise CovzooError(
-            f"Each {name} must be in the range 0 < {name} <= 1{mean}; not {listed}. "
             "Leave it out to infer it."
         )
 
@@ -64,39 +46,5 @@ def uwar_general(
     return Filter(delta, scale, ConstantMean(np.zeros(p)), start)
 
 
-def matrix_dlm(
-    delta: Floats,
-    beta: Floats,
-    F: Floats,
-    G: Floats,
-    m0: Floats,
-    P0: Floats,
-    units: Floats,
-    first_root: Floats,
-    n0: float,
-    weighted: bool,
-) -> Filter:
-    """The matrix DLM, with the parameters of ``covzoo.kernels.matrix_dlm.filter.dlm_logp``."""
-    check_dlm_discounts("delta", delta)
-    check_dlm_discounts("beta", beta)
-    discount = float(beta.mean())
-    n = 1 / (1 - discount) if discount < 1 else n0
-    if n <= 2:
-        raise CovzooError('Every beta is 1 but was to be inferred. Use beta="identity".')
-    root = np.sqrt(n - 2 if weighted else 1.0) * first_root
-    start = {"root": root, "n": np.array(n), "m": m0, "P": P0}
-    scale = DiagonalScale(np.ones(len(beta)), beta)
-    return Filter(discount, scale, MovingMean(F, G, delta, units), start)
-
-
-def _random(
-    make: Callable[..., Filter], rng: np.random.Generator, shape: tuple[int, int], *parameters: Any
-) -> Floats:
-    return make(*parameters).random(rng, shape[0])
-
-
-UWAR_DIAGONAL = CompiledLaw(
-    "UWAR", CompiledLogp(uwar_diagonal_logp, 3), partial(_random, uwar_diagonal)
-)
-UWAR_GENERAL = CompiledLaw("UWAR", CompiledLogp(uwar_logp, 3), partial(_random, uwar_general))
-MATRIX_DLM = CompiledLaw("MatrixDLM", CompiledLogp(dlm_logp, 3), partial(_random, matrix_dlm))
+UWAR_DIAGONAL = filter_law("UWAR", CompiledLogp(uwar_diagonal_logp, 3), uwar_diagonal)
+UWAR_GENERAL = filter_law("UWAR", CompiledLogp(uwar_logp, 3), uwar_general)

@@ -1,6 +1,5 @@
 """The posterior mode of UWAR's parameters on each day, from the days up to it."""
 
-from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,8 @@ import xarray as xr
 from covzoo.data.errors import CovzooError
 from covzoo.kernels.compiled import Floats
 from covzoo.models.inference.optimise import Objective, covariance_root, curvature, maximise
-from covzoo.models.parts.sequential.filter import Filter, every_entry
+from covzoo.models.parts.recursion_results import law_at
+from covzoo.models.parts.sequential.filter import every_entry
 from covzoo.samplers.flat_density import FlatDensity
 from covzoo.samplers.graph import Graph, Point
 
@@ -22,9 +22,7 @@ _FEWEST_DAYS = 20
 _FAR = 10.0
 
 
-def daily_modes(
-    graph: Graph, start: Point, data: xr.Dataset, make: Callable[[Mapping[str, Any]], Filter]
-) -> xr.Dataset:
+def daily_modes(graph: Graph, start: Point, data: xr.Dataset) -> xr.Dataset:
     """Each day's mode, and each day's forecast from the mode of the day before.
 
     Every step filters the whole past again, since F depends on A: O(days^2) in all.
@@ -42,13 +40,15 @@ def daily_modes(
         values = graph.read(density.point(vector))
         return {name: np.array(values[name]) for name in ("A", "delta")}
 
+    law: Any = law_at(model, ("A", "delta"))
     newton = _Newton(density, density.vector(start))
     current, rows = parameters_at(newton.vector), []
     # Under a vague prior the first days have no mode: until then the starting values stand.
     seen = np.cumsum(~np.isnan(y[:, 0]))
     fewest = min(max(_FEWEST_DAYS, 2 * len(newton.vector)), seen[-1])
     for t in range(len(y)):
-        now = make(current)
+        recursion, centre = law(current)
+        now = recursion.model.shifted(centre)
         today = now.run(
             y[t : t + 1], now.run(y[:t]).state if t else None, t, every_entry(y.shape[1])
         )

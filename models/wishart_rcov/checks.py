@@ -8,18 +8,19 @@ import xarray as xr
 from arviz_stats.base import array_stats
 
 from covzoo.kernels.compiled import Floats
+from covzoo.kernels.correlation import correlation
 from covzoo.kernels.wishart_rcov.paths import Parameters, simulate_paths
 from covzoo.models.core.check import Check
-from covzoo.models.core.fit import Fit
+from covzoo.models.core.record import Record
 
 _LAGS, _PAIRS = 400, 4
 
 
-def window_check(fit: Fit) -> dict[str, Check]:
+def window_check(record: Record) -> dict[str, Check]:
     """The posterior of each window that was inferred."""
-    if "window" not in fit.idata["posterior"] or not fit.idata.attrs.get("windows_inferred"):
+    if "window" not in record.idata["posterior"] or not record.idata.attrs.get("windows_inferred"):
         return {}
-    draws = fit._draws("window")[:, 1:]
+    draws = record.draws("window")[:, 1:]
     lengths = np.arange(max(draws.min() - 3, 2), draws.max() + 4)
     shares = (draws[:, :, None] == lengths).mean(axis=0)
     coords = {"component": [f"window {j + 2}" for j in range(len(shares))], "length": lengths}
@@ -32,16 +33,18 @@ def window_check(fit: Fit) -> dict[str, Check]:
     return {"windows": check}
 
 
-def fit_checks(fit: Fit, given: int, parameters: Parameters) -> dict[str, Check]:
+def fit_checks(
+    record: Record, given: int, parameters: Parameters, fitted: Floats
+) -> dict[str, Check]:
     """Fitted against realized values, and the data's persistence against that of ``parameters``."""
-    data = fit._data
+    data = record.data
     every = data["rcov"].to_numpy()
-    realized, fitted = every[given:], fit.covariance().to_numpy()[given:]
+    realized = every[given:]
     both = np.stack([realized, fitted])
     lines = {"series": ["realized", "fitted"], "time": data["time"].to_numpy()[given:]}
-    checks = {"eigenvalue_acf": _persistence(every, given, parameters, fit._rng())}
+    checks = {"eigenvalue_acf": _persistence(every, given, parameters, record.rng())}
 
-    roots = np.exp(np.linalg.slogdet(both)[1] / len(fit.assets))
+    roots = np.exp(np.linalg.slogdet(both)[1] / len(record.assets))
     checks["determinant"] = Check(
         "Generalized variance",
         "The determinant of each day's matrix, and of its mean given the days before. Both are "
@@ -49,9 +52,9 @@ def fit_checks(fit: Fit, given: int, parameters: Parameters) -> dict[str, Check]
         xr.DataArray(roots, lines, name="root of the determinant"),
         "log-lines",
     )
-    if pairs := list(islice(combinations(range(len(fit.assets)), 2), _PAIRS)):
-        panels = [both[..., i, j] / np.sqrt(both[..., i, i] * both[..., j, j]) for i, j in pairs]
-        names = [f"{fit.assets[i]} and {fit.assets[j]}" for i, j in pairs]
+    if pairs := list(islice(combinations(range(len(record.assets)), 2), _PAIRS)):
+        panels = [correlation(both)[..., i, j] for i, j in pairs]
+        names = [f"{record.assets[i]} and {record.assets[j]}" for i, j in pairs]
         checks["correlation"] = Check(
             "Realized and fitted correlations",
             "The fitted line uses only the days before. It should run through the realized one.",

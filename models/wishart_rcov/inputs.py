@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorVariable
 
 from covzoo.data.errors import CovzooError, whole_number
 from covzoo.data.labels import at_day, day_name, default_names, listed
@@ -175,3 +177,12 @@ def _positions(names: list[str], wanted: list[str], what: str) -> list[int]:
         f"The {what} are of {listed(names)}, but the assets are {listed(wanted)}. "
         "Give the same assets."
     )
+
+
+def named_mean(mean: Any) -> TensorVariable:
+    """Name the returns' mean ``y_location``, and also ``y_mean`` if it is the same on all days."""
+    coords, mean = pm.modelcontext(None).coords, pt.as_tensor(mean).astype("float64")
+    shape = len(coords["time"]), len(coords["asset"])
+    if mean.ndim < 2 or mean.type.shape[0] == 1:
+        mean = pm.Deterministic("y_mean", pt.broadcast_to(mean.flatten(), shape[1:]), dims="asset")
+    return pm.Deterministic("y_location", pt.broadcast_to(mean, shape), dims=("time", "asset"))

@@ -18,14 +18,10 @@ from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_fun
 from pytensor.tensor.basic import infer_static_shape
 from pytensor.tensor.random.utils import normalize_size_param
 
-from covzoo.data.errors import CovzooError
-from covzoo.data.rcov import positive_definite
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.wishart_rcov.history import History, are_windows
 from covzoo.kernels.wishart_rcov.paths import Parameters, simulate_paths
 from covzoo.models.parts.inverse_wishart import log_det_and_trace
-
-_BURN_IN = 500
 
 
 class _PythonOp(Op):
@@ -191,32 +187,3 @@ class WishartProcess(Continuous):
             ~pt.isnan(log_det_data + log_det),
             msg="nu > k - 1, positive definite matrices, and windows that rise from 1",
         )
-
-
-def simulate_process(
-    rng: np.random.Generator, initial: Floats | None, parameters: Parameters, days: int
-) -> tuple[Floats, Floats]:
-    """One path of matrices and returns: after ``initial``, or else from the stationary law."""
-    persistence, skipped = parameters.d.sum(), 0
-    if initial is None:
-        if persistence >= 1:
-            raise CovzooError(
-                f"d sums to {persistence:g}, so there is no stationary law to start from. "
-                "Keep the sum below 1, or give initial= matrices."
-            )
-        # The matrix that is its own conditional mean.
-        strengths, axes = np.linalg.eigh(parameters.A[0])
-        with np.errstate(all="ignore"):
-            level = axes * strengths ** (1 / (1 - persistence)) @ axes.T
-        initial = np.tile(level, (parameters.window.max(), 1, 1))
-        skipped = _BURN_IN + 2 * len(initial)
-    with np.errstate(all="ignore"):
-        [(_, [roots])] = simulate_paths(rng, initial, parameters, skipped + days)
-        roots = roots[skipped:]
-        matrices = roots @ roots.mT
-    if not (usable := positive_definite(matrices)).all():
-        raise CovzooError(
-            f"The path has exploded or become singular by day {usable.argmin() + 1}. Lower the sum "
-            "of d, raise nu, or bring A nearer to a multiple of the identity."
-        )
-    return matrices, np.einsum("tij,tj->ti", roots, rng.standard_normal(roots.shape[:2]))

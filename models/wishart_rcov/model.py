@@ -2,37 +2,42 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar
+from typing import Literal
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
+from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
 from covzoo.data.errors import whole_number
+from covzoo.kernels.compiled import Floats
+from covzoo.models.core.options import Data
 from covzoo.models.core.priors import parameter
+from covzoo.models.core.record import Record
+from covzoo.models.core.results import Results
+from covzoo.models.core.spec import Spec
+from covzoo.models.inference.base import Inference
 from covzoo.models.parts.inverse_wishart import InverseWishart
 from covzoo.models.wishart_rcov.inputs import (
     check_parameters,
     count_components,
+    fixed_windows,
+    named_mean,
+    rcov_dataset,
     typical_variance,
     window_prior,
 )
 from covzoo.models.wishart_rcov.law import WishartProcess
-from covzoo.models.wishart_rcov.results import WishartResults, named_mean
+from covzoo.models.wishart_rcov.results import WishartResults
+from covzoo.models.wishart_rcov.simulation import simulate
+from covzoo.models.wishart_rcov.sweep import WishartInference
 from covzoo.models.wishart_rcov.windows import rising_windows
-from covzoo.samplers.assemble import Audit, Sweep, assemble
-from covzoo.samplers.graph import Graph
-from covzoo.samplers.step import GraphStep, Start
-from covzoo.samplers.wishart_rcov.dynamics import CollapsedDynamics, ConditionalDynamics
-from covzoo.samplers.wishart_rcov.scale import ConjugateScale
-from covzoo.samplers.wishart_rcov.start import WishartStart
-from covzoo.samplers.wishart_rcov.windows import WindowJumps, WindowWalk
 
 
 @dataclass(frozen=True)
-class WishartRCOV(WishartResults):
+class WishartRCOV(Spec):
     """Realized covariance matrices that are Wishart around powers of their own moving averages.
 
     For k assets and components j = 1, ..., K::
@@ -70,23 +75,37 @@ class WishartRCOV(WishartResults):
     _: KW_ONLY
     windows: Sequence[int] | None = None
     max_window: int = 200
-    scheme: str = "fast"
+    scheme: Literal["fast", "paper"] = "fast"
 
-    _command_name: ClassVar[str] = "wishart-rcov"
-    _prior_names: ClassVar[tuple[str, ...]] = ("d", "nu", "A", "window")
-    _default_tune: ClassVar[int] = 300
+    command_name = "wishart-rcov"
+    of_rcov = True
+
+    @property
+    def prior_names(self) -> tuple[str, ...]:
+        return ("d", "nu", "A", "window")
 
     def __post_init__(self) -> None:
         super().__post_init__()
         whole_number("max_window", self.max_window, 1)
-        self._require_choice("scheme", "fast", "paper")
         components = count_components(self.components, self.windows, self.priors, self.max_window)
         object.__setattr__(self, "components", components)
 
-    def _graph(self, data: xr.Dataset) -> pm.Model:
+    @property
+    def _fixed_windows(self) -> Sequence[int] | None:
+        return (1,) if self.components == 1 else fixed_windows(self.windows, self.priors)
+
+    def prepare(self, data: Data, returns: Data | None = None) -> xr.Dataset:
+        return rcov_dataset(data, returns, self.max_window)
+
+    def scored(self, data: xr.Dataset) -> xr.Dataset:
+        modelled = xr.DataArray(np.arange(data.sizes["time"]) >= self.max_window, dims="time")
+        scored = super().scored(data)
+        return scored.assign(rcov=data["rcov"].where(modelled))
+
+    def graph(self, data: xr.Dataset) -> pm.Model:
         matrices, k, priors = data["rcov"].to_numpy(), data.sizes["asset"], self.priors
         coords = {dim: data[dim].to_numpy() for dim in ("time", "asset", "asset2")}
-        coords["component"] = np.arange(self._count) + 1
+        coords["component"] = np.arange(self.components or 0) + 1
         each, square = ("component",), ("asset", "asset2")
         unit = 1.0 if priors == "paper" else typical_variance(matrices[: self.max_window])
 
@@ -115,29 +134,60 @@ class WishartRCOV(WishartResults):
                 model.register_rv(law, "y", observed=data["y"].to_numpy(), dims=("time", "asset"))
         return model
 
-    def process(self, matrices: Any, d: Any, window: Any, nu: Any, A: Any) -> TensorVariable:
+    def process(
+        self,
+        matrices: Floats,
+        d: TensorVariable,
+        window: TensorVariable,
+        nu: TensorVariable,
+        A: TensorVariable,
+    ) -> TensorVariable:
         """The law of the matrices, conditioning days included, as an unnamed distribution."""
         initial = matrices[: self.max_window]
         return WishartProcess.dist(initial, d, window, nu, A, steps=len(matrices) - len(initial))
 
-    def mean_term(self, returns: xr.DataArray) -> Any:
-        """Added to the mean: anything that broadcasts to (time, asset), PyMC variables included."""
-        return 0.0
-
-    def observation(self, location: Any, rcov: Any) -> TensorVariable:
+    def observation(self, location: TensorVariable, rcov: TensorVariable) -> TensorVariable:
         """The law of the returns given the matrices, as an unnamed distribution."""
         return pm.MvNormal.dist(location, rcov)
 
-    def _sweep(self, graph: Graph) -> Sweep:
-        target = self._target(graph)
-        audit = Audit(graph, {"rcov": target.likelihood}, Start(graph, WishartStart(target)))
-        steps: list[GraphStep]
-        if self.scheme == "paper":
-            steps = [ConjugateScale(target), ConditionalDynamics(target), WindowWalk(target)]
-        else:
-            # The first two integrate A out, and end by drawing it again.
-            steps = [CollapsedDynamics(target), WindowJumps(target), ConjugateScale(target)]
-            if target.draws_a and not target.exact:
-                # Should a prior turn most draws of A down, d and nu still move with A held.
-                steps.append(ConditionalDynamics(target))
-        return assemble(audit, steps)
+    def simulate(
+        self,
+        days: int,
+        *,
+        d: ArrayLike,
+        nu: float,
+        A: ArrayLike,
+        initial: Data | None = None,
+        random_seed: int | np.random.Generator | None = None,
+    ) -> xr.Dataset:
+        """Simulate from a spec whose ``windows`` are fixed.
+
+        Parameters
+        ----------
+        days : int
+        d : (component,)
+        nu : float
+        A : (asset, asset2)
+        initial : (time, asset, asset2), optional
+            The matrices before the first day, at least as many as the longest window. Left out,
+            the path starts in its stationary law.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``rcov`` (time, asset, asset2) and ``returns`` (time, asset), with days from 0.
+
+        Examples
+        --------
+        >>> spec = cz.WishartRCOV(windows=[1, 5, 22], max_window=22)  # doctest: +SKIP
+        >>> data = spec.simulate(1000, d=[0.3, 0.3, 0.3], nu=15, A=np.eye(3))  # doctest: +SKIP
+        >>> fit = spec.fit(data.rcov, returns=data.returns)  # doctest: +SKIP
+        """
+        days, rng = whole_number("days", days, 1), np.random.default_rng(random_seed)
+        return simulate(self._fixed_windows, days, d, nu, A, initial, rng)
+
+    def inference(self) -> Inference:
+        return WishartInference(self.max_window, self.scheme)
+
+    def results(self, record: Record) -> Results:
+        return WishartResults(record, self.max_window)

@@ -11,7 +11,7 @@ from covzoo.kernels.cholesky_garch.likelihood import standardised
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.garch import GARCH, garch_logp, garch_variances, series_logp
 from covzoo.kernels.garch_regression import inside
-from covzoo.kernels.garps import Garps
+from covzoo.kernels.garps import Garps, garch_series
 from covzoo.samplers.graph import Graph, Values
 from covzoo.samplers.numpy_function import NumpyFunction
 from covzoo.samplers.step import Changes
@@ -123,11 +123,6 @@ class Rows:
         e = self.innovations(z, self.entries(values))
         h = garch_variances(e, *self.garch(values))[:-1]
         return -0.5 * float(np.sum(np.log(h * g[:-1]) + e * e / h))
-
-
-def garch_series(position: tuple[int, ...], standardise: bool) -> Array:
-    """The assets with GARCH innovations. The first standardised return has a variance of one."""
-    return np.flatnonzero(position) if standardise else np.arange(len(position))
 
 
 def every_garch(values: Mapping[str, Array], first: Floats, series: Array) -> Floats:

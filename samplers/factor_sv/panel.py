@@ -9,7 +9,6 @@ from covzoo.data.errors import CovzooError
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.factor_sv import residuals
 from covzoo.kernels.vector_math import scaled_exp
-from covzoo.samplers.assemble import Sweep
 from covzoo.samplers.graph import Graph, Values
 from covzoo.samplers.numpy_function import NumpyFunction
 
@@ -44,10 +43,13 @@ class Panel:
         self._mean: Floats | None = None
         self._read_mean_term(law)
 
-    @classmethod
-    def of(cls, sweep: Sweep) -> "Panel":
-        """The panel that a sweep's steps share, or a new one if they all stood aside."""
-        return next((s.panel for s in sweep if hasattr(s, "panel")), None) or cls(sweep.graph)
+    @property
+    def mean_varies(self) -> bool:
+        """Whether the mean term changes from day to day."""
+        rng = np.random.default_rng(0)
+        nudged = {name: _nudged(self.default[name], rng) for name in self._mean_parents}
+        mean = self._location_without_shocks(self.default.replace(nudged))
+        return bool((mean != mean[:, :1]).any())
 
     def vector(self, values: Values, name: str, length: int) -> Floats:
         """A parameter with one entry a series, also where an edit made it one number."""

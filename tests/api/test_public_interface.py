@@ -8,6 +8,9 @@ import covzoo as cz
 from covzoo.models.parts.tracing import RECORDED
 
 PINNED = Path(__file__).with_name("public_interface.json")
+PINS = json.loads(PINNED.read_text())
+# What docs/architecture.md lists as internal.
+CONTRACTS = {"prior_names", "prepare", "scored", "graph", "inference", "results"}
 
 
 def interface():
@@ -19,9 +22,11 @@ def interface():
             for member, value in inspect.getmembers(
                 cls, lambda v: inspect.isroutine(v) or isinstance(v, property)
             ):
+                name_of = f"{name}.{member}"
                 inherited = cls is not cz.Spec and value is getattr(cz.Spec, member, None)
-                if not member.startswith("_") and not inherited:
-                    found[f"{name}.{member}"] = value
+                internal = member.startswith("_") or member in CONTRACTS
+                if not internal and (not inherited or name_of in PINS):
+                    found[name_of] = value
     return {name: parameters(value) for name, value in sorted(found.items())}
 
 

@@ -7,8 +7,9 @@ from scipy import special
 from covzoo.kernels.matrix_dlm.filter import dlm_logp
 from covzoo.kernels.student_days import log_densities, schedule
 from covzoo.kernels.uwar.filter import uwar_diagonal_logp, uwar_logp
+from covzoo.models.matrix_dlm.law import matrix_dlm
 from covzoo.models.parts.sequential.filter import every_entry
-from covzoo.models.uwar.law import matrix_dlm, uwar_diagonal, uwar_general
+from covzoo.models.uwar.law import uwar_diagonal, uwar_general
 from support.plain_filters import plain_dlm, plain_uwar
 
 

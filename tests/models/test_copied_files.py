@@ -49,13 +49,14 @@ def test_an_edited_prior_is_fitted_saved_and_loaded(copy, tmp_path):
             cz.load(path, spec=other)
 
 
-def test_results_for_the_old_likelihood_are_refused(copy):
+def test_results_follow_an_edited_mean(copy):
     Mine = copy(cz.UWAR, "mean=mean)", "mean=0.001 + mean)")
-    with pytest.raises(cz.CovzooError, match="law of y was edited"):
-        Mine(delta=0.95).fit(RETURNS).forecast()
+    given = {"delta": 0.95, "initial_covariance": 1e-5}
+    ours, theirs = Mine(**given).fit(RETURNS), cz.UWAR(mean=0.001, **given).fit(RETURNS)
+    xr.testing.assert_allclose(ours.log_predictive(), theirs.log_predictive(), atol=0)
 
 
 def test_an_edit_that_the_results_share_is_kept(copy):
-    Mine = copy(cz.EWMA, 'B = parameters["decay"] *', 'B = parameters["decay"] ** 2 *')
+    Mine = copy(cz.EWMA, "B = decay *", "B = decay**2 *")
     ours, theirs = (spec.fit(RETURNS).forecast().covariance for spec in (Mine(0.9), cz.EWMA(0.81)))
     xr.testing.assert_allclose(ours, theirs, atol=0)

@@ -9,7 +9,7 @@ import xarray as xr
 
 import covzoo as cz
 from covzoo.models.core.catalogue import catalogue
-from covzoo.models.inference.likelihood import LikelihoodSpec
+from covzoo.models.inference.likelihood import LikelihoodInference
 from support.factor_sv import quick_fit, simulate
 
 RETURNS = simulate(3, days=210)[0]
@@ -27,7 +27,7 @@ def fit_to(spec, unit=1.0):
     """The fit to all but the last days, and those days."""
     data = unit**2 * RCOV if isinstance(spec, cz.WishartRCOV) else unit * RETURNS
     latent = isinstance(spec, cz.LatentWishart) or getattr(spec, "dynamic", False)
-    optimised = isinstance(spec, LikelihoodSpec) and not latent
+    optimised = isinstance(spec.inference(), LikelihoodInference) and not latent
     options = {"method": "ml"} if optimised else {"draws": 12, "tune": 12}
     data = data[-50:] if not optimised and data.ndim == 2 else data
     return quick_fit(spec, data[:-NEW_DAYS], **options), data[-NEW_DAYS:]

@@ -30,7 +30,7 @@ def joint_scores(spec, y, names, monkeypatch, **lengths):
     monkeypatch.setattr(CompiledLaw, "observe", observe_held)
     model = spec.build(y)
     graph = Graph(model)
-    sweep = spec._sweep(graph)
+    sweep = spec.inference().sweep(graph)
     prior = pm.compile([], model.free_RVs, mode="FAST_COMPILE", random_seed=0)
     op, inputs = model["y"].owner.op, model["y"].owner.inputs[2:]
     arguments = pytensor.function(

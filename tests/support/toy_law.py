@@ -8,7 +8,8 @@ import pymc as pm
 
 from covzoo.kernels.compiled import kernel
 from covzoo.models.core.priors import parameter
-from covzoo.models.inference.likelihood import LikelihoodSpec
+from covzoo.models.core.spec import Spec
+from covzoo.models.inference.likelihood import LikelihoodInference
 from covzoo.models.parts.compiled_law import CompiledLaw
 from covzoo.models.parts.compiled_op import CompiledLogp
 
@@ -41,14 +42,17 @@ AR = CompiledLaw("AR", CompiledLogp(ar_logp, 3), draw_ar)
 
 
 @dataclass(frozen=True)
-class ToyAR(LikelihoodSpec):
-    _command_name: ClassVar[str] = "toy-ar"
-    _prior_names: ClassVar[tuple[str, ...]] = ("phi", "sigma")
+class ToyAR(Spec):
+    command_name: ClassVar[str] = "toy-ar"
+    prior_names: ClassVar[tuple[str, ...]] = ("phi", "sigma")
+
+    def inference(self):
+        return LikelihoodInference()
 
     def _mean(self):
         return 0.0
 
-    def _graph(self, data):
+    def graph(self, data):
         y = data["y"].to_numpy()
         with pm.Model(coords={name: data[name].to_numpy() for name in ("time", "asset")}) as model:
             phi = parameter(

@@ -1,6 +1,6 @@
 """The recursion of one-step Student-t forecasts that defines UWAR and the matrix DLM."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -107,6 +107,10 @@ class Filter:
             scaled, whitened, exposure, state["root"], entries
         )
         return Days(mean, Q, dof, scaled, whitened, log_det, distance, spreads, state)
+
+    def shifted(self, mean: Floats) -> "Filter":
+        """The filter of returns that have this constant added to their mean."""
+        return replace(self, mean=replace(self.mean, offset=self.mean.offset + mean))
 
     def tomorrow(self, state: State, day: int) -> Days:
         """The forecast of ``day`` alone, with every entry of V."""

@@ -3,7 +3,7 @@
 S is the inverse-Wishart scale of a day's posterior, and V that of the next day's prior.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -129,15 +129,15 @@ class AutoregressiveScale:
 class ConstantMean:
     """A known mean."""
 
-    value: Floats
+    offset: Floats
 
     def run(self, y: Floats, state: State, day: int) -> tuple[Floats, Floats]:
         """Each day's forecast of y and its Q, moving ``state``, which is that before ``day``."""
-        return np.broadcast_to(self.value, y.shape), np.ones(len(y))
+        return np.broadcast_to(self.offset, y.shape), np.ones(len(y))
 
     def respond(self, scaled: Floats, state: State, day: int) -> Floats:
         """The series (path, day, asset) whose errors e / sqrt(Q) are ``scaled``."""
-        return scaled + self.value
+        return scaled + self.offset
 
     def accumulate(self, covariances: Floats, state: State, day: int) -> Floats:
         """The covariance of each day of that series, from those of its uncorrelated errors."""
@@ -155,6 +155,7 @@ class MovingMean:
     G: Floats
     delta: Floats
     units: Floats
+    offset: Floats | float = 0.0
 
     def run(self, y: Floats, state: State, day: int) -> tuple[Floats, Floats]:
         means, Q, _ = self.trace(y, state, day, np.empty((0, *state["m"].shape)))
@@ -166,7 +167,8 @@ class MovingMean:
         """As ``run``, with each day's m put in ``path`` and the diagonal of its P returned."""
         F, G = self.design(day, len(y))
         gains, Q, variances = self._gains(np.isnan(y[:, 0]), F, G, state["P"])
-        return state_means(y, F, G, gains, state["m"], path), Q, variances
+        means = state_means(y - self.offset, F, G, gains, state["m"], path)
+        return means + self.offset, Q, variances
 
     def respond(self, scaled: Floats, state: State, day: int) -> Floats:
         days = scaled.shape[1]
@@ -177,12 +179,13 @@ class MovingMean:
             prior = G[t % len(G)] @ m
             m = prior + gains[t, :, None] * y[:, t, None]
             y[:, t] += F[t % len(F)] @ prior
-        return y
+        return y + self.offset
 
     def accumulate(self, covariances: Floats, state: State, day: int) -> Floats:
         # The series is linear in its errors: feed it a unit on each day, from a state of zero.
         at_rest = {"m": np.zeros((len(self.delta), 1)), "P": state["P"]}
-        responses = self.respond(np.eye(len(covariances))[:, :, None], at_rest, day)[:, :, 0]
+        units = np.eye(len(covariances))[:, :, None]
+        responses = replace(self, offset=0.0).respond(units, at_rest, day)[:, :, 0]
         return np.tensordot(np.square(responses).T, covariances, 1)
 
     def design(self, day: int, days: int) -> tuple[Floats, Floats]:

@@ -10,6 +10,7 @@ import xarray as xr
 from covzoo.data.errors import CovzooError
 from covzoo.data.labels import at_day, default_names, listed
 from covzoo.kernels.compiled import Floats
+from covzoo.models.core.priors import Priors
 from covzoo.models.core.spec import returns_dataset
 
 # The default initial covariance looks at this many days, and at no later one.
@@ -57,7 +58,7 @@ def by_label(name: str, value: Any, labels: Sequence[str], ndim: int) -> Floats:
         if array.shape == (len(value),) * array.ndim:
             array = array[np.ix_(*[order] * array.ndim)]
     if array.ndim > ndim or array.shape != (size,) * array.ndim:
-        matrix = f", or a {size} by {size} matrix" * (ndim == 2)
+        matrix = f", or a {size} by {size} matrix" if ndim == 2 else ""
         raise CovzooError(
             f"{name} has shape {array.shape}. Give a number, or one for each of "
             f"{listed(labels)}{matrix}."
@@ -75,8 +76,8 @@ def covariance_option(name: str, value: Any, labels: Sequence[str], *, singular:
     least = np.linalg.eigvalsh(unit)[0]
     if not np.allclose(unit, unit.T, atol=1e-8) or least < (-1e-10 if singular else 1e-14):
         raise CovzooError(
-            f"{name} must be symmetric and positive {'semi' * singular}definite, as a covariance "
-            "matrix is. Check its entries, or give its diagonal alone."
+            f"{name} must be symmetric and positive {'semi' if singular else ''}definite, as a "
+            "covariance matrix is. Check its entries, or give its diagonal alone."
         )
     return (matrix + matrix.T) / 2
 
@@ -122,3 +123,9 @@ def _opening_covariance(errors: Floats) -> tuple[Floats, int]:
     days, assets = opening.shape
     square = opening.T @ opening / days
     return (days * square + assets * np.diag(np.diag(square))) / (days + assets), days
+
+
+def fixed(option: Any, priors: Priors, name: str) -> Any:
+    """An option, or the number that ``priors`` gives in its place."""
+    prior = priors.get(name) if isinstance(priors, Mapping) else None
+    return prior if option is None and isinstance(prior, int | float | tuple) else option

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar
+from typing import Literal
 
 import numpy as np
 import pymc as pm
@@ -12,28 +12,26 @@ from pytensor.graph.basic import Variable
 
 from covzoo.data.errors import CovzooError
 from covzoo.kernels.packed import triangle, unpack
+from covzoo.models.core.options import Data
 from covzoo.models.core.priors import parameter, require_between
-from covzoo.models.inference.sampling import Run
+from covzoo.models.core.record import Record
+from covzoo.models.core.results import Results
+from covzoo.models.core.spec import Spec
+from covzoo.models.inference.base import Inference
 from covzoo.models.parts.inverse_wishart import InverseWishart
 from covzoo.models.parts.moments import MATRIX, moments_dataset
 from covzoo.models.rivals.latent_wishart.law import (
     LATENT_WISHART,
     StandardisedGamma,
-    dispersed_start,
-    edited_shocks,
 )
 from covzoo.models.rivals.latent_wishart.results import LatentWishartResults, with_precisions
-from covzoo.samplers.assemble import Sweep, pymc_steps
-from covzoo.samplers.flat_density import FlatDensity
-from covzoo.samplers.graph import Graph
-from covzoo.samplers.latent_nuts import noncentred_nuts
-from covzoo.samplers.step import Start
+from covzoo.models.rivals.latent_wishart.sweep import LatentWishartInference
 
 MOST_ASSETS = 5
 
 
 @dataclass(frozen=True)
-class LatentWishart(LatentWishartResults):
+class LatentWishart(Spec):
     """Normal returns whose unseen precision matrix is Wishart around a power of yesterday's.
 
     With each series divided by its root mean square::
@@ -59,14 +57,15 @@ class LatentWishart(LatentWishartResults):
     >>> cz.LatentWishart("asai-mcaleer").fit(returns).correlation([0.05, 0.95])  # doctest: +SKIP
     """
 
-    form: str = "philipov-glickman"
+    form: Literal["philipov-glickman", "asai-mcaleer"] = "philipov-glickman"
 
-    _command_name: ClassVar[str] = "latent-wishart"
-    _prior_names: ClassVar[tuple[str, ...]] = ("A", "d", "nu")
-    _default_tune: ClassVar[int] = 300
+    command_name = "latent-wishart"
+
+    @property
+    def prior_names(self) -> tuple[str, ...]:
+        return ("A", "d", "nu")
 
     def __post_init__(self) -> None:
-        self._require_choice("form", "philipov-glickman", "asai-mcaleer")
         super().__post_init__()
         require_between(self.priors, "d", -1, 1)
 
@@ -74,8 +73,7 @@ class LatentWishart(LatentWishartResults):
     def _outside(self) -> bool:
         return self.form == "philipov-glickman"
 
-    def _prepare(self, data: Any, **more_data: Any) -> xr.Dataset:
-        self._refuse_more_data(more_data)
+    def prepare(self, data: Data) -> xr.Dataset:
         dataset = moments_dataset(data, mean=False)
         if not 2 <= (size := dataset.sizes["asset"]) <= MOST_ASSETS:
             raise CovzooError(
@@ -85,7 +83,7 @@ class LatentWishart(LatentWishartResults):
         require_between(self.priors, "nu", size, np.inf)
         return with_precisions(dataset, standardise=self.priors != "paper")
 
-    def _graph(self, data: xr.Dataset) -> pm.Model:
+    def graph(self, data: xr.Dataset) -> pm.Model:
         assets, size = data.indexes["asset"], data.sizes["asset"]
         rows, columns = triangle(size)
         entries = np.array(
@@ -105,6 +103,12 @@ class LatentWishart(LatentWishartResults):
             )
         return model
 
+    def inference(self) -> Inference:
+        return LatentWishartInference(self._outside)
+
+    def results(self, record: Record) -> Results:
+        return LatentWishartResults(record, self._outside)
+
     def _scale_matrix(self, data: xr.Dataset, d: Variable, nu: Variable) -> Variable:
         size = data.sizes["asset"]
         if self.priors == "paper":
@@ -114,20 +118,6 @@ class LatentWishart(LatentWishartResults):
         level = unpack(pm.Normal("level", centre, 0.5, dims="entry"), size)
         exponent = (1 - d) * level + (size + 1) / (2 * nu) * np.eye(size)
         return pm.Deterministic("A", pt.linalg.expm(exponent), dims=MATRIX)
-
-    def _sweep(self, graph: Graph) -> Sweep:
-        density = FlatDensity(graph, graph.model.logp())
-        start = Start(graph, partial(dispersed_start, graph))
-        steps = [start, noncentred_nuts(density, ("chi", "noise"))]
-        steps += pymc_steps(graph, [name for name in graph.free if name not in density.names])
-        return Sweep(graph, steps, edited_shocks(graph))
-
-    def _estimate(
-        self, model: pm.Model, data: xr.Dataset, method: str, run: Run, paths: int
-    ) -> xr.DataTree:
-        if method != "mcmc":
-            raise CovzooError('LatentWishart has no likelihood to maximise. Use method="mcmc".')
-        return super()._estimate(model, data, method, run, paths)
 
 
 def _degrees(least: int) -> Variable:

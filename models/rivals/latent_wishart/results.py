@@ -1,8 +1,8 @@
-"""What a latent Wishart fit keeps of its paths, and the results that follow from that."""
+"""The data, filter and results of the latent Wishart models."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,10 +12,10 @@ from covzoo.data.errors import CovzooError
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.packed import position, triangle
 from covzoo.kernels.resampling import mean_weight, systematic
-from covzoo.models.core.fit import Fit
-from covzoo.models.core.forecast import Forecast
-from covzoo.models.inference.likelihood import LikelihoodSpec
-from covzoo.models.inference.sampling import evenly_spaced
+from covzoo.models.core.forecast import Forecast, labelled_forecast
+from covzoo.models.core.options import Data
+from covzoo.models.core.record import Record
+from covzoo.models.core.results import Results
 from covzoo.models.parts.moments import MATRIX
 from covzoo.models.parts.particle_filter import (
     ParticleFilter,
@@ -25,8 +25,6 @@ from covzoo.models.parts.particle_filter import (
     spread,
 )
 from covzoo.models.rivals.latent_wishart.law import PrecisionPath, bartlett
-from covzoo.samplers.assemble import Sweep
-from covzoo.samplers.graph import Values
 
 # The forecast covariance is a mean over at least this many paths, however few are asked for.
 _FEWEST_PATHS = 2000
@@ -49,39 +47,6 @@ def with_precisions(data: xr.Dataset, standardise: bool) -> xr.Dataset:
     )
 
 
-class PathRecorder:
-    """Every draw's last precision of the standardised returns, and a thinned set of paths."""
-
-    def __init__(self, data: xr.Dataset, outside: bool, draws: int, paths: int) -> None:
-        self.data, self.outside, self.kept = data, outside, evenly_spaced(draws, paths)
-        self.last: list[Floats] = []
-        self.paths: list[Array] = []
-
-    def record(self, draw: int, values: Values) -> None:
-        chi, noise, A, d, nu = (values[name] for name in ("chi", "noise", "A", "d", "nu"))
-        path = PrecisionPath(chi, noise, A, d, nu, self.data["first"].to_numpy(), self.outside)
-        self.last.append(path.F[-1] @ path.F[-1].T)
-        if draw in self.kept:
-            roots = path.covariance_roots() * self.data["scale"].to_numpy()[:, None]
-            self.paths.append((roots @ roots.mT)[:, *triangle(len(A))].astype(np.float32))
-
-    def groups(self, chains: Sequence[Self], draws: int) -> dict[str, xr.Dataset]:
-        kept, chain = [draw for draw in self.kept if draw < draws], np.arange(len(chains))
-        last = np.array([own.last[:draws] for own in chains])
-        paths = np.array([own.paths[: len(kept)] for own in chains])
-        labels = {dim: self.data.indexes[dim] for dim in MATRIX}
-        return {
-            "state": xr.Dataset(
-                {"precision": (("chain", "draw", *MATRIX), last)},
-                {"chain": chain, "draw": np.arange(draws)} | labels,
-            ),
-            "paths": xr.Dataset(
-                {"covariance": (("chain", "draw", "time", "entry"), paths)},
-                {"chain": chain, "draw": kept, "time": self.data.indexes["time"]},
-            ),
-        }
-
-
 class WishartFilter(ParticleFilter):
     """A fully adapted filter, whose particles are precisions of the standardised returns.
 
@@ -92,21 +57,21 @@ class WishartFilter(ParticleFilter):
 
     default_particles = 1000
 
-    def __init__(self, fit: Fit, options: Mapping[str, Any], outside: bool) -> None:
-        super().__init__(fit, options)
-        self.outside, self.scale = outside, fit._data["scale"].to_numpy()
+    def __init__(self, record: Record, particles: int | None, outside: bool) -> None:
+        super().__init__(record, particles)
+        self.outside, self.scale = outside, record.data["scale"].to_numpy()
         # The level of log X is linear in log A and 1 / nu, so these means keep it.
-        self.d, self.nu = fit._draws("d").mean(), 1 / np.mean(1 / fit._draws("nu"))
+        self.d, self.nu = record.draws("d").mean(), 1 / np.mean(1 / record.draws("nu"))
         if self.updated:
             self.root = self.stored("root")
         else:
-            self.root = _spectral(_spectral(fit._draws("A"), np.log).mean(axis=0) / 2, np.exp)
+            self.root = _spectral(_spectral(record.draws("A"), np.log).mean(axis=0) / 2, np.exp)
 
     def start(self, rng: np.random.Generator) -> Floats:
-        return np.tile(self.fit._data["first"].to_numpy(), (self.particles, 1, 1))
+        return np.tile(self.record.data["first"].to_numpy(), (self.particles, 1, 1))
 
     def after_fit(self) -> Floats:
-        return self.fit._draws("precision", "state")
+        return self.record.draws("precision", "state")
 
     def step(self, cloud: Floats, y: Floats, rng: np.random.Generator) -> tuple[float, Floats]:
         nu, (count, size, _) = self.nu, cloud.shape
@@ -138,7 +103,7 @@ class WishartFilter(ParticleFilter):
         return covariances[:, *triangle(len(self.scale))]
 
     def finish(self, tree: xr.DataTree, cloud: Floats, y: Floats, rng: np.random.Generator) -> None:
-        replace_state(tree, "precision", spread(cloud, len(self.fit._draws("d")), rng))
+        replace_state(tree, "precision", spread(cloud, len(self.record.draws("d")), rng))
         tree["filter"]["root"] = xr.DataArray(self.root, dims=("axis_1", "axis_2"))
 
 
@@ -147,58 +112,50 @@ def _spectral(matrices: Floats, function: Callable[[Floats], Floats]) -> Floats:
     return vectors * function(values)[..., None, :] @ vectors.mT
 
 
-@dataclass(frozen=True)
-class LatentWishartResults(LikelihoodSpec):
-    """Covariance paths and forecasts of a latent Wishart model."""
+@dataclass
+class LatentWishartResults(Results):
+    """Covariance paths and forecasts of a latent Wishart model. ``outside`` is its form."""
 
-    @property
-    def _outside(self) -> bool:
-        raise NotImplementedError
+    outside: bool
 
-    def _recorder(
-        self, sweep: Sweep, data: xr.Dataset, draws: int, paths: int
-    ) -> PathRecorder | None:
-        edited = self._edited_terms(sweep.graph.model, data)
-        return None if edited else PathRecorder(data, self._outside, draws, paths)
-
-    def _covariance_draws(self, fit: Fit, rows: Array, columns: Array) -> Floats:
-        fit._require_structure("covariance paths", ["y"])
+    def covariance_draws(self, rows: Array, columns: Array) -> Floats:
+        self.record.require_structure("covariance paths", ["y"])
         entries = position(rows, columns)
-        parts = [fit._draws("covariance", "paths")[..., entries]]
-        if (later := filtered_draws(fit)) is not None:
+        parts = [self.record.draws("covariance", "paths")[..., entries]]
+        if (later := filtered_draws(self.record)) is not None:
             parts.append(later[..., entries].transpose(1, 0, 2))
         return np.hstack(parts, dtype=float)
 
-    def _log_predictive(self, fit: Fit, new: Any, **options: Any) -> xr.DataArray:
-        return WishartFilter(fit, options, self._outside).log_predictive(new)
+    def log_predictive(self, new: Data | None, particles: int | None = None) -> xr.DataArray:
+        return WishartFilter(self.record, particles, self.outside).log_predictive(new)
 
-    def _log_density_ahead(
-        self, fit: Fit, steps: Array, y: Floats, paths: int, rng: np.random.Generator
+    def log_density_ahead(
+        self, steps: Array, y: Floats, paths: int, rng: np.random.Generator
     ) -> Floats | None:
-        return WishartFilter(fit, {}, self._outside).ahead(steps, y, rng)
+        return WishartFilter(self.record, None, self.outside).ahead(steps, y, rng)
 
-    def _update(self, fit: Fit, new: Any, **more_data: Any) -> xr.DataTree:
-        return WishartFilter(fit, more_data, self._outside).update(new)
+    def update(self, new: Data, particles: int | None = None) -> xr.DataTree:
+        return WishartFilter(self.record, particles, self.outside).update(new)
 
-    def _marginal_likelihood(
-        self, fit: Fit, rng: np.random.Generator, **options: Any
+    def marginal_likelihood(
+        self, rng: np.random.Generator, **options: Any
     ) -> tuple[float, float, str] | None:
         raise no_marginal_likelihood("LatentWishart")
 
-    def _forecast(self, fit: Fit, steps: int, draws: int, rng: np.random.Generator) -> Forecast:
-        A, d, nu = (fit._draws(name) for name in ("A", "d", "nu"))
-        last, size = fit._draws("precision", "state"), len(fit.assets)
+    def forecast(self, steps: int, draws: int, rng: np.random.Generator) -> Forecast:
+        A, d, nu = (self.record.draws(name) for name in ("A", "d", "nu"))
+        last, size = self.record.draws("precision", "state"), len(self.record.assets)
         if nu.min() <= size + 1:
             raise CovzooError(
                 f"Some draws of nu are at most {size + 1}, where the forecast has no finite "
                 "covariance. Give nu a prior above that."
             )
-        count, scale = max(draws, _FEWEST_PATHS), fit._data["scale"].to_numpy()
+        count, scale = max(draws, _FEWEST_PATHS), self.record.data["scale"].to_numpy()
         covariance, paths = np.zeros((steps, size, size)), rng.standard_normal((count, steps, size))
         for z, k in zip(paths, rng.permutation(np.arange(count) * len(d) // count), strict=True):
             shocks = bartlett(rng, nu[k], steps, size)
-            path = PrecisionPath(*shocks, A[k], d[k], nu[k], last[k], self._outside)
+            path = PrecisionPath(*shocks, A[k], d[k], nu[k], last[k], self.outside)
             roots = path.covariance_roots() * scale[:, None]
             covariance += roots @ roots.mT / count
             z[:] = np.einsum("tij,tj->ti", roots, z)
-        return Forecast._from_arrays(covariance, paths[:draws], fit.assets)
+        return labelled_forecast(covariance, paths[:draws], self.record.assets)

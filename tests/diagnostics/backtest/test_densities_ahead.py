@@ -8,7 +8,7 @@ from scipy.special import logsumexp
 import covzoo as cz
 from covzoo.diagnostics.backtest.refit import along_paths, log_density_ahead
 from covzoo.models.core.catalogue import catalogue
-from covzoo.models.inference.likelihood import LikelihoodSpec
+from covzoo.models.inference.likelihood import LikelihoodInference
 from support.backtests import RETURNS, realized
 from support.factor_sv import quick_fit
 
@@ -34,7 +34,7 @@ def test_ewma_two_days_ahead_matches_quadrature():
 def test_long_paths_are_filtered_in_stretches_without_a_seam():
     fit = quick_fit(cz.EWMA(0.9), RETURNS)
     steps = np.array([2, 12, 30])
-    [(recursion, _, state)] = fit.spec._kept(fit)
+    [(recursion, _, state)] = fit.results.kept()
     paths = recursion.simulate(state, 3, 29, rng())[0]
     plain = [
         [
@@ -43,13 +43,13 @@ def test_long_paths_are_filtered_in_stretches_without_a_seam():
         ]
         for path in paths
     ]
-    np.testing.assert_allclose(fit.spec._log_density_ahead(fit, steps, Y, 3, rng()), plain)
+    np.testing.assert_allclose(fit.results.log_density_ahead(steps, Y, 3, rng()), plain)
 
 
 def test_a_model_without_the_hook_gets_the_same_density():
     fit, steps = quick_fit(cz.EWMA(0.9), RETURNS), np.array([3])
     slow = along_paths(fit, steps, Y[:1], 60, rng())
-    fast = fit.spec._log_density_ahead(fit, steps, Y[:1], 600, rng())
+    fast = fit.results.log_density_ahead(steps, Y[:1], 600, rng())
     assert stats.ks_2samp(slow[:, 0], fast[:, 0]).pvalue > 0.01
 
 
@@ -74,9 +74,11 @@ QUICK = ("WishartRCOV", "UWAR", "StructuredCorrelation")
 def test_the_density_is_that_of_the_forecasts_draws(name):
     """For draws y from p and any density q, the mean of q(y) / p(y) is one."""
     spec = SPECS[name]
-    latent = name.startswith(("Latent", "moving")) or not isinstance(spec, LikelihoodSpec)
+    latent = name.startswith(("Latent", "moving")) or not isinstance(
+        spec.inference(), LikelihoodInference
+    )
     options = {"paths": 10} if latent else {"method": "ml"}
-    if spec._of_rcov:
+    if spec.of_rcov:
         fit = quick_fit(spec, realized(RETURNS), returns=RETURNS, **options)
     else:
         fit = quick_fit(spec, RETURNS, **options)

@@ -6,7 +6,7 @@ import pytest
 import covzoo as cz
 from covzoo.diagnostics.backtest.refit import Refit
 from covzoo.models.core.catalogue import catalogue
-from covzoo.models.inference.likelihood import LikelihoodSpec
+from covzoo.models.inference.likelihood import LikelihoodInference
 from support.backtests import RETURNS, quick_backtest, realized
 
 OPTIONS = {"WishartRCOV": {"windows": [1, 4], "max_window": 4}, "RollingWindow": {"window": 30}}
@@ -43,7 +43,7 @@ def assert_no_look_ahead(spec, days, changed, **options):
 
 
 def estimator(spec):
-    return {"method": "ml"} if isinstance(spec, LikelihoodSpec) else SAMPLED
+    return {"method": "ml"} if isinstance(spec.inference(), LikelihoodInference) else SAMPLED
 
 
 @pytest.mark.parametrize("name", [name for name in SPECS if name not in SLOW])

@@ -106,10 +106,10 @@ def test_draws_do_not_carry_over_to_other_leaders():
 
 @dataclass(frozen=True)
 class Fragile(cz.EWMA):
-    def _prepare(self, data, **more_data):
+    def prepare(self, data, **more_data):
         if len(data) > 117:
             raise ZeroDivisionError("planted")
-        return super()._prepare(data, **more_data)
+        return super().prepare(data, **more_data)
 
 
 def test_a_failure_is_reported_and_loses_nothing_else(serial):
@@ -217,7 +217,7 @@ def test_a_dask_cluster_gives_the_same_numbers(serial, processes):
 def test_a_zero_that_one_model_skips_is_scored_by_none():
     @dataclass(frozen=True)
     class Skipping(cz.EWMA):
-        def _scored(self, data):
+        def scored(self, data):
             return data[["y"]].where(data["y"] != 0)
 
     returns = RETURNS.copy()

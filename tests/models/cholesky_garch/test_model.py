@@ -7,6 +7,7 @@ import covzoo as cz
 from covzoo.kernels.garch_regression import fit_row
 from covzoo.models.cholesky_garch import checks as cholesky_garch_checks
 from covzoo.models.cholesky_garch.model import CholeskyGARCH
+from covzoo.models.cholesky_garch.sweep import CholeskyInference
 from covzoo.samplers.graph import Graph
 from support.plain_cholesky import cholesky_walk, garp_matrix, log_densities, typical_garch
 
@@ -57,8 +58,8 @@ def test_each_structure_recovers_its_parameters(structure, garp, lam, options):
 
 
 def test_rows_taken_apart_give_the_whole_curvatures_errors(fit, monkeypatch):
-    assert fit.spec._blocks(Graph(fit.model)) is not None
-    monkeypatch.setattr(CholeskyGARCH, "_blocks", lambda *_: None)
+    assert fit.spec.inference().blocks(Graph(fit.model)) is not None
+    monkeypatch.setattr(CholeskyInference, "blocks", lambda *_: None)
     dense = fit.spec.fit(BANDED[SHUFFLED], method="ml")
     for name, error in dense.idata["standard_error"].items():
         np.testing.assert_allclose(fit.idata["standard_error"][name], error, rtol=1e-3)
@@ -67,7 +68,7 @@ def test_rows_taken_apart_give_the_whole_curvatures_errors(fit, monkeypatch):
 def test_a_prior_that_ties_rows_together_takes_the_whole_curvature(fit):
     with fit.spec.build(BANDED) as model:
         pm.Potential("tie", -(model["garp"].sum() ** 2))
-    assert fit.spec._blocks(Graph(model)) is None
+    assert fit.spec.inference().blocks(Graph(model)) is None
 
 
 def test_results_follow_the_users_columns_in_any_unit(fit):
@@ -77,7 +78,7 @@ def test_results_follow_the_users_columns_in_any_unit(fit):
     ours = fit.covariance().sel(asset=NAMES, asset2=NAMES)
     np.testing.assert_allclose(ours, other.covariance() / np.outer(units, units), atol=2e-3)
     assert estimates(fit)["garp"].sel(pair="b~a") == pytest.approx(0.6, abs=0.08)
-    position = CholeskyGARCH()._prepare(BANDED * units)["position"]
+    position = CholeskyGARCH().prepare(BANDED * units)["position"]
     assert position.to_numpy().tolist() == [3, 0, 1, 2]
 
 
@@ -89,7 +90,7 @@ def test_results_are_the_plain_models_and_never_look_ahead(standardise, tmp_path
     returns[300:] *= [4, 1, 1, 1]
     spec.fit(returns[:300], method="map").save(tmp_path / "fit.nc")
     fit = cz.load(tmp_path / "fit.nc")
-    values, data = estimates(fit), fit._data
+    values, data = estimates(fit), fit.record.data
     inner = np.array([np.ones(4), np.zeros(4), np.zeros(4), data["first_variance"]])
     inner[:3, int(standardise) :] = [values[name] for name in GARCH]
     x, T = (

@@ -4,12 +4,13 @@ import pytest
 from scipy import stats
 
 import covzoo as cz
+from covzoo.models.core.forecast import labelled_forecast
 
 
 @pytest.fixture(scope="module")
 def forecast():
     draws = np.random.default_rng(0).normal([0.1, 0], [1, 2], (400_000, 2, 2))
-    return cz.Forecast._from_arrays(np.tile(np.diag([1.0, 4]), (2, 1, 1)), draws, ["a", "b"])
+    return labelled_forecast(np.tile(np.diag([1.0, 4]), (2, 1, 1)), draws, ["a", "b"])
 
 
 def test_risk_of_a_normal_portfolio(forecast):

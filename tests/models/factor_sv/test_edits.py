@@ -70,7 +70,7 @@ def test_a_prior_that_ties_the_levels_stops_neither_volatility_step():
         return pm.MvNormal(name, np.full(4, -9.5), 4 + 0.1 * np.eye(4), dims=dims)
 
     fit = quick_fit(cz.FactorSV(1, priors={"mu": tied}), RETURNS, draws=200, tune=200)
-    stats, mu = fit.idata["sample_stats"], fit._draws("mu")
+    stats, mu = fit.idata["sample_stats"], fit.record.draws("mu")
     assert stats["accept_volatility_walk"].mean() > 0.15
     assert np.abs(np.diff(mu, axis=0)).mean() > 0.2 * mu.std(axis=0).mean()
 

@@ -37,7 +37,7 @@ def brute_force(fit, count, shift=0.0):
     if fit.spec.jumps:
         extra["kappa"] = rng.beta(2, 100, (count, 3))
         extra["delta"] = rng.lognormal(-3.07, np.sqrt(0.148), (count, 3))
-        extra["scale"] = fit._data["scale"].to_numpy() / 0.01
+        extra["scale"] = fit.record.data["scale"].to_numpy() / 0.01
     with np.errstate(all="ignore"):
         logs = log_densities(
             TINY.where(TINY != 0).to_numpy(), B, mu, phi, sigma, rng, count, **extra

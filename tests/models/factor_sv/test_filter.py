@@ -79,7 +79,7 @@ def test_forecasts_follow_the_new_days(fit):
 
 def test_densities_ahead_are_those_after_blank_days(fit):
     rng, y = np.random.default_rng(0), NEW.to_numpy()[[1, 4]]
-    ahead = fit.spec._log_density_ahead(fit, np.array([2, 5]), y, 10, rng)[0]
+    ahead = fit.results.log_density_ahead(np.array([2, 5]), y, 10, rng)[0]
     for value, day in zip(ahead, (1, 4), strict=True):
         blanked = pd.concat([NEW[:day] * np.nan, NEW[day : day + 1]])
         assert value == pytest.approx(fit.log_predictive(blanked)[-1].item(), abs=0.1)

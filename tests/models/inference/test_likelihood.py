@@ -7,6 +7,7 @@ import pytest
 
 from covzoo.data.errors import ConvergenceWarning, CovzooError
 from covzoo.models.inference.convergence import judge
+from covzoo.models.inference.recorder import Recorder
 from covzoo.models.inference.sampling import Run, sample
 from support.geweke import failures, z_scores
 from support.toy_law import AR, ToyAR, draw_ar
@@ -71,14 +72,14 @@ def test_fixed_parameters_are_only_evaluated():
 def test_nuts_needs_little_tuning_and_survives_pickling():
     spec = ToyAR()
     fit = spec.fit(Y, draws=500, **QUICK)
-    phi = fit._draws("phi")
+    phi = fit.record.draws("phi")
     np.testing.assert_allclose(phi.mean(0), PHI, atol=0.2 * PHI_ERROR.max())
     np.testing.assert_allclose(phi.std(0), PHI_ERROR, rtol=0.12)
     assert fit.idata["sample_stats"]["tree_size"].mean() < 6
 
     sweep = spec.steps(fit.model)
     run = Run(5, 100, 2, 1, 1, 1, False, None)
-    copy = sample(cloudpickle.loads(cloudpickle.dumps(sweep)), ["phi"], None, run)
+    copy = sample(cloudpickle.loads(cloudpickle.dumps(sweep)), ["phi"], Recorder(), run)
     np.testing.assert_array_equal(copy["posterior"]["phi"], fit.idata["posterior"]["phi"][:, :5])
 
 

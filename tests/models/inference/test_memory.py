@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 import covzoo as cz
-from covzoo.models.core import spec
-from covzoo.models.inference import footprint, memory
+from covzoo.models.inference import base, footprint, memory
 from covzoo.models.inference.optimise import curvature
 from support.factor_sv import quick_fit
 
@@ -15,7 +14,7 @@ RETURNS = cz.datasets.fx(["EUR", "JPY", "GBP"], "2014", "2014")
 @pytest.fixture
 def one_gigabyte(monkeypatch):
     monkeypatch.setenv(memory.SETTING, "1")
-    monkeypatch.setattr(spec, "sample", lambda *_: pytest.fail("Sampling began."))
+    monkeypatch.setattr(base, "sample", lambda *_: pytest.fail("Sampling began."))
 
 
 @pytest.mark.parametrize(

@@ -155,7 +155,7 @@ def test_tied_and_fixed_discounts_are_recovered():
     spec = DLM(beta={"a": "fast", "c": "fast", "d": 0.99}, **known)
     fit = spec.fit(y, **SHORT)
     assert fit.idata["posterior"]["beta_group"].to_numpy().tolist() == ["fast", "b"]
-    beta, delta = fit._draws("beta"), fit._draws("delta")
+    beta, delta = fit.record.draws("beta"), fit.record.draws("delta")
     assert (beta[:, 0] == beta[:, 2]).all() and (beta[:, 3] == 0.99).all()
     draws = np.c_[beta[:, :2], delta]
     assert (np.abs(draws.mean(0) - [0.96, 0.98, 0.9]) < 3.5 * draws.std(0)).all()

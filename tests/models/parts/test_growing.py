@@ -17,4 +17,6 @@ def test_a_run_of_updates_does_not_copy_the_history():
     first = cz.UWAR(delta=0.95).fit(y[:200]).update(y[200:201])
     second = first.update(y[201:202])
     for name in ("y", "time"):
-        assert np.shares_memory(first._data[name].to_numpy(), second._data[name].to_numpy())
+        assert np.shares_memory(
+            first.record.data[name].to_numpy(), second.record.data[name].to_numpy()
+        )

@@ -38,7 +38,7 @@ def power(matrices, exponent):
 
 
 def wishart_covariances(fit, count, rng):
-    X, scale = fit._data["first"].to_numpy(), fit._data["scale"].to_numpy()
+    X, scale = fit.record.data["first"].to_numpy(), fit.record.data["scale"].to_numpy()
     while True:
         if fit.spec.form == "philipov-glickman":
             S = power(A, 0.5) @ power(X, 0.6) @ power(A, 0.5)
@@ -50,7 +50,7 @@ def wishart_covariances(fit, count, rng):
 
 
 def drift_covariances(fit, count, rng):
-    h, drift = fit._data["variance"].to_numpy(), rng.normal(0, 0.7 / 0.6, (count, 1, 1))
+    h, drift = fit.record.data["variance"].to_numpy(), rng.normal(0, 0.7 / 0.6, (count, 1, 1))
     for y in OLD.to_numpy():
         rho = -0.5 + 1.5 / (1 + np.exp(-drift) / 2)
         yield (rho + (1 - rho) * np.eye(3)) * np.sqrt(np.outer(h, h))

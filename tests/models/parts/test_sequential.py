@@ -11,7 +11,8 @@ from scipy import stats
 
 import covzoo as cz
 from covzoo.cli import main
-from covzoo.models.uwar.law import MATRIX_DLM, UWAR_DIAGONAL, UWAR_GENERAL
+from covzoo.models.matrix_dlm.law import MATRIX_DLM
+from covzoo.models.uwar.law import UWAR_DIAGONAL, UWAR_GENERAL
 from covzoo.samplers.graph import Graph
 from support.geweke import failures, z_scores
 

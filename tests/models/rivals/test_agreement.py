@@ -68,7 +68,7 @@ def test_errors_of_the_constant_correlation_are_the_normal_theory_s():
     assert judge(fit.idata).level == "rough"
     error = (1 - 0.7**2) / np.sqrt(5000)
     assert fit.idata["standard_error"]["R"][0, 1] == pytest.approx(error, rel=0.1)
-    assert fit._draws("R")[0, 0, 1] == pytest.approx(0.7, abs=3 * error)
+    assert fit.record.draws("R")[0, 0, 1] == pytest.approx(0.7, abs=3 * error)
 
 
 @pytest.mark.calibration

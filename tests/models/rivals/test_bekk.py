@@ -21,7 +21,7 @@ def test_the_offset_of_b_straightens_the_posterior(offset, monkeypatch):
     spec = cz.BEKK()
     graph = Graph(spec.build(FITTED))
     density = FlatDensity(graph, graph.model.logp())
-    mode = maximise(density, density.vector(spec._starting_point(graph, {})))
+    mode = maximise(density, density.vector(spec.inference().starting_point(graph, {})))
     root = covariance_root(mode.curvature)
     noise = np.random.default_rng(0).standard_normal((50, len(root)))
     # How far the density at a draw from the normal approximation is below what that predicts.

@@ -5,6 +5,7 @@ import pymc as pm
 import pytest
 
 import covzoo as cz
+from covzoo.models.parts.compiled_law import law_of
 from covzoo.models.parts.covariance_laws import Vech
 from support.geweke import failures
 from support.rivals import joint_scores, returns
@@ -37,13 +38,14 @@ def scores(spec, monkeypatch, assets=3, **lengths):
 
 def plant_a_wrong_scale(spec, monkeypatch, factor=1.5):
     """The likelihood takes the returns for larger than the simulator made them."""
-    right = spec._law().gradient
+    law = law_of(spec.build(returns()))[0].recursion.__self__
+    right = law.gradient
 
     def wrong(law, y):
         logp, d_y, *rest = right(law, factor * y)
         return logp, factor * d_y, *rest
 
-    monkeypatch.setattr(spec._law(), "gradient", wrong)
+    monkeypatch.setattr(law, "gradient", wrong)
 
 
 @pytest.mark.parametrize(("chains", "planted"), [(80, False), (25, True)])

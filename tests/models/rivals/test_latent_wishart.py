@@ -84,7 +84,7 @@ def test_a_saved_fit_forecasts_from_each_draws_last_precision(tmp_path):
     spec.fit(y, draws=5, tune=10, **SHORT).save(tmp_path / "fit.nc")
     fit = cz.load(tmp_path / "fit.nc")
     units = np.outer(*[np.sqrt((y**2).mean())] * 2)
-    last = fit._draws("precision", "state")
+    last = fit.record.draws("precision", "state")
     np.testing.assert_allclose(fit.covariance()[-1], np.linalg.inv(last).mean(0) * units, rtol=1e-4)
     wanted = np.mean([np.linalg.inv(mean_after(X, False)) for X in last], 0) * NU / (NU - 4)
     forecast = fit.forecast(1, draws=5000)
@@ -107,5 +107,5 @@ def test_the_posterior_recovers_the_truth(form):
     y = pm.draw(cz.LatentWishart(form, priors=truth).build(template)["y"], random_seed=1)
     fit = cz.LatentWishart(form).fit(template * 0 + y, draws=200, tune=150, **SHORT)
     for name, widest in {"d": 0.06, "nu": 25}.items():
-        draws = fit._draws(name)
+        draws = fit.record.draws(name)
         assert abs(draws.mean() - truth[name]) < 3 * draws.std() < 3 * widest

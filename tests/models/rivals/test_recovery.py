@@ -40,6 +40,6 @@ def test_maximum_likelihood_recovers_the_truth(spec, truth):
     assert "optimiser_problem" not in fit.idata.attrs
     for name, value in truth.items():
         name = "B_free" if name == "B" and "B_free" in fit.idata["posterior"] else name
-        gap, error = fit._draws(name)[0] - value, fit.idata["standard_error"][name].to_numpy()
+        gap, error = fit.record.draws(name)[0] - value, fit.idata["standard_error"][name].to_numpy()
         assert (np.abs(gap) <= 4 * error + 1e-12).all(), (name, gap / error)
         assert error.max() < 0.5 * np.abs(value).max(), name

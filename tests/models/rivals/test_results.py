@@ -1,7 +1,5 @@
 """What a fit of a rival gives, and what it refuses."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -60,7 +58,7 @@ def test_the_smoothers_are_the_textbook_averages():
 
 
 def test_results_average_over_the_draws(sampled):
-    each = [cz.EWMA(decay).fit(EARLY) for decay in sampled._draws("decay")]
+    each = [cz.EWMA(decay).fit(EARLY) for decay in sampled.record.draws("decay")]
     densities = [fit.log_predictive(LATE) for fit in each]
     np.testing.assert_allclose(sampled.log_predictive(LATE), logsumexp(densities, 0, b=1 / 12))
     for kind in ("covariance", "correlation", "volatility"):
@@ -95,19 +93,19 @@ def test_maximum_likelihood_obeys_an_edited_model():
     with spec.build(Y) as model:
         pm.Potential("pull", -1e6 * (model["a"] - 0.2) ** 2)
     fit = spec.fit(Y, method="ml", model=model)
-    assert fit._draws("a")[0] == pytest.approx(0.2, abs=1e-3)
+    assert fit.record.draws("a")[0] == pytest.approx(0.2, abs=1e-3)
     assert "one step" in fit.notes[0]
 
 
 def test_another_law_refuses_forecasts():
-    @dataclass(frozen=True)
-    class Wider(cz.EWMA):
-        def _arguments(self, parameters, data):
-            C, *rest = super()._arguments(parameters, data)
-            return C + 1e-6 * S, *rest
+    class Independent(cz.EWMA):
+        def graph(self, data):
+            with pm.Model(coords=dict(data.indexes)) as model:
+                pm.Normal("y", 0, 1, observed=data["y"].to_numpy(), dims=("time", "asset"))
+            return model
 
     with pytest.raises(cz.CovzooError, match="was edited"):
-        Wider(0.9).fit(Y).forecast()
+        Independent().fit(Y).forecast()
 
 
 WIDE = np.random.default_rng(0).standard_normal((150, 100))

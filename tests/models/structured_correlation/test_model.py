@@ -187,7 +187,7 @@ def test_a_time_varying_fit_follows_the_path_and_survives_saving(tmp_path):
 def test_time_varying_structures_recover_their_parameters(case):
     fit, path, truth = moving_fit(case, 1000, draws=300, tune=200, chains=1)
     for name, value in truth.items():
-        draws = fit._draws(name)
+        draws = fit.record.draws(name)
         assert (np.abs(draws.mean(axis=0) - value) < 3.5 * draws.std(axis=0)).all(), name
     low, high = fit.correlation([0.05, 0.95], assets=["a", "b"])[:, :, 1, 0]
     assert np.mean((low < path) & (path < high)) > 0.75
@@ -275,7 +275,7 @@ def test_a_mean_term_is_fitted_beside_the_constant_one():
     x = np.random.default_rng(0).standard_normal((250, 1))
     returns = cz.datasets.fx(["EUR", "JPY", "GBP"], start="2008")[:250] + 0.02 * x + 0.01
     fit = WithSlope(mean=True).fit(returns, method="map")
-    assert fit._draws("slope").item() == pytest.approx(0.02, abs=0.001)
-    np.testing.assert_allclose(fit._draws("mu"), 0.01, atol=0.002)
+    assert fit.record.draws("slope").item() == pytest.approx(0.02, abs=0.001)
+    np.testing.assert_allclose(fit.record.draws("mu"), 0.01, atol=0.002)
     with pytest.raises(cz.CovzooError, match="law of y was edited"):
         fit.forecast()

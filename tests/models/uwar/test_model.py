@@ -74,7 +74,7 @@ def test_parameters_are_recovered_from_the_beta_evolution():
     spec = cz.UWAR(A="full", initial_covariance=[1, 1])
     fit = spec.fit(truth["y"], **SHORT)
     for name, value, widest in (("A", A, 0.02), ("delta", 0.97, 0.01)):
-        draws = fit._draws(name)
+        draws = fit.record.draws(name)
         assert (np.abs(draws.mean(axis=0) - value) < 3.5 * draws.std(axis=0)).all()
         assert draws.std(axis=0).max() < widest
     ratio = fit.covariance()[:, 0, 0] / truth["covariance"][:, 0, 0]
@@ -90,7 +90,7 @@ def test_the_lags_of_a_higher_order_share_a_size():
     )
     A = fit.idata["posterior"]["A"]
     assert A.dims[2:] == ("lag", "asset")
-    np.testing.assert_allclose(np.square(A).sum("lag"), fit._draws("A_size")[None] ** 2)
+    np.testing.assert_allclose(np.square(A).sum("lag"), fit.record.draws("A_size")[None] ** 2)
     known = cz.UWAR(2, A=A[0, 0].to_numpy(), delta=0.95, initial_covariance=SMALL.cov())
     np.testing.assert_allclose(known.fit(SMALL).log_predictive(), fit.log_predictive())
 
@@ -99,7 +99,7 @@ def test_any_matrix_normal_prior_is_obeyed_and_the_sign_is_fixed():
     M, V = -np.array([[1.0, 0.02], [0.0, 0.99]]), 1e-4 * np.array([[1, 0.5], [0.5, 1]])
     spec = cz.UWAR(delta=0.95, A="full", priors={"A": pm.MatrixNormal.dist(M, rowcov=V, colcov=V)})
     fit = spec.fit(SMALL, method="map", initvals={"A": -np.eye(2)})
-    np.testing.assert_allclose(fit._draws("A")[0], -M, atol=1e-4)
+    np.testing.assert_allclose(fit.record.draws("A")[0], -M, atol=1e-4)
 
 
 def test_each_day_s_mode_is_that_of_the_days_up_to_it():
@@ -109,8 +109,8 @@ def test_each_day_s_mode_is_that_of_the_days_up_to_it():
     early = cz.UWAR(A="full", delta=0.9, initial_covariance=SMALL.cov()).fit(
         SMALL[:70], method="map"
     )
-    np.testing.assert_allclose(online["A"][69], early._draws("A")[0], atol=1e-4)
-    np.testing.assert_allclose(online["A"][-1], fit._draws("A")[0], atol=1e-4)
+    np.testing.assert_allclose(online["A"][69], early.record.draws("A")[0], atol=1e-4)
+    np.testing.assert_allclose(online["A"][-1], fit.record.draws("A")[0], atol=1e-4)
     forecast = early.log_predictive(SMALL[70:71]).item()
     assert online["log_predictive"][70].item() == pytest.approx(forecast, abs=1e-3)
     assert online["converged"].all()

@@ -41,8 +41,14 @@ def step_names(spec, model):
 
 
 def table(fit):
-    A = fit._draws("A")
-    columns = fit._draws("d"), fit._draws("nu"), fit._draws("window")[:, 1], A[:, 0, 0], A[:, 0, 1]
+    A = fit.record.draws("A")
+    columns = (
+        fit.record.draws("d"),
+        fit.record.draws("nu"),
+        fit.record.draws("window")[:, 1],
+        A[:, 0, 0],
+        A[:, 0, 1],
+    )
     return np.column_stack(columns)
 
 
@@ -64,7 +70,7 @@ def assert_reweighted(fit, plain, log_weights):
 
 def default_prior_of_a(fit):
     unit = stats.gmean(np.diagonal(DATA.rcov[:6], axis1=1, axis2=2), axis=None)
-    pairs = zip(fit._draws("A"), fit._draws("d").sum(axis=1), strict=True)
+    pairs = zip(fit.record.draws("A"), fit.record.draws("d").sum(axis=1), strict=True)
     return np.array([stats.invwishart.logpdf(A, 3, unit ** (1 - s) * np.eye(2)) for A, s in pairs])
 
 
@@ -79,13 +85,13 @@ def test_other_priors_keep_the_fast_steps(plain):
     )
     fit = edited.fit(DATA.rcov, **RUN)
     assert step_names(edited, fit.model) == [*FAST, "conditional_dynamics"]
-    nu = plain._draws("nu")
+    nu = plain.record.draws("nu")
     log_weights = (
-        stats.beta.logpdf(plain._draws("d"), 8, 12).sum(axis=1)
+        stats.beta.logpdf(plain.record.draws("d"), 8, 12).sum(axis=1)
         + stats.gamma.logpdf(nu, (11 / 1.5) ** 2, scale=1.5**2 / 11)
         + nu / 100
-        + stats.poisson.logpmf(plain._draws("window")[:, 1], 3)
-        + stats.wishart.logpdf(plain._draws("A").T, 60, np.eye(2) / 60)
+        + stats.poisson.logpmf(plain.record.draws("window")[:, 1], 3)
+        + stats.wishart.logpdf(plain.record.draws("A").T, 60, np.eye(2) / 60)
         - default_prior_of_a(plain)
     )
     assert_reweighted(fit, plain, log_weights)
@@ -103,11 +109,11 @@ def test_hyperpriors_and_potentials_keep_the_fast_steps(plain):
         pm.Potential("pull", -(((model["A"][0, 1] - 0.05) / 0.06) ** 2) / 2)
     assert step_names(edited, model) == [*FAST, "conditional_dynamics", "nuts"]
     fit = edited.fit(DATA.rcov, model=model, **RUN)
-    d = plain._draws("d")
+    d = plain.record.draws("d")
     log_weights = stats.multivariate_normal.logpdf(d, [0.38, 0.38], 0.01 * (np.eye(2) + 1))
-    log_weights += stats.norm.logpdf(plain._draws("A")[:, 0, 1], 0.05, 0.06)
+    log_weights += stats.norm.logpdf(plain.record.draws("A")[:, 0, 1], 0.05, 0.06)
     assert_reweighted(fit, plain, np.where(d.sum(axis=1) < 0.8, log_weights, -np.inf))
-    assert fit._draws("d").sum(axis=1).max() < 0.8
+    assert fit.record.draws("d").sum(axis=1).max() < 0.8
 
 
 @pytest.mark.parametrize("fixed", [{"A": np.eye(2)}, {"d": [0.3, 0.4], "nu": 10.0}])
@@ -115,9 +121,9 @@ def test_fixed_parameters_stay(fixed):
     fit = spec(fixed).fit(DATA.rcov, **RUN | {"draws": 60, "tune": 20})
     for name in ("d", "nu", "A", "window"):
         if name in fixed:
-            assert (fit._draws(name) == fixed[name]).all()
+            assert (fit.record.draws(name) == fixed[name]).all()
         else:
-            assert len(np.unique(fit._draws(name), axis=0)) > 1
+            assert len(np.unique(fit.record.draws(name), axis=0)) > 1
 
 
 @dataclass(frozen=True)
@@ -134,7 +140,8 @@ def test_nuts_takes_a_mean_term():
     covariance = np.linalg.inv(precisions.sum(axis=0) + np.eye(2) / 100)
     expected = covariance @ np.einsum("tij,tj->i", precisions, y.to_numpy())
     assert (
-        np.abs(fit._draws("level").mean(axis=0) - expected) < 0.4 * np.sqrt(np.diag(covariance))
+        np.abs(fit.record.draws("level").mean(axis=0) - expected)
+        < 0.4 * np.sqrt(np.diag(covariance))
     ).all()
     np.testing.assert_allclose(fit.forecast(1).draws.mean("draw")[0], expected, atol=0.05)
     centred = spec().fit(DATA.rcov, returns=y - expected, **RUN | {"draws": 50, "tune": 10})
@@ -171,7 +178,7 @@ def test_another_likelihood_is_sampled_by_pymc():
     edited = Doubled(windows=[1, 4], max_window=6, priors={"d": [0.3, 0.4], "A": np.eye(2)})
     with pytest.warns(cz.CovzooWarning, match="'rcov' depends on 'nu' in another way"):
         fit = edited.fit(DATA.rcov, **RUN | {"draws": 100})
-    assert fit._draws("nu").mean() == pytest.approx(5, abs=1.5)
+    assert fit.record.draws("nu").mean() == pytest.approx(5, abs=1.5)
     for result in (fit.forecast, fit.log_predictive, fit.covariance):
         with pytest.raises(cz.CovzooError, match="rcov was edited"):
             result()
@@ -204,5 +211,5 @@ def test_plain_pymc_takes_the_steps(plain):
             progressbar=False,
             compute_convergence_checks=False,
         )
-    nu = plain._draws("nu")
+    nu = plain.record.draws("nu")
     assert idata["posterior"]["nu"].mean() == pytest.approx(nu.mean(), abs=0.5 * nu.std())

@@ -47,9 +47,9 @@ def test_recovers_the_truth(fit):
         "A": ("asset", "asset2"),
     }
     for name, truth in TRUTH.items():
-        draws = fit._draws(name)
+        draws = fit.record.draws(name)
         assert (np.abs(draws.mean(axis=0) - truth) < 4 * draws.std(axis=0)).all()
-    counts = np.bincount(fit._draws("window")[:, 1])
+    counts = np.bincount(fit.record.draws("window")[:, 1])
     assert counts[6] > 0.01 * counts.sum()
     assert f"likeliest windows are 1, {counts.argmax()} " in " ".join(fit.notes)
 
@@ -75,7 +75,7 @@ def test_graph_has_the_papers_density(priors):
 
 
 def test_conditioning_days_are_not_scored(fit):
-    unscored = SPEC._scored(fit._data)["rcov"].isnull().all(("asset", "asset2"))
+    unscored = SPEC.scored(fit.record.data)["rcov"].isnull().all(("asset", "asset2"))
     assert np.flatnonzero(unscored).tolist() == list(range(10))
 
 
@@ -125,7 +125,7 @@ def test_fitted_values(known, fit):
 @pytest.mark.parametrize(("paths", "chosen"), [(2, [0, 120]), ("all", range(240))])
 def test_fitted_values_rest_on_as_many_draws_as_paths(paths, chosen):
     fit = FIXED.fit(ALL[:30], **QUICK | {"draws": 120, "tune": 0, "paths": paths})
-    d, A = fit._draws("d"), fit._draws("A")
+    d, A = fit.record.draws("d"), fit.record.draws("A")
     last = np.array([plain.mean(ALL[:29], d[i], [1, 6], A[i]) for i in chosen])
     np.testing.assert_allclose(fit.covariance()[-1], last.mean(axis=0))
     np.testing.assert_allclose(fit.covariance([0.3])[0, -1], np.quantile(last, 0.3, axis=0))
@@ -151,7 +151,7 @@ def test_predictive_density_of_matrices(known, fit):
     expected = plain.log_densities(ALL, 10, window=[1, 6], **TRUTH)
     np.testing.assert_allclose(known.log_predictive(), expected[:290], rtol=1e-9)
     np.testing.assert_allclose(known.log_predictive(NEW.rcov), expected[290:], rtol=1e-9)
-    draws = zip(*(fit._draws(name) for name in ("d", "window", "nu", "A")), strict=True)
+    draws = zip(*(fit.record.draws(name) for name in ("d", "window", "nu", "A")), strict=True)
     each = [plain.log_densities(ALL[:302], 300, *draw) for draw in draws]
     found = fit.log_predictive(NEW.rcov[:2])
     np.testing.assert_allclose(found, special.logsumexp(each, axis=0) - np.log(200), rtol=1e-9)
@@ -214,28 +214,30 @@ def test_saved_fit_works_without_its_graph(fit, tmp_path):
     xr.testing.assert_equal(*(f.forecast(3, draws=50).draws for f in (fit, loaded)))
     updated = [f.update(NEW.rcov, returns=NEW.returns) for f in (fit, loaded)]
     xr.testing.assert_equal(*(f.log_predictive(of="returns", draws=5) for f in updated))
-    assert loaded._model is None
+    assert loaded.record.built is None
 
 
 def test_defaults_are_scale_equivariant_and_cores_change_nothing(fit):
     small = SPEC.fit(OLD.rcov * 1e-4, **QUICK | {"cores": 2})
     for name in ("d", "window", "nu"):
-        np.testing.assert_allclose(small._draws(name), fit._draws(name), rtol=1e-5)
+        np.testing.assert_allclose(small.record.draws(name), fit.record.draws(name), rtol=1e-5)
     np.testing.assert_allclose(small.covariance() * 1e4, fit.covariance(), atol=1e-5)
 
 
 def test_point_estimates(fit):
     best = SPEC.fit(OLD.rcov, method="ml")
-    assert np.mean(fit._draws("window")[:, 1] == best._draws("window")[0, 1]) > 0.25
+    assert np.mean(fit.record.draws("window")[:, 1] == best.record.draws("window")[0, 1]) > 0.25
     for name in ("d", "nu"):
-        spread = fit._draws(name).std(axis=0)
-        assert (np.abs(best._draws(name)[0] - fit._draws(name).mean(axis=0)) < spread).all()
+        spread = fit.record.draws(name).std(axis=0)
+        assert (
+            np.abs(best.record.draws(name)[0] - fit.record.draws(name).mean(axis=0)) < spread
+        ).all()
         np.testing.assert_allclose(best.idata["standard_error"][name], spread, rtol=0.3)
 
 
 def test_checks(fit):
     checks = fit.checks()
-    assert checks["windows"].data.sel(length=6) == np.mean(fit._draws("window")[:, 1] == 6)
+    assert checks["windows"].data.sel(length=6) == np.mean(fit.record.draws("window")[:, 1] == 6)
     acf = checks["eigenvalue_acf"].data
     largest = np.linalg.eigvalsh(ALL[10:300])[:, -1]
     largest -= largest.mean()
@@ -323,11 +325,11 @@ def test_explosive_fit_says_so():
 def test_bank_data(mean, sd):
     spec = cz.WishartRCOV(len(mean) - 1, priors="paper")
     fit = spec.fit(plain.banks(), **QUICK | {"chains": 1, "draws": 300})
-    draws = np.column_stack([fit._draws("d"), fit._draws("nu")])
+    draws = np.column_stack([fit.record.draws("d"), fit.record.draws("nu")])
     assert (np.abs(draws.mean(axis=0) - mean) < 0.3 * np.array(sd)).all()
     np.testing.assert_allclose(draws.std(axis=0), sd, rtol=0.2)
     if len(mean) == 3:
-        lengths = fit._draws("window")[:, 1]
+        lengths = fit.record.draws("window")[:, 1]
         assert set(lengths) <= {25, 26} and np.mean(lengths == 25) > 0.95
 
 

@@ -6,7 +6,7 @@ import pytest
 from covzoo.data.errors import CovzooError, CovzooWarning
 from covzoo.models.cholesky_garch.model import CholeskyGARCH
 from covzoo.models.inference.convergence import mixing, scalar_draws
-from covzoo.models.inference.likelihood import LikelihoodSpec
+from covzoo.models.inference.likelihood import LikelihoodInference
 from covzoo.models.inference.sampling import Run, sample
 from covzoo.samplers.cholesky_garch import variances as cholesky_variances
 from covzoo.samplers.cholesky_garch.coefficients import GarpLeaps, GarpRegression
@@ -105,7 +105,7 @@ def test_leaps_fail_without_their_kinetic_energy(monkeypatch):
 def test_the_two_blocks_agree_with_nuts_on_the_same_graph(draws, options):
     spec = CholeskyGARCH(**options)
     model = spec.build(simulate(800, 3))
-    sweeps = spec.steps(model), LikelihoodSpec._sweep(spec, Graph(model))
+    sweeps = spec.steps(model), LikelihoodInference.sweep(spec.inference(), Graph(model))
     assert [type(sweep[-1]) is pm.NUTS for sweep in sweeps] == [False, True]
     both = [run(sweep, list(sweep.graph.free), draws).to_dataset() for sweep in sweeps]
     ours, theirs = (scalar_draws(posterior)[0].to_numpy() for posterior in both)
@@ -137,9 +137,9 @@ def test_fixed_parameters_and_potentials_keep_the_fast_steps():
     with spec.build(y) as model:
         pm.Potential("together", -1e3 * (model["garp"][0] - model["garp"][1]) ** 2)
     fit = spec.fit(y, model=model, draws=100, tune=100, chains=1, random_seed=1, progressbar=False)
-    garp = fit._draws("garp")
-    assert "accept_garp" in fit.idata["sample_stats"] and (fit._draws("beta") == 0.8).all()
-    assert abs(np.mean(garp[:, 0] - garp[:, 1])) < 0.05 and fit._draws("alpha").max() < 0.2
+    garp = fit.record.draws("garp")
+    assert "accept_garp" in fit.idata["sample_stats"] and (fit.record.draws("beta") == 0.8).all()
+    assert abs(np.mean(garp[:, 0] - garp[:, 1])) < 0.05 and fit.record.draws("alpha").max() < 0.2
 
 
 def test_another_law_goes_to_nuts_and_has_no_forecast():
@@ -163,4 +163,4 @@ def test_a_mean_term_keeps_the_fast_steps():
     y = simulate(600, 3) + 0.7 * signal
     fit = WithRegression().fit(y, draws=200, tune=200, chains=1, random_seed=1, progressbar=False)
     assert "accept_garp" in fit.idata["sample_stats"]
-    assert abs(fit._draws("slope").mean() - 0.7) < 4 * fit._draws("slope").std() < 0.2
+    assert abs(fit.record.draws("slope").mean() - 0.7) < 4 * fit.record.draws("slope").std() < 0.2

@@ -212,7 +212,7 @@ def test_ranks_of_the_truth_are_uniform():
         fit = spec.fit(
             data, chains=1, draws=19, thin=3, tune=20, random_seed=seed, progressbar=False
         )
-        rows = [summaries({name: fit._draws(name)[i] for name in truth}) for i in range(19)]
+        rows = [summaries({name: fit.record.draws(name)[i] for name in truth}) for i in range(19)]
         table = np.array([list(row.values()) for row in (summaries(truth), *rows)], dtype=float)
         table += 1e-9 * rng.random(table.shape)  # Ties between windows fall either way.
         ranks.append((table[1:] < table[0]).sum(axis=0))

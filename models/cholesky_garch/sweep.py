@@ -1,0 +1,78 @@
+"""The steps that sample Cholesky GARCH, and what its optimiser is told."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from covzoo.data.errors import warn
+from covzoo.kernels.compiled import Array
+from covzoo.kernels.garch import GARCH
+from covzoo.kernels.garps import garch_series
+from covzoo.models.cholesky_garch.law import CHOLESKY_GARCH
+from covzoo.models.parts.ordering import Ordering
+from covzoo.models.parts.recursion_results import RecursionInference
+from covzoo.samplers.assemble import Audit, Sweep, assemble
+from covzoo.samplers.cholesky_garch.coefficients import GarpLeaps, GarpRegression, MeanLeaps
+from covzoo.samplers.cholesky_garch.rows import Rows
+from covzoo.samplers.cholesky_garch.variances import InnovationVariances
+from covzoo.samplers.graph import Graph
+from covzoo.samplers.prior import BlockPrior
+from covzoo.samplers.step import Start
+
+# With a mean and up to this many parameters, the optimiser takes the whole curvature.
+_DENSE = 200
+
+
+@dataclass
+class CholeskyInference(RecursionInference):
+    """Its fields are options of ``CholeskyGARCH``."""
+
+    ordering: Ordering
+    standardise: bool
+    scheme: str
+
+    def sweep(self, graph: Graph) -> Sweep:
+        rows = self._rows(graph)
+        if rows is None:
+            warn("The law of 'y' was edited, so NUTS, which is slower, takes every variable.")
+        if rows is None or not rows.garps.linear:
+            return super().sweep(graph)
+        start = Start(graph, partial(rows.disperse, rows.estimate()))
+        garps = GarpLeaps(rows) if self.scheme == "fast" else GarpRegression(rows)
+        steps = [InnovationVariances(rows), garps, MeanLeaps(rows)]
+        return assemble(Audit(graph, {"y": rows.density}, start), steps)
+
+    def start(self, graph: Graph) -> Mapping[str, Any]:
+        rows = self._rows(graph)
+        return {} if rows is None else rows.estimate()
+
+    def blocks(self, graph: Graph) -> Mapping[str, Array] | None:
+        if "position" not in graph:
+            return None
+        values = graph.read(graph.default_point)
+        garps = self.ordering.garps(values["position"])
+        series = garch_series(garps.position, self.standardise)
+        blocks = {"garp": garps.pairs[0], "mu": np.full(len(garps.position), -1)}
+        blocks |= dict.fromkeys(GARCH, series)
+        known = all(n in blocks and np.shape(values[n]) == blocks[n].shape for n in graph.free)
+        if not (garps.by_row and known) or ("mu" in graph.free and garps.size < _DENSE):
+            return None
+        # A prior may tie a row's GARCH parameters to each other, but to nothing else.
+        for names in ({"garp"}, set(GARCH)):
+            free = [name for name in graph.free if name in names]
+            terms = [graph.terms[term] for term in graph.terms_of(free) if term != "y"]
+            alone = all(graph.parents(term) <= names for term in terms)
+            if not alone or BlockPrior(graph, free, ["y"]).is_coupled:
+                return None
+        return blocks
+
+    def _rows(self, graph: Graph) -> Rows | None:
+        """The graph as the steps see it, unless the law of the returns was edited."""
+        node = graph.model["y"].owner if "y" in graph.terms else None
+        if node is None or getattr(node.op, "law", None) != CHOLESKY_GARCH:
+            return None
+        position = graph.model["position"].get_value()
+        return Rows(graph, self.ordering.garps(position), mean=node.op.dist_params(node)[0])

@@ -1,0 +1,94 @@
+"""The contract of a model's inference, and its default: MCMC by PyMC's own steps."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pymc.step_methods.compound import BlockedStep
+
+from covzoo.data.errors import CovzooError
+from covzoo.kernels.compiled import Array
+from covzoo.models.inference.footprint import require_room
+from covzoo.models.inference.recorder import Recorder
+from covzoo.models.inference.sampling import Run, sample
+from covzoo.samplers.assemble import Sweep, pymc_steps
+from covzoo.samplers.graph import Graph
+
+Method = Literal["mcmc", "map", "ml"]
+
+
+@dataclass(frozen=True)
+class Task:
+    """One fit to be made.
+
+    Attributes
+    ----------
+    name : str
+        The spec's class, for messages.
+    paths : int
+        How many draws of each chain keep their whole paths.
+    parameters : tuple of str
+        Those that ``priors`` may name.
+    own_laws : list of str
+        The observed variables whose law is not that of the built-in model.
+    as_built : bool
+        Whether the model is a built-in one's own graph: no subclass, copy or ``model=``.
+    steps : function, optional
+        The spec's ``steps``, if a user has overridden it.
+    """
+
+    name: str
+    model: pm.Model
+    data: xr.Dataset
+    method: Method
+    run: Run
+    paths: int
+    parameters: tuple[str, ...]
+    own_laws: list[str]
+    as_built: bool
+    steps: Callable[[pm.Model], list[BlockedStep]] | None
+
+
+class Inference:
+    """How a graph becomes a posterior. A family overrides what it does better."""
+
+    draws, tune = 1000, 500
+
+    def sweep(self, graph: Graph) -> Sweep:
+        """The steps."""
+        return Sweep(graph, pymc_steps(graph, list(graph.free)), edited=())
+
+    def reported(self, task: Task) -> list[str]:
+        """The variables of the posterior group: by default all that do not run over time."""
+        model, dims = task.model, task.model.named_vars_to_dims
+        names = [v.name for v in model.unobserved_RVs if "time" not in dims.get(v.name, ())]
+        # pm.do turns a parameter into data, and results still need its value.
+        return names + [v.name for v in model.data_vars if v.name in task.parameters]
+
+    def recorder(self, task: Task, graph: Graph) -> Recorder:
+        """What to keep of the latent variables."""
+        return Recorder()
+
+    def state_bytes(self, task: Task, parameters: Mapping[str, Array]) -> int:
+        """The size of what the results will add for each kept path."""
+        return 0
+
+    def estimate(self, task: Task) -> xr.DataTree:
+        """The posterior, and the groups that go with it."""
+        if task.method != "mcmc":
+            raise CovzooError(f'{task.name} has no likelihood to maximise. Use method="mcmc".')
+        graph, names = Graph(task.model), self.reported(task)
+        recorder = replace(self.recorder(task, graph), draws=task.run.draws, kept=task.paths)
+        # Before the steps, whose search for a start can itself take long.
+        values = graph.read(graph.default_point)
+        state = self.state_bytes(task, {name: np.asarray(values[name]) for name in names})
+        require_room(values, names, recorder, state, task.run)
+
+        steps = self.sweep(graph) if task.steps is None else task.steps(task.model)
+        sweep = steps if isinstance(steps, Sweep) else Sweep(graph, steps, edited=())
+        idata = sample(sweep, names, recorder, task.run)
+        idata.attrs["edited"] = " ".join(sweep.edited)
+        return idata

@@ -1,0 +1,65 @@
+"""A sequential filter as the law of a graph's returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from covzoo.kernels.compiled import Array, Floats
+from covzoo.models.parts.compiled_law import CompiledLaw
+from covzoo.models.parts.compiled_op import CompiledLogp
+from covzoo.models.parts.recursion import Recursion
+from covzoo.models.parts.sequential.filter import Filter
+from covzoo.models.parts.sequential.halves import State
+
+
+@dataclass(frozen=True)
+class FilterRecursion(Recursion):
+    """A :class:`Filter`, with its state as one vector: the count of days, then its arrays."""
+
+    model: Filter
+
+    def pack(self, state: State, day: int) -> Floats:
+        return np.concatenate([[day], *(state[name].ravel() for name in self.model.start)])
+
+    def unpack(self, vector: Floats) -> tuple[State, int]:
+        state, at = {}, 1
+        for name, like in self.model.start.items():
+            state[name], at = vector[at : at + like.size].reshape(like.shape), at + like.size
+        return state, int(vector[0])
+
+    def start(self) -> Floats:
+        return self.pack(self.model.start, 0)
+
+    def filter(self, state: Floats, y: Floats) -> tuple[Floats, Floats]:
+        before, day = self.unpack(state)
+        days = self.model.run(y, before, day)
+        return days.log_density(), self.pack(days.state, day + len(y))
+
+    def entries(self, y: Floats, rows: Array, columns: Array) -> Floats:
+        entries = (np.array(rows, dtype=np.int64), np.array(columns, dtype=np.int64))
+        days = self.model.run(y, entries=entries)
+        return days.scales(entries) / (days.n - 2)[:, None]
+
+    def simulate(
+        self, state: Floats, paths: int, steps: int, rng: np.random.Generator
+    ) -> tuple[Floats, Floats]:
+        arguments = (*self.unpack(state), steps, paths, rng)
+        return self.model.draw(*arguments), self.model.covariances(*arguments)
+
+
+def filter_law(name: str, logp: CompiledLogp, make: Callable[..., Filter]) -> CompiledLaw:
+    """The law whose density is ``logp``, and whose filter ``make`` gives from its parameters."""
+    return CompiledLaw(name, logp, partial(_random, make), partial(_recursion, make))
+
+
+def _random(
+    make: Callable[..., Filter], rng: np.random.Generator, shape: tuple[int, int], *parameters: Any
+) -> Floats:
+    return make(*parameters).random(rng, shape[0])
+
+
+def _recursion(make: Callable[..., Filter], *parameters: Any) -> FilterRecursion:
+    return FilterRecursion(make(*parameters))

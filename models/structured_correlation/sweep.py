@@ -1,0 +1,92 @@
+"""NUTS on structured correlations, from a start that suits the data."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
+
+from covzoo.data.errors import CovzooError
+from covzoo.kernels.compiled import Floats
+from covzoo.kernels.garch import standardise
+from covzoo.kernels.garch_regression import fit_row, inside
+from covzoo.models.inference.base import Task
+from covzoo.models.inference.likelihood import LikelihoodInference
+from covzoo.models.inference.optimise import covariance_root, maximise
+from covzoo.models.inference.recorder import Recorder
+from covzoo.models.structured_correlation.drift import edited_drift
+from covzoo.models.structured_correlation.law import (
+    Correlations,
+)
+from covzoo.samplers.assemble import Sweep, pymc_steps
+from covzoo.samplers.flat_density import FlatDensity
+from covzoo.samplers.graph import Graph
+from covzoo.samplers.latent_nuts import latent_nuts
+
+
+@dataclass
+class CorrelationInference(LikelihoodInference):
+    """``correlations`` gives the structure for the assets' positions."""
+
+    correlations: Callable[[ArrayLike], Correlations]
+    mean: bool
+    dynamic: bool
+
+    def sweep(self, graph: Graph) -> Sweep:
+        """NUTS on the parameters, and with ``dynamic`` on the shocks too."""
+        if "shock" not in graph.free:
+            return super().sweep(graph)
+        density = FlatDensity(graph, graph.model.logp())
+        steps = latent_nuts(density, density.owners != "shock", *self._without_drift(density))
+        discrete = [name for name in graph.free if name not in density.names]
+        return Sweep(graph, steps + pymc_steps(graph, discrete), edited_drift(graph))
+
+    def start(self, graph: Graph) -> Mapping[str, Any]:
+        if "position" not in graph:
+            return {}
+        values = graph.read(graph.default_point)
+        structure, y = self.correlations(values["position"]), np.array(values["y"])
+        x = y - y.mean(axis=0) if self.mean else y
+        variance = np.mean(x * x, axis=0)
+        start = inside(np.transpose([fit_row(column, x[:, :0]).garch for column in x.T]), variance)
+        z = standardise(x, start["omega"], start["alpha"], start["beta"], variance)[0]
+        return start | structure.start(z) | {"mu": y.mean(axis=0)}
+
+    def _without_drift(self, density: FlatDensity) -> tuple[Floats, Floats]:
+        """The mode with every shock at zero, and a root of the parameters' covariance there."""
+        centre = density.vector(self.starting_point(density.graph, {}))
+        parameters = density.owners != "shock"
+
+        def objective(vector: Floats) -> tuple[float, Floats]:
+            whole = centre.copy()
+            whole[parameters] = vector
+            value, gradient = density(whole)
+            return value, gradient[parameters]
+
+        with threadpool_limits(1):
+            mode = maximise(objective, centre[parameters])
+        centre[parameters] = mode.vector
+        # With no shocks, only their priors bend phi and sigma.
+        stiffer = 30.0 * np.isin(density.owners[parameters], ("phi", "sigma"))
+        return centre, covariance_root(mode.curvature + np.diag(stiffer))
+
+    def estimate(self, task: Task) -> xr.DataTree:
+        if self.dynamic and task.method != "mcmc":
+            raise CovzooError(
+                "With dynamic=, the correlations have latent noise, and there is no likelihood to "
+                'maximise. Use method="mcmc".'
+            )
+        return super().estimate(task)
+
+    def recorder(self, task: Task, graph: Graph) -> Recorder:
+        if not self.dynamic:
+            return Recorder()
+        coords = {
+            "time": task.data["time"].to_numpy(),
+            "driver": np.array(graph.model.coords["driver"]),
+        }
+        dims = {"paths/drift": ("time", "driver")}
+        return Recorder(dims, coords, paths=lambda values: {"drift": values["drift"]})
