@@ -16,7 +16,7 @@ from measure import isolated
 
 import covzoo as cz
 from covzoo.kernels.factor_sv.particle_grid import GridFilter, Parameters
-from covzoo.kernels.factor_sv.particle_likelihood import fit_guide, log_likelihood
+from covzoo.kernels.factor_sv.particle_likelihood import fit_sites, log_likelihood
 from covzoo.kernels.resampling import mean_weight
 
 
@@ -98,9 +98,9 @@ def filters():
         y = model.padded(returns.to_numpy())
 
         def guided(y, runs, model=model):
-            guide, fitting = timed(fit_guide, y, model, np.tile(model.mu, (len(y), 1)))
+            sites, fitting = timed(fit_sites, y, model, np.tile(model.mu, (len(y), 1)))
             values, times = np.array(
-                [timed(log_likelihood, y, model, guide, 1024, rng) for _ in range(runs)]
+                [timed(log_likelihood, y, model, sites, 1024, rng) for _ in range(runs)]
             ).T
             return mean_weight(values)[0], values.std(ddof=1), fitting + times.mean()
 

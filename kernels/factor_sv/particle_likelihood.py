@@ -22,7 +22,7 @@ _NUMBERS_AT_ONCE = 40_000
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(4) / np.array([[1], [np.sqrt(2 * np.pi)]])
 
 
-class Guide(NamedTuple):
+class Sites(NamedTuple):
     """Sites and cavities, and the shocks' variances behind those: each (time, process)."""
 
     slope: Floats
@@ -32,32 +32,32 @@ class Guide(NamedTuple):
     variances: Floats
 
 
-def fit_guide(y: Floats, parameters: Parameters, h: Floats) -> Guide:
-    """A guide for these parameters, starting from paths ``h`` of the shape of y."""
+def fit_sites(y: Floats, parameters: Parameters, h: Floats) -> Sites:
+    """The sites for these parameters, starting from paths ``h`` of the shape of y."""
     zero = np.zeros(h.shape)
-    guide = _refitted(y, parameters, Guide(zero, zero, zero, zero, np.exp(h)), h, zero + 0.3, 1.0)
+    sites = _refitted(y, parameters, Sites(zero, zero, zero, zero, np.exp(h)), h, zero + 0.3, 1.0)
     for _ in range(_ROUNDS):
         target, sd = _moments(
-            _twisted_transitions(guide.slope, guide.curvature, *parameters[2:])[0]
+            _twisted_transitions(sites.slope, sites.curvature, *parameters[2:])[0]
         )
         h = h + np.clip(target - h, -0.5, 0.5)
-        guide = _refitted(y, parameters, guide, h, sd, _DAMPING)
-    return guide
+        sites = _refitted(y, parameters, sites, h, sd, _DAMPING)
+    return sites
 
 
-def adapt_guide(y: Floats, parameters: Parameters, guide: Guide) -> Guide:
-    """A guide for these parameters, from that of nearby ones."""
+def adapt_sites(y: Floats, parameters: Parameters, sites: Sites) -> Sites:
+    """The sites for these parameters, from those of nearby ones."""
     for _ in range(_NEARBY_ROUNDS):
-        mean, sd = _moments(_twisted_transitions(guide.slope, guide.curvature, *parameters[2:])[0])
-        guide = _refitted(y, parameters, guide, mean, sd, _NEARBY_DAMPING)
-    return guide
+        mean, sd = _moments(_twisted_transitions(sites.slope, sites.curvature, *parameters[2:])[0])
+        sites = _refitted(y, parameters, sites, mean, sd, _NEARBY_DAMPING)
+    return sites
 
 
 def _refitted(
-    y: Floats, parameters: Parameters, guide: Guide, mean: Floats, sd: Floats, rate: float
-) -> Guide:
+    y: Floats, parameters: Parameters, sites: Sites, mean: Floats, sd: Floats, rate: float
+) -> Sites:
     """Move the sites by ``rate`` towards their least-squares fit under a normal law of h."""
-    error, error_var = map(np.ascontiguousarray, cavities(y, parameters.rows, guide.variances))
+    error, error_var = map(np.ascontiguousarray, cavities(y, parameters.rows, sites.variances))
     points = np.ascontiguousarray(mean.reshape(-1, 1) + sd.reshape(-1, 1) * _NODES)
     density, inverse, share = tilted_moments(
         error.ravel(), error_var.ravel(), points, parameters.law
@@ -69,23 +69,23 @@ def _refitted(
     )
     slope = (density @ (_WEIGHTS * _NODES)).reshape(y.shape) * seen + curvature * mean
     slope, curvature = (
-        old + rate * (new - old) for old, new in zip(guide, (slope, curvature), strict=False)
+        old + rate * (new - old) for old, new in zip(sites, (slope, curvature), strict=False)
     )
-    return Guide(slope, curvature, error, error_var, variances)
+    return Sites(slope, curvature, error, error_var, variances)
 
 
 def log_likelihood(
-    y: Floats, parameters: Parameters, guide: Guide, particles: int, rng: np.random.Generator
+    y: Floats, parameters: Parameters, sites: Sites, particles: int, rng: np.random.Generator
 ) -> float:
     """For padded returns (time, process). Costs O(time x particle x process x factor^2)."""
-    moves, total = _twisted_transitions(guide.slope, guide.curvature, *parameters[2:])
+    moves, total = _twisted_transitions(sites.slope, sites.curvature, *parameters[2:])
     h, weights = np.zeros((y.shape[1], particles)), np.zeros(particles)
     scratch, piece = parameters.scratch(particles), max(_NUMBERS_AT_ONCE // h.size, 1)
     for first in range(0, len(y), piece):
         days, count = slice(first, first + piece), min(piece, len(y) - first)
         random = normals(rng, (count, *h.shape)), *parameters.noise(rng, count, particles)
-        part = Guide(*(x[days] for x in guide))
-        total += _advance(
+        part = Sites(*(x[days] for x in sites))
+        total += _propagate(
             y[days],
             *parameters[:2],
             part,
@@ -134,11 +134,11 @@ def _moments(moves: Floats) -> tuple[Floats, Floats]:
 
 
 @kernel
-def _advance(
+def _propagate(
     y: Floats,
     rows: Floats,
     law: Floats,
-    guide: Guide,
+    sites: Sites,
     moves: Floats,
     steps: Floats,
     noise: Floats,
@@ -154,12 +154,12 @@ def _advance(
     work = np.empty(count)
     for t in range(len(y)):
         for r in range(len(h)):
-            own, step, slope, half = h[r], steps[t, r], guide.slope[t, r], guide.curvature[t, r] / 2
+            own, step, slope, half = h[r], steps[t, r], sites.slope[t, r], sites.curvature[t, r] / 2
             shift, keep, sd = moves[t, r, 0], moves[t, r, 1], moves[t, r, 2]
             for n in range(count):
                 own[n] = shift + keep * own[n] + sd * step[n]
                 weights[n] -= own[n] * (slope - half * own[n])
-        error, error_var = guide.error[t], guide.error_var[t]
+        error, error_var = sites.error[t], sites.error_var[t]
         weigh(y[t], rows, law, error, error_var, h, noise[t], levels[t], weights, shocks, system)
         top, mass, squares = -np.inf, 0.0, 0.0
         for n in range(count):

@@ -15,7 +15,11 @@ from covzoo.models.cholesky_garch.law import CHOLESKY_GARCH
 from covzoo.models.parts.ordering import Ordering
 from covzoo.models.parts.recursion_results import RecursionInference
 from covzoo.samplers.assemble import Audit, Sweep, assemble
-from covzoo.samplers.cholesky_garch.coefficients import GarpLeaps, GarpRegression, MeanLeaps
+from covzoo.samplers.cholesky_garch.coefficients import (
+    GarpRegression,
+    HamiltonianGarps,
+    HamiltonianMean,
+)
 from covzoo.samplers.cholesky_garch.rows import Rows
 from covzoo.samplers.cholesky_garch.variances import InnovationVariances
 from covzoo.samplers.graph import Graph
@@ -41,8 +45,8 @@ class CholeskyInference(RecursionInference):
         if rows is None or not rows.garps.linear:
             return super().sweep(graph)
         start = Start(graph, partial(rows.disperse, rows.estimate()))
-        garps = GarpLeaps(rows) if self.scheme == "fast" else GarpRegression(rows)
-        steps = [InnovationVariances(rows), garps, MeanLeaps(rows)]
+        garps = HamiltonianGarps(rows) if self.scheme == "fast" else GarpRegression(rows)
+        steps = [InnovationVariances(rows), garps, HamiltonianMean(rows)]
         return assemble(Audit(graph, {"y": rows.density}, start), steps)
 
     def start(self, graph: Graph) -> Mapping[str, Any]:

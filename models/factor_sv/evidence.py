@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from covzoo.data.errors import CovzooError, whole_number
 from covzoo.kernels.compiled import Array, Floats
-from covzoo.kernels.factor_sv.particle_likelihood import adapt_guide, fit_guide, log_likelihood
+from covzoo.kernels.factor_sv.particle_likelihood import adapt_sites, fit_sites, log_likelihood
 from covzoo.models.core.priors import require_proper
 from covzoo.models.core.record import Record
 from covzoo.models.factor_sv.filter import gather, medians
@@ -51,7 +51,7 @@ class Posterior:
         self.cells: dict[str, tuple[Array, Array]] = {}
         self.centre = medians(record)
         start = record.draws("h", "paths").mean(axis=0, dtype=float).T
-        self.guide = fit_guide(self._returns(None), self.centre, np.ascontiguousarray(start))
+        self.sites = fit_sites(self._returns(None), self.centre, np.ascontiguousarray(start))
 
     def draws(self, rng: np.random.Generator) -> tuple[Floats, Array]:
         """The posterior draws as vectors (sample, coordinate), and each coordinate's process."""
@@ -97,10 +97,10 @@ class Posterior:
         )
         y = self._returns(values)
         try:
-            guide = adapt_guide(y, parameters, self.guide)
-        except np.linalg.LinAlgError:  # Any guide will do, if less well.
-            guide = self.guide
-        return total + log_likelihood(y, parameters, guide, particles, rng)
+            sites = adapt_sites(y, parameters, self.sites)
+        except np.linalg.LinAlgError:  # Any sites will do, if less well.
+            sites = self.sites
+        return total + log_likelihood(y, parameters, sites, particles, rng)
 
     def particles(self, points: Floats, noise: float, rng: np.random.Generator) -> int:
         """Enough that the log likelihood at such points has about this variance."""

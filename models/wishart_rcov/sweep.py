@@ -16,8 +16,8 @@ from covzoo.samplers.assemble import Audit, Sweep, assemble
 from covzoo.samplers.graph import Graph
 from covzoo.samplers.numpy_function import NumpyFunction
 from covzoo.samplers.step import GraphStep, Start
-from covzoo.samplers.wishart_rcov.atlas import Chart, survey
 from covzoo.samplers.wishart_rcov.dynamics import CollapsedDynamics, ConditionalDynamics
+from covzoo.samplers.wishart_rcov.mode_search import Laplace, search_windows
 from covzoo.samplers.wishart_rcov.scale import ConjugateScale
 from covzoo.samplers.wishart_rcov.start import WishartStart
 from covzoo.samplers.wishart_rcov.target import Conditional, WishartTarget
@@ -78,5 +78,7 @@ class WishartInference(LikelihoodInference):
         density = Conditional(target, values, None, np.random.default_rng(0))
         with np.errstate(all="ignore"):
             density.fit_site()
-            atlas = survey(density.profile, density.window, Chart.around(density.x), target.given)
-        return np.array([*atlas.best(1.0), density.window][0])
+            table = search_windows(
+                density.profile, density.window, Laplace.around(density.x), target.given
+            )
+        return np.array([*table.best(1.0), density.window][0])

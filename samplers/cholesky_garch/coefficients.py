@@ -109,7 +109,7 @@ class Coefficients(GraphStep):
         self.memory.setdefault("size", np.full(len(roots), _LARGEST_STEP))
 
 
-class GarpLeaps(Coefficients):
+class HamiltonianGarps(Coefficients):
     """The GARPs of a linear structure: each row by itself, unless the rows share parameters."""
 
     name = "garps"
@@ -143,7 +143,7 @@ class GarpLeaps(Coefficients):
         return by_row if self.rows.garps.by_row else [np.sum(by_row, axis=0)]
 
 
-class GarpRegression(GarpLeaps):
+class GarpRegression(HamiltonianGarps):
     """The paper's normal draw, from least squares weighted by the current variances.
 
     Those depend on the GARPs, so it is no Gibbs step: Metropolis and Hastings correct it.
@@ -179,7 +179,7 @@ class GarpRegression(GarpLeaps):
         return x, gain + density(normals(x), current) - density(forward, x)
 
 
-class MeanLeaps(Coefficients):
+class HamiltonianMean(Coefficients):
     """The mean ``mu``, on which every row depends."""
 
     name = "mean"

@@ -7,10 +7,10 @@ import numpy as np
 
 from covzoo.samplers.graph import Values
 from covzoo.samplers.step import Changes
-from covzoo.samplers.wishart_rcov.atlas import Atlas, Chart, climb
+from covzoo.samplers.wishart_rcov.mode_search import Laplace, LaplaceTable, find_mode
 from covzoo.samplers.wishart_rcov.target import Conditional, WishartStep, WishartTarget
 
-_MOST_CHARTS = 40
+_MOST_ENTRIES = 40
 
 
 class CollapsedDynamics(WishartStep):
@@ -28,10 +28,10 @@ class CollapsedDynamics(WishartStep):
 
     def update(self, values: Values) -> tuple[Changes, Mapping[str, float]]:
         density = self.conditional(values)
-        chart, window = self._chart(density), density.window
+        laplace, window = self._laplace(density), density.window
         first = density.current()
-        x = chart.draw(self.rng)
-        log_ratio = chart.log_proposal(first.x) - chart.log_proposal(x)
+        x = laplace.draw(self.rng)
+        log_ratio = laplace.log_proposal(first.x) - laplace.log_proposal(x)
         state = self.choose(first, density.propose(x, window), log_ratio)
 
         refused = self.memory.get("refused", 1.0)
@@ -39,23 +39,23 @@ class CollapsedDynamics(WishartStep):
         stats = {"dynamics_accept": float(state is not first)}
 
         if self.rng.random() < max(2 * refused, 0.2):
-            step = self.step_size("walk", 2.4 / math.sqrt(len(x))) * chart.root
+            step = self.step_size("walk", 2.4 / math.sqrt(len(x))) * laplace.root
             x = state.x + step @ self.rng.standard_normal(len(x))
             before, state = state, self.choose(state, density.propose(x, window))
             self.adapt("walk", state is not before, 0.3)
         return density.finish(state), stats
 
-    def _chart(self, density: Conditional) -> Chart:
-        """The chart of the present windows. While tuning, new windows get their own."""
-        window, atlas = density.window, self.memory.get("atlas")
-        if atlas is None or (self.at_checkpoint and self.target.drifts):
-            chart = climb(density.profile, window, Chart.around(density.x))
-            atlas = self.memory["atlas"] = Atlas(window, chart)
-        elif self.tune and len(atlas.charts) < _MOST_CHARTS:
-            near = atlas.nearest(window)
-            if window not in atlas or near.height == -math.inf:
-                atlas.add(window, climb(density.profile, window, near._replace(centre=density.x)))
-        return atlas.nearest(window)
+    def _laplace(self, density: Conditional) -> Laplace:
+        """The approximation for the present windows. While tuning, new windows get their own."""
+        window, table = density.window, self.memory.get("table")
+        if table is None or (self.at_checkpoint and self.target.drifts):
+            laplace = find_mode(density.profile, window, Laplace.around(density.x))
+            table = self.memory["table"] = LaplaceTable(window, laplace)
+        elif self.tune and len(table.entries) < _MOST_ENTRIES:
+            near = table.nearest(window)
+            if window not in table or near.log_density == -math.inf:
+                table.add(window, find_mode(density.profile, window, near._replace(mode=density.x)))
+        return table.nearest(window)
 
 
 class ConditionalDynamics(WishartStep):

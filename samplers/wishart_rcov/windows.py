@@ -9,7 +9,7 @@ from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.wishart_rcov.history import are_windows
 from covzoo.samplers.graph import Values
 from covzoo.samplers.step import Changes
-from covzoo.samplers.wishart_rcov.atlas import Atlas, Chart, survey
+from covzoo.samplers.wishart_rcov.mode_search import Laplace, LaplaceTable, search_windows
 from covzoo.samplers.wishart_rcov.target import Conditional, Position, WishartStep, WishartTarget
 
 _POISSON_MEAN = 2.0
@@ -50,7 +50,7 @@ class WindowWalk(WishartStep):
 class WindowJumps(WishartStep):
     """Move the windows with A integrated out, taking d and nu along.
 
-    Each sweep has the paper's Poisson walk, a blind move of one window to any length, and a
+    Each sweep has the paper's Poisson walk, a move of one window to any length, and a
     jump to the windows that a search found likely. Each chain makes its own search, from its own
     start, so R-hat still tells whether they have all found the same modes.
     """
@@ -64,74 +64,78 @@ class WindowJumps(WishartStep):
     def update(self, values: Values) -> tuple[Changes, Mapping[str, float]]:
         density, rng = self.conditional(values), self.rng
         if self.iteration == 0:
-            self._adopt(Atlas(density.window, Chart.around(density.x)))
+            self._use_table(LaplaceTable(density.window, Laplace.around(density.x)))
         state, accepted = density.current(), []
-        if self._is_time_to_survey():
-            start = self.memory["atlas"].nearest(density.window)._replace(centre=density.x)
-            self._adopt(survey(density.profile, density.window, start, self.target.given))
-            # A chain that is far from its own chart is slow to jump. This is still its start.
-            for best in self.memory["atlas"].best(1.0)[:1]:
-                centre = self.memory["atlas"].charts[best].centre
-                state = self.choose(state, density.propose(centre, np.array(best)))
+        if self._is_time_to_search():
+            start = self.memory["table"].nearest(density.window)._replace(mode=density.x)
+            self._use_table(
+                search_windows(density.profile, density.window, start, self.target.given)
+            )
+            # A chain that is far from its own mode is slow to jump. This is still its start.
+            for best in self.memory["table"].best(1.0)[:1]:
+                mode = self.memory["table"].entries[best].mode
+                state = self.choose(state, density.propose(mode, np.array(best)))
 
         for _ in range(self.memory["rounds"]):
             component = int(rng.integers(1, len(state.window)))
-            walked = self._carry(density, state, poisson_walk(rng, state.window, component), 0.0)
-            moved = self._blind(density, walked, component)
+            walked = self._move_to(density, state, poisson_walk(rng, state.window, component), 0.0)
+            moved = self._any_length(density, walked, component)
             jumped = self._jump(density, moved)
             accepted.append((walked is not state, jumped is not moved))
             state = jumped
         return density.finish(state), dict(zip(self.stats, np.mean(accepted, axis=0), strict=True))
 
-    def _adopt(self, atlas: Atlas) -> None:
-        jumps = atlas.jumps(self.target.given)
-        # Where no set of windows stands out, the charts are coarse and more moves are needed.
+    def _use_table(self, table: LaplaceTable) -> None:
+        jumps = table.proposal(self.target.given)
+        # Where no set of windows stands out, the table is coarse and more moves are needed.
         rounds = 1 if max(jumps.probability.values(), default=1.0) > 0.1 else 3
-        self.memory |= {"atlas": atlas, "jumps": jumps, "rounds": rounds}
+        self.memory |= {"table": table, "jumps": jumps, "rounds": rounds}
 
-    def _is_time_to_survey(self) -> bool:
+    def _is_time_to_search(self) -> bool:
         # Not at once: the other steps first bring d, nu and A near their posterior.
         if self.iteration == min(2, self.tuning_length):
             return True
         again = self.target.drifts or not self.memory["jumps"].windows
         return self.tune and again and self.iteration == self.tuning_length // 2
 
-    def _carry(
+    def _move_to(
         self, density: Conditional, state: Position, window: Array, log_ratio: float
     ) -> Position:
         if not are_windows(window, self.target.given) or (window == state.window).all():
             return state
-        atlas = self.memory["atlas"]
-        here, there = atlas.nearest(state.window), atlas.nearest(window)
-        # Delayed acceptance (Christen and Fox 2005): most moves that the charts call hopeless end
-        # here, at no cost. The cap keeps them possible, should the charts be wrong.
-        screen = float(np.clip(np.nan_to_num(there.height - here.height) / 4, -_CAP, _CAP))
+        table = self.memory["table"]
+        here, there = table.nearest(state.window), table.nearest(window)
+        # Delayed acceptance (Christen and Fox 2005): most moves that the table calls hopeless end
+        # here, at no cost. The cap keeps them possible, should the table be wrong.
+        screen = float(
+            np.clip(np.nan_to_num(there.log_density - here.log_density) / 4, -_CAP, _CAP)
+        )
         if screen < -self.rng.standard_exponential():
             return state
-        x, jacobian = here.carry(state.x, there)
+        x, jacobian = here.transport(state.x, there)
         return self.choose(state, density.propose(x, window), log_ratio + jacobian - screen)
 
-    def _blind(self, density: Conditional, state: Position, component: int) -> Position:
+    def _any_length(self, density: Conditional, state: Position, component: int) -> Position:
         """Replace one length by any, with a probability inverse to the length."""
         lengths = np.arange(2, self.target.given + 1)
         window = state.window.copy()
         window[component] = self.rng.choice(lengths, p=1 / lengths / np.sum(1 / lengths))
         log_ratio = math.log(window[component] / state.window[component])
-        return self._carry(density, state, np.sort(window), log_ratio)
+        return self._move_to(density, state, np.sort(window), log_ratio)
 
     def _jump(self, density: Conditional, state: Position) -> Position:
         """An independence proposal of the windows, d and nu together."""
-        atlas, jumps = self.memory["atlas"], self.memory["jumps"]
+        table, jumps = self.memory["table"], self.memory["jumps"]
         if jumps.windows and self.rng.random() > _ANYWHERE:
             window = jumps.draw(self.rng)
         else:
             free = self.rng.choice(self.target.given - 1, len(state.window) - 1, replace=False)
             window = np.r_[1, np.sort(free) + 2]
-        x = atlas.nearest(window).draw(self.rng)
+        x = table.nearest(window).draw(self.rng)
         log_ratio = self._log_jump(state.x, state.window) - self._log_jump(x, window)
         return self.choose(state, density.propose(x, window), log_ratio)
 
     def _log_jump(self, x: Floats, window: Array) -> float:
         anywhere = _ANYWHERE / math.comb(self.target.given - 1, len(window) - 1)
         chosen = (1 - _ANYWHERE) * self.memory["jumps"].probability.get(tuple(window.tolist()), 0.0)
-        return math.log(anywhere + chosen) + self.memory["atlas"].nearest(window).log_proposal(x)
+        return math.log(anywhere + chosen) + self.memory["table"].nearest(window).log_proposal(x)

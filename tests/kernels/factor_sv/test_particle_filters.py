@@ -6,7 +6,7 @@ from scipy import stats
 
 from covzoo.kernels.factor_sv.particle_day import cavities
 from covzoo.kernels.factor_sv.particle_grid import GridFilter, Parameters
-from covzoo.kernels.factor_sv.particle_likelihood import fit_guide, log_likelihood
+from covzoo.kernels.factor_sv.particle_likelihood import fit_sites, log_likelihood
 from covzoo.kernels.resampling import systematic
 from support.brute_force import gap, log_densities, log_mean
 from support.factor_sv import simulate
@@ -39,8 +39,8 @@ def filtered(model, y, particles, rng):
 
 
 def guided(model, y, particles, runs, rng):
-    guide = fit_guide(y, model, np.tile(model.mu, (len(y), 1)))
-    return [log_likelihood(y, model, guide, particles, rng) for _ in range(runs)]
+    sites = fit_sites(y, model, np.tile(model.mu, (len(y), 1)))
+    return [log_likelihood(y, model, sites, particles, rng) for _ in range(runs)]
 
 
 @pytest.mark.parametrize("variant", VARIANTS)

@@ -9,7 +9,7 @@ from covzoo.models.inference.convergence import mixing, scalar_draws
 from covzoo.models.inference.likelihood import LikelihoodInference
 from covzoo.models.inference.sampling import Run, sample
 from covzoo.samplers.cholesky_garch import variances as cholesky_variances
-from covzoo.samplers.cholesky_garch.coefficients import GarpLeaps, GarpRegression
+from covzoo.samplers.cholesky_garch.coefficients import GarpRegression, HamiltonianGarps
 from covzoo.samplers.graph import Graph
 from support.geweke import failures, z_scores
 from support.plain_cholesky import cholesky_walk, garp_matrix, typical_garch, with_mutable_data
@@ -90,7 +90,7 @@ def test_the_papers_draw_fails_as_a_gibbs_step(monkeypatch):
 
 @slow
 def test_leaps_fail_without_their_kinetic_energy(monkeypatch):
-    monkeypatch.setattr(GarpLeaps, "total", lambda self, terms: np.zeros(len(self.members)))
+    monkeypatch.setattr(HamiltonianGarps, "total", lambda self, terms: np.zeros(len(self.members)))
     assert failures(joint_scores(400, 4))
 
 

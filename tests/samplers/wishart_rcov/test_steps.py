@@ -14,7 +14,7 @@ from covzoo.models.wishart_rcov.model import WishartRCOV
 from covzoo.samplers.wishart_rcov import scale as wishart_scale
 from covzoo.samplers.wishart_rcov import target as wishart_target
 from covzoo.samplers.wishart_rcov import windows as window_length
-from covzoo.samplers.wishart_rcov.atlas import Chart, climb, survey
+from covzoo.samplers.wishart_rcov.mode_search import Laplace, find_mode, search_windows
 from support import geweke
 from support import wishart_plain as plain
 
@@ -194,7 +194,7 @@ class TestEnumeration:
     @pytest.mark.calibration
     def test_it_sees_jumps_without_their_proposal_ratio(self, exact, monkeypatch):
         def without_weights(self, x, window):
-            return self.memory["atlas"].nearest(window).log_proposal(x)
+            return self.memory["table"].nearest(window).log_proposal(x)
 
         monkeypatch.setattr(window_length.WindowJumps, "_log_jump", without_weights)
         assert np.abs(window_errors(exact, chains=2, draws=3000)).max() > 4
@@ -230,23 +230,23 @@ def test_poisson_walk_is_the_papers():
     assert (np.abs(counts - expected) < 4 * np.sqrt(expected)).all()
 
 
-def test_climb_finds_a_normals_mode_and_covariance():
+def test_find_mode_gives_a_normals_mode_and_covariance():
     centre, covariance = np.array([1.0, -2.0]), np.array([[4e-4, 0.009], [0.009, 0.25]])
     law = stats.multivariate_normal(centre, covariance)
-    chart = climb(lambda x, _: law.logpdf(x), np.array([1]), Chart.around(np.zeros(2)))
-    np.testing.assert_allclose(chart.centre, centre, atol=1e-6)
-    np.testing.assert_allclose(chart.root @ chart.root.T, covariance, rtol=1e-6)
+    laplace = find_mode(lambda x, _: law.logpdf(x), np.array([1]), Laplace.around(np.zeros(2)))
+    np.testing.assert_allclose(laplace.mode, centre, atol=1e-6)
+    np.testing.assert_allclose(laplace.root @ laplace.root.T, covariance, rtol=1e-6)
 
 
-def test_survey_leaves_a_mode_that_no_single_window_can_leave():
+def test_the_search_leaves_a_mode_that_no_single_window_can_leave():
     def density(x, window):
         a, b = window[1:]
         trap, best = -40 - 30 * abs(a - 2) - 9 * abs(b - 26), -30 * abs(a - 5) - 40 * abs(b - 45)
         return max(trap, best) - 50 * (x[0] - np.log(b)) ** 2
 
-    atlas = survey(density, np.array([1, 2, 26]), Chart.around(np.zeros(1)), 200)
-    assert atlas.jumps(200).probability == {(1, 5, 45): 1.0}
-    assert atlas.nearest(np.array([1, 5, 45])).centre == pytest.approx(np.log(45))
+    table = search_windows(density, np.array([1, 2, 26]), Laplace.around(np.zeros(1)), 200)
+    assert table.proposal(200).probability == {(1, 5, 45): 1.0}
+    assert table.nearest(np.array([1, 5, 45])).mode == pytest.approx(np.log(45))
 
 
 @pytest.mark.parametrize("scheme", ["fast", "paper"])

@@ -1,4 +1,4 @@
-"""Normal approximations of (d, nu) for many sets of windows, and the search for the best sets.
+"""Laplace approximations of (d, nu) for many sets of windows, and the search for the best sets.
 
 The steps use them only for proposals, and they stay as they are once tuning ends.
 """
@@ -26,15 +26,15 @@ _CLOSE, _PROMISING = 30.0, 150.0
 _MOST_LISTED = 50_000
 
 
-class Chart(NamedTuple):
+class Laplace(NamedTuple):
     """The mode of x given some windows, a square root of its covariance, and its log density."""
 
-    centre: Floats
+    mode: Floats
     root: Floats
-    height: float
+    log_density: float
 
     @classmethod
-    def around(cls, x: Floats) -> "Chart":
+    def around(cls, x: Floats) -> "Laplace":
         """A guess, for when nothing is known."""
         return cls(x, 0.05 * np.eye(len(x)), -math.inf)
 
@@ -44,30 +44,30 @@ class Chart(NamedTuple):
 
     def draw(self, rng: np.random.Generator) -> Floats:
         spread = math.sqrt(_DF / rng.chisquare(_DF))
-        return self.centre + spread * self.root @ rng.standard_normal(len(self.centre))
+        return self.mode + spread * self.root @ rng.standard_normal(len(self.mode))
 
     def log_proposal(self, x: Floats) -> float:
-        """The density of :meth:`draw`, up to a constant that all charts share."""
-        z = np.linalg.solve(self.root, x - self.centre)
+        """The density of :meth:`draw`, up to a constant that all approximations share."""
+        z = np.linalg.solve(self.root, x - self.mode)
         return -(_DF + len(x)) / 2 * math.log1p(z @ z / _DF) - self.log_volume
 
-    def carry(self, x: Floats, other: "Chart") -> tuple[Floats, float]:
-        """The point that lies in the other chart as x does in this one, and the log Jacobian."""
-        z = np.linalg.solve(self.root, x - self.centre)
-        return other.centre + other.root @ z, other.log_volume - self.log_volume
+    def transport(self, x: Floats, other: "Laplace") -> tuple[Floats, float]:
+        """The point that has x's standard scores in the other one, and the log Jacobian."""
+        z = np.linalg.solve(self.root, x - self.mode)
+        return other.mode + other.root @ z, other.log_volume - self.log_volume
 
 
-def climb(density: Density, window: Array, start: Chart, *, rough: bool = False) -> Chart:
+def find_mode(density: Density, window: Array, start: Laplace, *, rough: bool = False) -> Laplace:
     """Newton's method by finite differences. ``rough`` keeps the curvature while it serves."""
     x, root, _ = start
     size = len(x)
-    height = density(x, window)
-    for _ in range(25 if size and height > -math.inf else 0):
+    log_density = density(x, window)
+    for _ in range(25 if size and log_density > -math.inf else 0):
         shifts = _WIDTH * root.T
-        ahead = np.array([density(x + shift, window) for shift in shifts]) - height
+        ahead = np.array([density(x + shift, window) for shift in shifts]) - log_density
         curvature = np.eye(size)
         for i, j in zip(*np.tril_indices(0 if rough else size), strict=True):
-            both = density(x + shifts[i] + shifts[j], window) - height
+            both = density(x + shifts[i] + shifts[j], window) - log_density
             curvature[i, j] = curvature[j, i] = (ahead[i] + ahead[j] - both) / _WIDTH**2
         slope = ahead / _WIDTH + _WIDTH / 2 * np.diag(curvature)
         if not np.isfinite(slope.sum() + curvature.sum()):
@@ -79,12 +79,12 @@ def climb(density: Density, window: Array, start: Chart, *, rough: bool = False)
         # In the flat tails of a logit, a full step would never come back.
         reach = np.maximum(np.abs(x) / 2, 1.0)
         step = root @ slope / max(np.abs(root @ slope / reach).max(), 1.0)
-        # The symmetric root, so that the charts of neighbouring windows point the same way.
+        # The symmetric root, so that the roots for neighbouring windows point the same way.
         axes, widths, _ = np.linalg.svd(root)
         root = axes * np.clip(widths, 1e-9, 3 * reach.max()) @ axes.T
         for share in (1.0, 0.3, 0.1):
-            if (trial := density(x + share * step, window)) > height:
-                x, height, gained = x + share * step, trial, trial - height
+            if (trial := density(x + share * step, window)) > log_density:
+                x, log_density, gained = x + share * step, trial, trial - log_density
                 break
         if rough:
             if abs(gained - promised) < 1 + 0.5 * promised:
@@ -92,47 +92,47 @@ def climb(density: Density, window: Array, start: Chart, *, rough: bool = False)
             rough = False
         elif gained < 0.5 and strengths[0] > 0.1:
             break
-    return Chart(x, root, height)
+    return Laplace(x, root, log_density)
 
 
-class Atlas:
-    """Charts by windows."""
+class LaplaceTable:
+    """Laplace approximations, by their windows."""
 
-    def __init__(self, window: Array, chart: Chart) -> None:
-        self.charts: dict[Key, Chart] = {}
+    def __init__(self, window: Array, laplace: Laplace) -> None:
+        self.entries: dict[Key, Laplace] = {}
         self._logs = np.empty((0, len(window)))
         self._keys: list[Key] = []
-        self.add(window, chart)
+        self.add(window, laplace)
 
     def __contains__(self, window: Array) -> bool:
-        return _key(window) in self.charts
+        return _key(window) in self.entries
 
-    def add(self, window: Array, chart: Chart) -> None:
+    def add(self, window: Array, laplace: Laplace) -> None:
         if window not in self:
             self._keys.append(_key(window))
             self._logs = np.vstack([self._logs, np.log(window)])
-        self.charts[_key(window)] = chart
+        self.entries[_key(window)] = laplace
 
-    def nearest(self, window: Array) -> Chart:
-        """The chart of these windows, or else of the most alike."""
+    def nearest(self, window: Array) -> Laplace:
+        """The approximation for these windows, or else of the most alike."""
         if window in self:
-            return self.charts[_key(window)]
-        return self.charts[self._keys[np.abs(self._logs - np.log(window)).sum(axis=1).argmin()]]
+            return self.entries[_key(window)]
+        return self.entries[self._keys[np.abs(self._logs - np.log(window)).sum(axis=1).argmin()]]
 
     def best(self, margin: float) -> list[Key]:
         """The windows whose peaks are within ``margin`` of the highest, highest first."""
         floor = self.top - margin
-        keys = [key for key, chart in self.charts.items() if chart.height > floor]
-        return sorted(keys, key=lambda key: -self.charts[key].height)
+        keys = [key for key, laplace in self.entries.items() if laplace.log_density > floor]
+        return sorted(keys, key=lambda key: -self.entries[key].log_density)
 
     @property
     def top(self) -> float:
-        return max(chart.height for chart in self.charts.values())
+        return max(laplace.log_density for laplace in self.entries.values())
 
-    def jumps(self, longest: int) -> "Jumps":
+    def proposal(self, longest: int) -> "WindowProposal":
         """Offer the likely sets of windows by their Laplace weights, tempered.
 
-        While all sets can be listed, those without a chart borrow the weight of the nearest: a
+        While all sets can be listed, those not in the table borrow the weight of the nearest: a
         posterior that is spread thinly has most of its mass on them.
         """
         keys, source = self._keys, np.arange(len(self._keys))
@@ -140,17 +140,22 @@ class Atlas:
         if math.comb(longest - 1, free) <= _MOST_LISTED:
             keys = [(1, *rest) for rest in combinations(range(2, longest + 1), free)]
             _, source = KDTree(self._logs).query(np.log(keys), p=1)
-        charts = self.charts.values()
-        heights = np.array([chart.height for chart in charts])[source]
-        kept = np.flatnonzero(heights > self.top - _NEAR)
-        logs = heights[kept] + np.array([chart.log_volume for chart in charts])[source[kept]]
+        entries = self.entries.values()
+        log_densities = np.array([laplace.log_density for laplace in entries])[source]
+        kept = np.flatnonzero(log_densities > self.top - _NEAR)
+        logs = (
+            log_densities[kept]
+            + np.array([laplace.log_volume for laplace in entries])[source[kept]]
+        )
         weights = np.exp(0.8 * (logs - logs.max(initial=-math.inf)))
         weights /= weights.sum()
         offered = [keys[i] for i in kept]
-        return Jumps(offered, np.cumsum(weights), dict(zip(offered, weights.tolist(), strict=True)))
+        return WindowProposal(
+            offered, np.cumsum(weights), dict(zip(offered, weights.tolist(), strict=True))
+        )
 
 
-class Jumps(NamedTuple):
+class WindowProposal(NamedTuple):
     """A distribution over sets of windows. It may be empty."""
 
     windows: list[Key]
@@ -161,17 +166,17 @@ class Jumps(NamedTuple):
         return np.array(self.windows[np.searchsorted(self.cumulative[:-1], rng.random())])
 
 
-def survey(density: Density, window: Array, start: Chart, longest: int) -> Atlas:
+def search_windows(density: Density, window: Array, start: Laplace, longest: int) -> LaplaceTable:
     """Search for the likely windows, from ``window``.
 
     A scan takes one window out and tries it at all lengths. Scans go through the best windows so
-    far until these stop changing, and through a few lesser peaks, as the best of a first climb
-    may be a local mode. The neighbourhood of the winners is then charted with care.
+    far until these stop changing, and through a few lesser peaks, as the best of a first search
+    may be a local mode. The neighbourhood of the winners is then fitted with care.
     """
-    atlas = Atlas(window, climb(density, window, start))
+    table = LaplaceTable(window, find_mode(density, window, start))
     peaks, scanned, spare = {_key(window)}, set[Key](), 3 * (len(window) - 1)
     while True:
-        leaders = [key for key in atlas.best(_PROMISING) if key in peaks] or [_key(window)]
+        leaders = [key for key in table.best(_PROMISING) if key in peaks] or [_key(window)]
         lines = (
             (rank, line)
             for rank, key in enumerate(leaders)
@@ -179,52 +184,57 @@ def survey(density: Density, window: Array, start: Chart, longest: int) -> Atlas
             if (line := key[:j] + key[j + 1 :]) not in scanned
         )
         rank, line = next(lines, (0, ()))
-        spare -= rank > 0
+        if rank > 0:
+            spare -= 1
         if not line or spare < 0:
             break
         scanned.add(line)
-        peaks |= _scan(density, atlas, line, leaders[rank], longest)
+        peaks |= _scan(density, table, line, leaders[rank], longest)
 
     expanded: set[Key] = set()
-    while len(expanded) < 60 and (left := [k for k in atlas.best(_CLOSE) if k not in expanded]):
+    while len(expanded) < 60 and (left := [k for k in table.best(_CLOSE) if k not in expanded]):
         expanded.add(left[0])
         for other in _neighbours(np.array(left[0]), longest):
-            if other not in atlas:
-                atlas.add(other, climb(density, other, atlas.charts[left[0]], rough=True))
-    for key in atlas.best(_NEAR)[:30]:
-        atlas.add(np.array(key), climb(density, np.array(key), atlas.charts[key]))
-    return atlas
+            if other not in table:
+                table.add(other, find_mode(density, other, table.entries[left[0]], rough=True))
+    for key in table.best(_NEAR)[:30]:
+        table.add(np.array(key), find_mode(density, np.array(key), table.entries[key]))
+    return table
 
 
-def _scan(density: Density, atlas: Atlas, line: Key, through: Key, longest: int) -> set[Key]:
-    """Chart ``line`` with one more window, outwards from ``through``. Returns the local peaks."""
+def _scan(density: Density, table: LaplaceTable, line: Key, through: Key, longest: int) -> set[Key]:
+    """Add ``line`` with one more window, outwards from ``through``. Returns the local peaks."""
     [origin] = set(through) - set(line)
-    heights = {origin: atlas.charts[through].height}
-    top = atlas.top
+    log_densities = {origin: table.entries[through].log_density}
+    top = table.top
     for direction in (1, -1):
-        chart, optimised, length = atlas.charts[through], origin, origin + direction
+        laplace, optimised, length = table.entries[through], origin, origin + direction
         while 1 < length <= longest:
             stride = 1
             if length not in line:
                 window = np.sort([*line, length])
-                if window in atlas:
-                    found = atlas.nearest(window)
+                if window in table:
+                    found = table.nearest(window)
                 else:
                     # One evaluation at the last mode rules most lengths out.
-                    found = chart._replace(height=density(chart.centre, window))
+                    found = laplace._replace(log_density=density(laplace.mode, window))
                     stale = abs(math.log(length / optimised)) > 0.3
                     # Nearly equal windows share their power in a way that changes fast.
                     crowded = min(abs(length - other) for other in line) <= 2
-                    if stale or crowded or found.height > top - _CLOSE:
-                        found, optimised = climb(density, window, chart, rough=True), length
-                if found.height > -math.inf:
-                    atlas.add(window, found)
-                    chart, heights[length], top = found, found.height, max(top, found.height)
+                    if stale or crowded or found.log_density > top - _CLOSE:
+                        found, optimised = find_mode(density, window, laplace, rough=True), length
+                if found.log_density > -math.inf:
+                    table.add(window, found)
+                    laplace, log_densities[length], top = (
+                        found,
+                        found.log_density,
+                        max(top, found.log_density),
+                    )
                     # Long windows differ little, so hopeless stretches are crossed in strides.
-                    stride += int(min((top - found.height) / 50, length / 8))
+                    stride += int(min((top - found.log_density) / 50, length / 8))
             length += direction * stride
-    lengths = sorted(heights)
-    padded = np.array([-math.inf, *(heights[n] for n in lengths), -math.inf])
+    lengths = sorted(log_densities)
+    padded = np.array([-math.inf, *(log_densities[n] for n in lengths), -math.inf])
     is_peak = (padded[1:-1] >= padded[:-2]) & (padded[1:-1] >= padded[2:])
     return {_key(np.sort([*line, n])) for n in np.array(lengths)[is_peak]}
 
