@@ -7,6 +7,7 @@ from covzoo.data.errors import CovzooError, CovzooWarning
 from covzoo.models.cholesky_garch.model import CholeskyGARCH
 from covzoo.models.inference.convergence import mixing, scalar_draws
 from covzoo.models.inference.likelihood import LikelihoodInference
+from covzoo.models.inference.recorder import Recorder
 from covzoo.models.inference.sampling import Run, sample
 from covzoo.samplers.cholesky_garch import variances as cholesky_variances
 from covzoo.samplers.cholesky_garch.coefficients import GarpRegression, HamiltonianGarps
@@ -25,7 +26,7 @@ def simulate(days, size, seed=0):
 
 
 def run(sweep, names, draws, tune=100):
-    return sample(sweep, names, None, Run(draws, tune, 1, 1, 1, 1, False, None))["posterior"]
+    return sample(sweep, names, Recorder(), Run(draws, tune, 1, 1, 1, 1, False, None))["posterior"]
 
 
 def joint_scores(chains, length, **options):
