@@ -13,12 +13,24 @@ from covzoo.kernels.diagonal_filter import diagonal_logp
 from covzoo.kernels.small_matrices import invert, log_determinant, product, pull_back_update
 from covzoo.kernels.student_days import log_densities, missing_days, schedule
 
+K_RULES = ("paper", "1/delta", "calibrated")
+"""The choices of k. A kernel's ``rule`` is a position in this."""
+_RECIPROCAL, _CALIBRATED = 1, 2
+
 
 @kernel
-def evolution_constant(delta: float, p: int, plain: bool) -> tuple[float, float]:
-    """k, and the derivative of its logarithm by delta. ``plain`` chooses k = 1 / delta."""
-    if plain:
+def first_weight(delta: float, p: int, rule: int) -> float:
+    """The first F^-1 over the initial covariance."""
+    return 1 / (1 - delta) + (-2 if rule == _CALIBRATED else p - 1)
+
+
+@kernel
+def evolution_constant(delta: float, p: int, rule: int) -> tuple[float, float]:
+    """k, and the derivative of its logarithm by delta."""
+    if rule == _RECIPROCAL:
         return 1 / delta, -1 / delta
+    if rule == _CALIBRATED:
+        return (2 * delta - 1) / (3 * delta - 2), 2 / (2 * delta - 1) - 3 / (3 * delta - 2)
     above, below = delta * (1 - p) + p, delta * (2 - p) + p - 1
     return above / below, (1 - p) / above - (2 - p) / below
 
@@ -120,27 +132,28 @@ def _triangularise(stack: Floats, upper: Floats) -> None:
 
 @kernel
 def uwar_logp(
-    errors: Floats, A: Floats, delta: float, plain: bool, first_root: Floats, lambda_root: Floats
+    errors: Floats, A: Floats, delta: float, rule: int, first_root: Floats, lambda_root: Floats
 ) -> tuple[float, Floats, Floats, float]:
     """The log likelihood and its gradient by the first three. O(days lags p^3); O(days p^2) space.
 
-    ``first_root`` is W with W W' = C^-1, and every lag starts from F^-1 = (n + p - 1) C.
+    ``first_root`` is W with W W' = C^-1, and every lag starts from F^-1 = ``first_weight`` C.
     """
     (days, p), lags = errors.shape, len(A)
     d_errors, d_A = np.zeros((days, p)), np.zeros((lags, p, p))
     if not 2 / 3 < delta < 1:
         return -np.inf, d_errors, d_A, 0.0
     n, missing = 1 / (1 - delta), missing_days(errors)
-    k, d_log_k = evolution_constant(delta, p, plain)
+    k, d_log_k = evolution_constant(delta, p, rule)
+    weight = first_weight(delta, p, rule)
     dof, exposure, slopes = schedule(missing, delta, n)
     roots, turned, first = np.empty((lags, p, p)), np.empty((lags, p, p)), np.zeros((p, p))
     for i in range(p):
         for j in range(p):
             for lag in range(lags):
-                roots[lag, i, j] = first_root[i, j] / math.sqrt(n + p - 1)
+                roots[lag, i, j] = first_root[i, j] / math.sqrt(weight)
                 turned[lag, i, j] = A[lag, j, i]
             for c in range(p):
-                first[i, j] += first_root[i, c] * first_root[j, c] / (n + p - 1)
+                first[i, j] += first_root[i, c] * first_root[j, c] / weight
     z, factors = np.empty((days, p)), np.empty((days, p, p))
     log_det, distance = uwar_filter(errors, z, A, k, exposure, lambda_root, roots, False, factors)
     density, d_dof = log_densities(dof, log_det, distance, p)
@@ -167,7 +180,7 @@ def uwar_logp(
                     d_log_size += size * work[i, j] * A[lag, i, j]
             d_delta += d_log_size * (exposure[day] * d_log_k + slopes[1, day] * math.log(k))
             if t < 0:
-                d_delta -= d_log_size * n * n / (n + p - 1)
+                d_delta -= d_log_size * n * n / weight
             product(turned[lag], left, work)
             for i in range(p):
                 for j in range(p):
@@ -211,21 +224,22 @@ def _posterior_scale(
 
 @kernel
 def uwar_diagonal_logp(
-    errors: Floats, a: Floats, delta: float, plain: bool, first_root: Floats
+    errors: Floats, a: Floats, delta: float, rule: int, first_root: Floats
 ) -> tuple[float, Floats, Floats, float]:
     """As ``uwar_logp`` for order 1, A = diag(a) and no Lambda, with U'U = C. O(days p^2)."""
     days, p = errors.shape
     if not 2 / 3 < delta < 1:
         return -np.inf, np.zeros((days, p)), np.zeros(p), 0.0
     n = 1 / (1 - delta)
-    k, d_log_k = evolution_constant(delta, p, plain)
+    k, d_log_k = evolution_constant(delta, p, rule)
+    weight = first_weight(delta, p, rule)
     carry = np.empty(p)
     for i in range(p):
         carry[i] = 1 / a[i]
     total, d_errors, d_a, d_keep, d_delta, d_weight = diagonal_logp(
-        errors, carry, np.full(p, 1 / k), delta, n, n + p - 1, first_root
+        errors, carry, np.full(p, 1 / k), delta, n, weight, first_root
     )
     for i in range(p):
         d_a[i] /= -a[i]
         d_delta -= d_keep[i] * d_log_k
-    return total, d_errors, d_a, d_delta + d_weight * n * n / (n + p - 1)
+    return total, d_errors, d_a, d_delta + d_weight * n * n / weight

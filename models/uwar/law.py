@@ -6,7 +6,12 @@ import numpy as np
 
 from covzoo.data.errors import CovzooError
 from covzoo.kernels.compiled import Floats
-from covzoo.kernels.uwar.filter import evolution_constant, uwar_diagonal_logp, uwar_logp
+from covzoo.kernels.uwar.filter import (
+    evolution_constant,
+    first_weight,
+    uwar_diagonal_logp,
+    uwar_logp,
+)
 from covzoo.models.parts.compiled_op import CompiledLogp
 from covzoo.models.parts.sequential.filter import Filter
 from covzoo.models.parts.sequential.halves import (
@@ -26,23 +31,24 @@ def check_uwar_discount(delta: Any) -> None:
         )
 
 
-def uwar_diagonal(a: Floats, delta: float, plain: bool, first_root: Floats) -> Filter:
+def uwar_diagonal(a: Floats, delta: float, rule: int, first_root: Floats) -> Filter:
     """UWAR(1) with A = diag(a) and no Lambda. ``first_root`` is U, with U'U = C."""
     check_uwar_discount(delta)
     p, n = len(a), 1 / (1 - delta)
-    scale = DiagonalScale(1 / a, np.full(p, 1 / evolution_constant(delta, p, plain)[0]))
-    start = {"root": np.sqrt(n + p - 1) * first_root, "n": np.array(n)}
+    scale = DiagonalScale(1 / a, np.full(p, 1 / evolution_constant(delta, p, rule)[0]))
+    start = {"root": np.sqrt(first_weight(delta, p, rule)) * first_root, "n": np.array(n)}
     return Filter(delta, scale, ConstantMean(np.zeros(p)), start)
 
 
 def uwar_general(
-    A: Floats, delta: float, plain: bool, first_root: Floats, lambda_root: Floats
+    A: Floats, delta: float, rule: int, first_root: Floats, lambda_root: Floats
 ) -> Filter:
     """UWAR(d) with A (lag, asset, asset2). ``first_root`` is W, with W W' = C^-1."""
     check_uwar_discount(delta)
     p, n = len(first_root), 1 / (1 - delta)
-    scale = AutoregressiveScale(A, evolution_constant(delta, p, plain)[0], lambda_root)
-    start = {"root": np.tile(first_root / np.sqrt(n + p - 1), (len(A), 1, 1)), "n": np.array(n)}
+    scale = AutoregressiveScale(A, evolution_constant(delta, p, rule)[0], lambda_root)
+    root = first_root / np.sqrt(first_weight(delta, p, rule))
+    start = {"root": np.tile(root, (len(A), 1, 1)), "n": np.array(n)}
     return Filter(delta, scale, ConstantMean(np.zeros(p)), start)
 
 

@@ -2,6 +2,7 @@
 modelling using Wishart autoregressive processes".
 """
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Literal
@@ -15,7 +16,7 @@ from pytensor.tensor import TensorVariable
 from covzoo.data.errors import CovzooError, whole_number
 from covzoo.data.labels import default_names
 from covzoo.data.returns import as_returns
-from covzoo.kernels.uwar.filter import evolution_constant
+from covzoo.kernels.uwar.filter import K_RULES, evolution_constant
 from covzoo.models.core.options import Data, Labelled, require_choice
 from covzoo.models.core.priors import parameter
 from covzoo.models.core.record import Record
@@ -67,12 +68,14 @@ class UWAR(Spec):
         one for each lag. "identity" is the random walk, in which all lags weigh the same.
     Lambda : number, vector or matrix, optional
         Positive semidefinite, in the unit of a precision.
-    k : {"paper", "1/delta"}
-        The paper's k = (n + p - 1) / (delta n + p - 1) keeps the precision's mean. With "1/delta"
-        and the identity this is the random walk that the paper criticises.
+    k : {"paper", "calibrated", "1/delta"}
+        The paper's k = (n + p - 1) / (delta n + p - 1) keeps the precision's mean, and so makes
+        forecast variances too large. "calibrated" is (n - 2) / (n - 3), which keeps the
+        covariance's mean: use it for risk. "1/delta" is the random walk that the paper criticises.
     mean : number or vector
     initial_covariance : number, vector or matrix, optional
-        C, with inv(F[0]) = (n + p - 1) C. By default it comes from the first 20 days.
+        C, with inv(F[0]) = (n + p - 1) C, or (n - 2) C if k is calibrated. By default it comes
+        from the first 20 days.
     online : bool
         Also find each day's posterior mode from the days up to it, by Newton's method. The modes
         and their forecasts are in ``fit.idata["online"]``, and their plots in ``fit.checks()``.
@@ -82,7 +85,7 @@ class UWAR(Spec):
     Examples
     --------
     >>> returns = cz.datasets.fx(["EUR", "JPY", "GBP"], "2002", "2009")  # doctest: +SKIP
-    >>> cz.UWAR(delta=0.95).fit(returns).forecast(5).covariance  # doctest: +SKIP
+    >>> cz.UWAR(delta=0.95, k="calibrated").fit(returns).forecast(5)  # doctest: +SKIP
     >>> cz.UWAR(A="full", online=True).fit(returns, method="map")  # doctest: +SKIP
     """
 
@@ -91,7 +94,7 @@ class UWAR(Spec):
     delta: float | None = None
     A: Form | Labelled = "identity"
     Lambda: Labelled | None = None
-    k: Literal["paper", "1/delta"] = "paper"
+    k: Literal["paper", "calibrated", "1/delta"] = "paper"
     mean: Labelled = 0.0
     initial_covariance: Labelled | None = None
     online: bool = False
@@ -159,15 +162,15 @@ class UWAR(Spec):
 
     def _arguments(self, A: Any, delta: Any, data: xr.Dataset) -> tuple[Any, ...]:
         """The parameters of the law and of its filter, from arrays or tensors."""
-        root, plain = upper_root(data), self.k == "1/delta"
+        root, rule = upper_root(data), K_RULES.index(self.k)
         p = len(root)
         if self._is_diagonal:
-            return A * np.ones(p), delta, plain, root
+            return A * np.ones(p), delta, rule, root
         lambda_root = np.empty((p, 0))
         if "Lambda" in data:
             values, vectors = np.linalg.eigh(data["Lambda"].to_numpy())
             lambda_root = np.ascontiguousarray(vectors[:, values > 0] * np.sqrt(values[values > 0]))
-        return self._A.matrices(A, p), delta, plain, np.linalg.inv(root), lambda_root
+        return self._A.matrices(A, p), delta, rule, np.linalg.inv(root), lambda_root
 
     def _prior_of_A(self, data: xr.Dataset) -> TensorVariable:
         """Near the random walk, unless the paper's vague prior is asked for."""
@@ -217,7 +220,9 @@ class UWAR(Spec):
         specs = {delta: replace(self, delta=delta, priors=priors, online=online) for delta in grid}
         rows = {}
         for delta, spec in specs.items():
-            fit = spec.fit(data, method="map")
+            with warnings.catch_warnings():  # The table shows each discount's risks itself.
+                warnings.filterwarnings("ignore", ".*forecast variances are about")
+                fit = spec.fit(data, method="map")
             modes = fit.idata.children.get("online")
             rows[delta] = spec.results(fit.record).criteria(delta, target, modes)
         return criteria_dataset(rows, fit.record.data)
@@ -242,7 +247,7 @@ class UWAR(Spec):
         A = self._A.matrices(self._A.ordered(assets), p)
         C = covariance_option("initial_covariance", given, assets, singular=False)
         Lambda = covariance_option("Lambda", self.Lambda or 0.0, assets, singular=True)
-        k = evolution_constant(delta, p, self.k == "1/delta")[0]
+        k = evolution_constant(delta, p, K_RULES.index(self.k))[0]
         covariance = covariance_path(rng, C, A, Lambda, delta, k, days)
         y = by_label("mean", self.mean, assets, 1) + normal_returns(rng, covariance)
         return xr.Dataset(
@@ -255,4 +260,4 @@ class UWAR(Spec):
 
     def results(self, record: Record) -> UWARResults:
         inferred = fixed(self.delta, self.priors, "delta") is None, self._A.known is None
-        return UWARResults(record, self.k == "1/delta", inferred)
+        return UWARResults(record, K_RULES.index(self.k), inferred, self._A)

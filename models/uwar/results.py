@@ -3,7 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
-from covzoo.kernels.uwar.filter import evolution_constant
+import numpy as np
+
+from covzoo.data.errors import warn
+from covzoo.kernels.uwar.filter import K_RULES, evolution_constant
 from covzoo.models.core.check import Check
 from covzoo.models.parts.sequential.results import SequentialResults
 from covzoo.models.uwar.checks import (
@@ -13,20 +16,50 @@ from covzoo.models.uwar.checks import (
     criteria_dataset,
     path_checks,
 )
+from covzoo.models.uwar.inputs import Autoregression
+
+# Variances this many times the truth put a value at risk a tenth too high.
+_OVERSTATED = 1.2
 
 
 @dataclass
 class UWARResults(SequentialResults):
-    """``plain`` is for k = 1 / delta, and ``inferred`` says whether delta and A are."""
+    """``rule`` is the choice of k, and ``inferred`` says whether delta and A are."""
 
-    plain: bool
+    rule: int
     inferred: tuple[bool, bool]
+    A: Autoregression
+
+    def complete(self, paths: int) -> None:
+        super().complete(paths)
+        for sentence in self._overstatement():
+            warn(sentence)
+
+    def _overstatement(self) -> list[str]:
+        """Words, if on returns of constant covariance the forecasts would settle above it."""
+        record, p = self.record, len(self.record.assets)
+        if K_RULES[self.rule] == "calibrated" or self.A.with_lambda:
+            return []
+        if record.idata.attrs.get("own_laws") or not {"A", "delta"} <= set(
+            record.idata["posterior"]
+        ):
+            return []
+        delta = float(record.draws("delta").mean())
+        carried = np.square(self.A.matrices(record.draws("A").mean(axis=0), p)).sum() / p
+        forgotten = evolution_constant(delta, p, self.rule)[0] * carried - 1
+        if forgotten <= 0 or (factor := 1 / (forgotten * (delta / (1 - delta) - 2))) < _OVERSTATED:
+            return []
+        return [
+            f'With k="{K_RULES[self.rule]}", delta = {delta:.3g} and {p} series, forecast '
+            f"variances are about {factor:.2g} times too large. For volatilities and value at "
+            'risk use UWAR(k="calibrated").'
+        ]
 
     def criteria(
         self, delta: float, target: float | None = None, online: Any = None
     ) -> dict[str, Any]:
         """The paper's criteria at one discount."""
-        k = evolution_constant(delta, len(self.record.assets), self.plain)[0]
+        k = evolution_constant(delta, len(self.record.assets), self.rule)[0]
         return criteria_at(self.central_filter(delta=delta), k, self.record.data, target, online)
 
     def checks(
@@ -43,7 +76,7 @@ class UWARResults(SequentialResults):
     def notes(
         self,
     ) -> list[str]:
-        notes = super().notes()
+        notes = super().notes() + self._overstatement()
         if "online" in self.record.idata.children:
             online = self.record.idata["online"]
             notes.append(

@@ -6,7 +6,7 @@ from scipy import special
 
 from covzoo.kernels.matrix_dlm.filter import dlm_logp
 from covzoo.kernels.student_days import log_densities, schedule
-from covzoo.kernels.uwar.filter import uwar_diagonal_logp, uwar_logp
+from covzoo.kernels.uwar.filter import K_RULES, uwar_diagonal_logp, uwar_logp
 from covzoo.models.matrix_dlm.law import matrix_dlm
 from covzoo.models.parts.sequential.filter import every_entry
 from covzoo.models.uwar.law import uwar_diagonal, uwar_general
@@ -51,22 +51,24 @@ def check_gradients(kernel, arguments, gradients, step=1e-6):
 
 
 @pytest.mark.parametrize(
-    ("p", "delta", "plain"), [(1, 0.9, False), (3, 0.72, False), (4, 0.9, True)]
+    ("p", "delta", "rule"), [(1, 0.9, 0), (3, 0.72, 0), (4, 0.9, 1), (3, 0.9, 2)]
 )
-def test_diagonal_uwar(p, delta, plain):
+def test_diagonal_uwar(p, delta, rule):
     rng, y, C = panel(p)
     a = (1 + 0.02 * rng.standard_normal(p)) * np.where(np.arange(p) == 1, -1, 1)
-    expected = plain_uwar(y, np.diag(a)[None], delta, C, plain=plain)
-    check(uwar_diagonal_logp, uwar_diagonal, (y, a, delta, plain, upper(C)), expected)
+    expected = plain_uwar(y, np.diag(a)[None], delta, C, k=K_RULES[rule])
+    check(uwar_diagonal_logp, uwar_diagonal, (y, a, delta, rule, upper(C)), expected)
 
 
-@pytest.mark.parametrize(("p", "lags", "rank"), [(1, 1, 0), (3, 1, 0), (3, 3, 2), (9, 2, 9)])
-def test_general_uwar(p, lags, rank):
+@pytest.mark.parametrize(
+    ("p", "lags", "rank", "rule"), [(1, 1, 0, 0), (3, 1, 0, 0), (3, 3, 2, 2), (9, 2, 9, 0)]
+)
+def test_general_uwar(p, lags, rank, rule):
     rng, y, C = panel(p)
     A = np.eye(p) / np.sqrt(lags) + 0.02 * rng.standard_normal((lags, p, p))
     root = 0.05 * rng.standard_normal((p, rank))
-    expected = plain_uwar(y, A, 0.9, C, root @ root.T)
-    check(uwar_logp, uwar_general, (y, A, 0.9, False, np.linalg.inv(upper(C)), root), expected)
+    expected = plain_uwar(y, A, 0.9, C, root @ root.T, K_RULES[rule])
+    check(uwar_logp, uwar_general, (y, A, 0.9, rule, np.linalg.inv(upper(C)), root), expected)
 
 
 @pytest.mark.parametrize(("p", "d", "rows"), [(1, 1, 1), (3, 2, 1), (2, 3, 60)])

@@ -16,11 +16,12 @@ def _student(e, spread, dof):
     return np.nan if np.isnan(e[0]) else stats.multivariate_t.logpdf(e, shape=spread / dof, df=dof)
 
 
-def plain_uwar(y, A, delta, C, Lambda=0.0, plain=False):
+def plain_uwar(y, A, delta, C, Lambda=0.0, k="paper"):
     """Each day's log density, V, S and n. `A` is (lag, p, p)."""
     p, n = y.shape[1], 1 / (1 - delta)
-    k = 1 / delta if plain else (n + p - 1) / (delta * n + p - 1)
-    F, rows = [np.linalg.inv((n + p - 1) * C)] * len(A), []
+    weight = n - 2 if k == "calibrated" else n + p - 1
+    k = 1 / delta if k == "1/delta" else weight / (weight - 1)
+    F, rows = [np.linalg.inv(weight * C)] * len(A), []
     for e in y:
         dof, exposure = _day(delta, n)
         R = k**exposure * sum(a @ f @ a.T for a, f in zip(A, F, strict=True)) + Lambda

@@ -32,7 +32,7 @@ def test_the_paper_s_currencies(delta, total, A):
 def test_the_criticised_random_walk_and_higher_orders_follow_their_recursions():
     y, C = SMALL.to_numpy(), SMALL.cov().to_numpy()
     for options, A, extra in [
-        ({"k": "1/delta"}, [np.eye(2)], {"plain": True}),
+        ({"k": "1/delta"}, [np.eye(2)], {"k": "1/delta"}),
         ({"order": 2}, [np.eye(2) / np.sqrt(2)] * 2, {}),
         ({"order": 2, "A": [[1, 0.9], [0.1, 0.4]]}, [np.diag([1, 0.9]), np.diag([0.1, 0.4])], {}),
         ({"A": 0.9, "Lambda": [50, 0]}, [0.9 * np.eye(2)], {"Lambda": np.diag([50, 0])}),
@@ -41,6 +41,23 @@ def test_the_criticised_random_walk_and_higher_orders_follow_their_recursions():
         expected = plain_uwar(y, A, 0.9, C, **extra)
         np.testing.assert_allclose(fit.log_predictive(), expected["logp"])
         np.testing.assert_allclose(fit.covariance(), expected["S"] / 8)
+
+
+def test_the_paper_s_k_warns_with_its_factor_and_the_calibrated_one_has_none(recwarn):
+    y = np.random.default_rng(0).standard_normal((3000, 20))
+
+    def variance(fit):
+        return np.square(fit.volatility()).mean()
+
+    calibrated = cz.UWAR(delta=0.95, k="calibrated").fit(y)
+    assert not [w for w in recwarn if w.category is cz.CovzooWarning]
+    assert variance(calibrated) == pytest.approx(1, abs=0.02)
+    ahead = calibrated.forecast(20, draws=10).covariance
+    np.testing.assert_allclose(ahead[-1], ahead[0])
+    with pytest.warns(cz.CovzooWarning, match='2.2 times too large.*k="calibrated"'):
+        paper = cz.UWAR(delta=0.95).fit(y)
+    assert variance(paper) == pytest.approx(39 / 18, rel=0.02)
+    assert any("2.2 times" in note for note in paper.notes)
 
 
 def test_the_singular_beta_has_one_eigenvalue_below_one_and_the_right_mean():
