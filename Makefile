@@ -2,7 +2,7 @@ BIN := .venv/bin
 READY := .venv/.installed
 JOBS := 2
 
-.PHONY: install demo test calibrate bench lint notebooks docs packaging
+.PHONY: install demo test calibrate bench lint notebooks docs release-docs packaging
 
 install: $(READY)
 
@@ -33,6 +33,9 @@ notebooks: $(READY)
 
 docs: $(READY)
 	$(BIN)/python scripts/run_docs.py --jobs $(JOBS)
+
+release-docs: $(READY)
+	$(BIN)/python scripts/run_docs.py --jobs $(JOBS) tests/api/release_manual/*.md
 
 packaging: $(READY)
 	$(BIN)/python scripts/check_install.py --jobs $(JOBS)

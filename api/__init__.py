@@ -7,69 +7,124 @@ Examples
 >>> cz.report(fit, "report.html")  # doctest: +SKIP
 """
 
-import importlib
-from typing import Any
+import ast
+import functools
+from pathlib import Path
+from typing import TYPE_CHECKING
 
-from covzoo._caches import find_writable_caches
+from covzoo.caches import find_writable_caches
 
 find_writable_caches()
 
-# Each public name and its module. They load on first use, as PyMC takes seconds to import.
-_HOMES = {
-    "Spec": "models.core.spec",
-    "Fit": "models.core.fit",
-    "Forecast": "models.core.forecast",
-    "load": "models.core.loading",
-    "FactorSV": "models.factor_sv.model",
-    "WishartRCOV": "models.wishart_rcov.model",
-    "UWAR": "models.uwar.model",
-    "MatrixDLM": "models.matrix_dlm.model",
-    "CholeskyGARCH": "models.cholesky_garch.model",
-    "StructuredCorrelation": "models.structured_correlation.model",
-    "CCC": "models.rivals.ccc",
-    "DCC": "models.rivals.dcc",
-    "BEKK": "models.rivals.bekk",
-    "VECH": "models.rivals.vech",
-    "OrthogonalGARCH": "models.rivals.orthogonal_garch",
-    "FactorGARCH": "models.rivals.factor_garch",
-    "EWMA": "models.rivals.smoothers",
-    "RollingWindow": "models.rivals.smoothers",
-    "ConstantCovariance": "models.rivals.smoothers",
-    "LatentWishart": "models.rivals.latent_wishart.model",
-    "RecursiveModel": "models.parts.recursive_model",
-    "one_step": "models.parts.sequential.one_step",
-    "bayes_factors": "models.parts.bayes_factors",
-    "dlm_states": "models.matrix_dlm.results",
-    "datasets": "data.datasets",
-    "read_returns": "data.read_returns",
-    "read_rcov": "data.read_rcov",
-    "read_trades": "data.read_trades",
-    "realized_covariance": "data.realized",
-    "summary": "diagnostics.summary",
-    "marginal_likelihood": "diagnostics.evidence",
-    "compare": "diagnostics.compare",
-    "backtest": "diagnostics.backtest.run",
-    "Backtest": "diagnostics.backtest.result",
-    "report": "diagnostics.report",
-    "plot_volatility": "diagnostics.plots",
-    "plot_correlation": "diagnostics.plots",
-    "plot_loadings": "diagnostics.plots",
-    "plot_trace": "diagnostics.plots",
-    "plot_forecast": "diagnostics.plots",
-    "plot_check": "diagnostics.plots",
-    "CovzooError": "data.errors",
-    "CovzooWarning": "data.errors",
-    "ConvergenceWarning": "data.errors",
-}
+# Editors and mypy read these imports. A program runs each on first use, as PyMC takes seconds.
+if TYPE_CHECKING:
+    from covzoo.data import datasets
+    from covzoo.data.errors import ConvergenceWarning, CovzooError, CovzooWarning
+    from covzoo.data.read_rcov import read_rcov
+    from covzoo.data.read_returns import read_returns
+    from covzoo.data.read_trades import read_trades
+    from covzoo.data.realized import realized_covariance
+    from covzoo.diagnostics.backtest.result import Backtest
+    from covzoo.diagnostics.backtest.run import backtest
+    from covzoo.diagnostics.compare import compare
+    from covzoo.diagnostics.evidence import marginal_likelihood
+    from covzoo.diagnostics.plots import (
+        plot_check,
+        plot_correlation,
+        plot_forecast,
+        plot_loadings,
+        plot_trace,
+        plot_volatility,
+    )
+    from covzoo.diagnostics.report import report
+    from covzoo.diagnostics.summary import summary
+    from covzoo.models.cholesky_garch.model import CholeskyGARCH
+    from covzoo.models.core.fit import Fit
+    from covzoo.models.core.forecast import Forecast
+    from covzoo.models.core.loading import load
+    from covzoo.models.core.spec import Spec
+    from covzoo.models.factor_sv.model import FactorSV
+    from covzoo.models.matrix_dlm.model import MatrixDLM
+    from covzoo.models.matrix_dlm.results import dlm_states
+    from covzoo.models.parts.bayes_factors import bayes_factors
+    from covzoo.models.parts.inverse_wishart import InverseWishart
+    from covzoo.models.parts.recursive_model import RecursiveModel
+    from covzoo.models.parts.sequential.one_step import one_step
+    from covzoo.models.rivals.bekk import BEKK
+    from covzoo.models.rivals.ccc import CCC
+    from covzoo.models.rivals.dcc import DCC
+    from covzoo.models.rivals.factor_garch import FactorGARCH
+    from covzoo.models.rivals.latent_wishart.model import LatentWishart
+    from covzoo.models.rivals.orthogonal_garch import OrthogonalGARCH
+    from covzoo.models.rivals.smoothers import EWMA, ConstantCovariance, RollingWindow
+    from covzoo.models.rivals.vech import VECH
+    from covzoo.models.structured_correlation.model import StructuredCorrelation
+    from covzoo.models.uwar.model import UWAR
+    from covzoo.models.wishart_rcov.model import WishartRCOV
 
-__all__ = list(_HOMES)
+__all__ = [
+    "BEKK",
+    "CCC",
+    "DCC",
+    "EWMA",
+    "UWAR",
+    "VECH",
+    "Backtest",
+    "CholeskyGARCH",
+    "ConstantCovariance",
+    "ConvergenceWarning",
+    "CovzooError",
+    "CovzooWarning",
+    "FactorGARCH",
+    "FactorSV",
+    "Fit",
+    "Forecast",
+    "InverseWishart",
+    "LatentWishart",
+    "MatrixDLM",
+    "OrthogonalGARCH",
+    "RecursiveModel",
+    "RollingWindow",
+    "Spec",
+    "StructuredCorrelation",
+    "WishartRCOV",
+    "backtest",
+    "bayes_factors",
+    "compare",
+    "datasets",
+    "dlm_states",
+    "load",
+    "marginal_likelihood",
+    "one_step",
+    "plot_check",
+    "plot_correlation",
+    "plot_forecast",
+    "plot_loadings",
+    "plot_trace",
+    "plot_volatility",
+    "read_rcov",
+    "read_returns",
+    "read_trades",
+    "realized_covariance",
+    "report",
+    "summary",
+]
 
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'covzoo' has no attribute {name!r}")
-    module = importlib.import_module(f"covzoo.{_HOMES[name]}")
-    return module if name == "datasets" else getattr(module, name)
+@functools.cache
+def _homes() -> dict[str, str]:
+    """The module that each of the imports above names."""
+    nodes = ast.walk(ast.parse(Path(__file__).read_bytes()))
+    imports = [node for node in nodes if isinstance(node, ast.ImportFrom)]
+    return {alias.name: str(node.module) for node in imports for alias in node.names}
+
+
+if not TYPE_CHECKING:  # Or mypy would take any misspelt name for a lazy one.
+
+    def __getattr__(name: str) -> object:
+        if name not in __all__:
+            raise AttributeError(f"module 'covzoo' has no attribute {name!r}")
+        return getattr(__import__(_homes()[name], fromlist=[name]), name)
 
 
 def __dir__() -> list[str]:

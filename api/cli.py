@@ -1,17 +1,14 @@
-"""The ``covzoo`` command: it finds its commands in ``covzoo.commands``."""
+"""The ``covzoo`` command."""
 
 import argparse
 import functools
-import importlib
 import os
-import pkgutil
 import sys
 import warnings
 from collections.abc import Sequence
 from importlib.metadata import version
-from typing import Any
 
-import covzoo.commands
+from covzoo.commands import backtest, compare, demo, fit, forecast, rcov, report
 from covzoo.data.errors import CovzooError, CovzooWarning
 
 
@@ -45,20 +42,18 @@ def _parser(chosen: list[str]) -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"covzoo {version('covzoo')}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for found in pkgutil.iter_modules(covzoo.commands.__path__):
-        if found.name.startswith("_"):
-            continue
-        module = importlib.import_module(f"covzoo.commands.{found.name}")
+    for module in (backtest, compare, demo, fit, forecast, rcov, report):
+        name = module.__name__.rpartition(".")[2]
         command = commands.add_parser(
-            found.name, help=module.HELP, description=module.HELP, allow_abbrev=False
+            name, help=module.HELP, description=module.HELP, allow_abbrev=False
         )
         command.set_defaults(run=module.run)
-        if [found.name] == chosen:  # Listing a model's options imports PyMC.
+        if [name] == chosen:  # Listing a model's options imports PyMC.
             module.add_arguments(command)
     return parser
 
 
-def _show_warning(shown: set[str], message: Warning | str, *_: Any, **__: Any) -> None:
+def _show_warning(shown: set[str], message: Warning | str, *_: object, **__: object) -> None:
     if str(message) not in shown:
         shown.add(str(message))
         print(f"warning: {message}", file=sys.stderr)

@@ -1,7 +1,6 @@
 """What all plots share: panels, colours, and labels that stay plain text."""
 
 import math
-from typing import Any
 
 import numpy as np
 from matplotlib import dates
@@ -14,7 +13,7 @@ INK, BAND, GREY = "#1f4e79", "#9dc3e6", "#8c8c8c"
 WIDTH = 11.0
 
 
-def text(label: Any, longest: int = 40) -> str:
+def text(label: object, longest: int = 40) -> str:
     """A user's label, safe from matplotlib's reading of dollars as mathematics."""
     label = drawable("".join(x if x.isprintable() else " " for x in str(label)))
     return (label if len(label) <= longest else label[: longest - 1] + "…").replace("$", r"\$")
@@ -37,13 +36,13 @@ def panels(
     *,
     columns: int | None = None,
     height: float | None = None,
-    **sharing: Any,
+    sharey: bool = False,
 ) -> tuple[Figure, list[Axes]]:
     """A grid of ``count`` axes, in more columns the more there are."""
     columns = columns or (1 if count <= 3 else 2 if count <= 12 else 4)
     rows = math.ceil(count / columns)
     figure = sized(figure, 0.5 + rows * (height or (1.9 if columns < 4 else 1.3)))
-    axes = list(figure.subplots(rows, columns, squeeze=False, **sharing).ravel())
+    axes = list(figure.subplots(rows, columns, squeeze=False, sharey=sharey).ravel())
     for unused in axes[count:]:
         unused.remove()
     return figure, [plain(axis) for axis in axes[:count]]
@@ -56,7 +55,7 @@ def plain(axis: Axes) -> Axes:
     return axis
 
 
-def title(axis: Axes, label: Any) -> None:
+def title(axis: Axes, label: object) -> None:
     axis.set_title(text(label, 60), loc="left", fontsize=10)
 
 

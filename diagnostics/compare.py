@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal, TypedDict, Unpack
 
 import arviz_stats
 import numpy as np
@@ -15,11 +15,35 @@ from covzoo.data.errors import ConvergenceWarning, CovzooError, warn, whole_numb
 from covzoo.diagnostics.evidence import marginal_likelihood
 from covzoo.models.core.card import card
 from covzoo.models.core.fit import Fit
+from covzoo.models.core.options import require_choice
+from covzoo.models.inference.base import Method
 from covzoo.models.inference.convergence import judge
+from covzoo.models.inference.sampling import InitialValues
 
 # Kass and Raftery (1995), by Bayes factor.
 _SCALE = {150: "very strong", 20: "strong", 3: "positive", 0: "not worth more than a bare mention"}
 _DECIMALS = {"elpd": 1, "elpd_diff": 1, "se": 2, "dse": 2, "weight": 3, "p_worse": 3}
+
+
+Criterion = Literal["marginal_likelihood", "lfo"]
+
+
+class ComparedFitOptions(TypedDict, total=False):
+    """The arguments of ``Spec.fit`` that :func:`compare` passes on."""
+
+    draws: int | None
+    tune: int | None
+    chains: int
+    cores: int | None
+    thin: int
+    paths: int | Literal["all"]
+    initvals: InitialValues
+
+
+class FitOptions(ComparedFitOptions, total=False):
+    """Those that a backtest passes on."""
+
+    method: Method
 
 
 class Comparison(pd.DataFrame):
@@ -38,10 +62,10 @@ class Comparison(pd.DataFrame):
 def compare(
     fits: Mapping[str, Fit],
     *,
-    method: str = "marginal_likelihood",
+    method: Criterion = "marginal_likelihood",
     last: int | None = None,
     random_seed: int | None = None,
-    **fit_options: Any,
+    **fit_options: Unpack[ComparedFitOptions],
 ) -> pd.DataFrame:
     """Rank fits of the same data, best first. ``az.plot_compare`` draws the table.
 
@@ -66,11 +90,10 @@ def compare(
         raise CovzooError('compare takes fits by name, such as {"a": fit_a, "b": fit_b}.')
     if len(fits) < 2:
         raise CovzooError("compare needs at least two fits.")
+    require_choice("method", method, Criterion)
     if method == "lfo":
-        return _by_prediction(fits, last, random_seed, fit_options)
-    if method != "marginal_likelihood":
-        raise CovzooError(f'method must be "marginal_likelihood" or "lfo", not {method!r}.')
-    if stray := ["last"] * (last is not None) + list(fit_options):
+        return _by_prediction(fits, last, random_seed, dict(fit_options))
+    if stray := list(fit_options) if last is None else ["last"]:
         raise CovzooError(f'{stray[0]}= goes with method="lfo".')
     return _by_evidence(fits, random_seed)
 

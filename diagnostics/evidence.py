@@ -1,7 +1,6 @@
 """The marginal likelihood of a fit."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -34,7 +33,7 @@ class MarginalLikelihood:
 
 
 def marginal_likelihood(
-    fit: Fit, *, random_seed: int | None = None, **options: Any
+    fit: Fit, *, random_seed: int | None = None, **options: int | str | None
 ) -> MarginalLikelihood:
     """The probability of the data under a model, with its parameters integrated out.
 
@@ -78,7 +77,7 @@ def marginal_likelihood(
 
 
 def _from_the_graph(
-    fit: Fit, rng: np.random.Generator, *, evaluations: int = 4000
+    fit: Fit, rng: np.random.Generator, *, evaluations: object = 4000
 ) -> tuple[float, float, str]:
     evaluations = whole_number("evaluations", evaluations, 100)
     model, posterior = fit.model, fit.idata["posterior"]
@@ -96,10 +95,8 @@ def _from_the_graph(
     default = graph.default_point
     continuous = [key for key, value in default.items() if value.dtype.kind == "f"]
     discrete = [key for key in default if key not in continuous]
-    size, shape = (
-        sum(default[key].size for key in continuous),
-        posterior[next(iter(graph.free))].shape,
-    )
+    size = sum(default[key].size for key in continuous)
+    shape = posterior[next(iter(graph.free))].shape
     if shape[0] * shape[1] < 4 * size + 40:
         raise CovzooError(
             f"Bridge sampling over {size} parameters needs at least {4 * size + 40} draws in all, "

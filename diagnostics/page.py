@@ -8,7 +8,6 @@ from importlib import resources
 from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 import jinja2
 import numpy as np
@@ -32,7 +31,7 @@ class Section:
     """Rows of the table to highlight."""
 
 
-def picture(plot: Callable[..., Figure], *arguments: Any) -> str:
+def picture(plot: Callable[..., Figure], *arguments: object) -> str:
     """A plot as a data URL. It never touches pyplot, so no window or notebook shows it."""
     buffer = io.BytesIO()
     plot(*arguments, figure=Figure()).savefig(buffer, format="png", dpi=110)
@@ -64,7 +63,7 @@ def write_page(
     return Path(path)
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     if isinstance(value, tuple):
         return ", ".join(_cell(part) for part in value)
     if isinstance(value, pd.Timestamp | np.datetime64):

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
 
 from covzoo.data.errors import CovzooError
@@ -14,6 +15,7 @@ from covzoo.diagnostics.canvas import BAND, GREY, INK, panels, plain, sized, tex
 from covzoo.models.core.check import Check
 from covzoo.models.core.fit import Fit
 from covzoo.models.core.forecast import Forecast
+from covzoo.models.core.options import Labelled
 from covzoo.models.inference.convergence import mixing, scalar_draws
 
 MOST_PANELS = 60
@@ -127,7 +129,7 @@ def plot_trace(
 
 
 def plot_forecast(
-    forecast: Forecast, weights: Any = None, *, figure: Figure | None = None
+    forecast: Forecast, weights: Labelled | None = None, *, figure: Figure | None = None
 ) -> Figure:
     """Fans of a portfolio's daily and cumulative return; ``weights`` are equal by default."""
     figure, axes = panels(figure, 2, columns=2, height=3.0)
@@ -178,7 +180,8 @@ def plot_check(check: Check, *, figure: Figure | None = None) -> Figure:
         if check.style.endswith("lines"):
             time_axis(axis, x)
         if names is not None:
-            axis.set_xticks(x, names, rotation=90 * (len("".join(names)) > 100 / min(count, 4)))
+            crowded = len("".join(names)) > 100 / min(count, 4)
+            axis.set_xticks(x, names, rotation=90 if crowded else 0)
         elif x.dtype.kind in "iu":
             axis.xaxis.set_major_locator(MaxNLocator(integer=True))
         if by_panel not in added:
@@ -201,7 +204,7 @@ def _path(axis: Axes, mean: xr.DataArray, band: xr.DataArray, label: str) -> Non
     title(axis, label)
 
 
-def _matrix(axis: Axes, matrix: xr.DataArray, label: str) -> Any:
+def _matrix(axis: Axes, matrix: xr.DataArray, label: str) -> AxesImage:
     image = axis.imshow(matrix, vmin=-1, vmax=1, cmap="RdBu_r")
     names = [text(name, 14) for name in matrix["asset"].to_numpy()]
     shown = range(0, len(names), -(-len(names) // 50))

@@ -6,6 +6,7 @@ from os import PathLike
 from pathlib import Path
 
 import pandas as pd
+from matplotlib.figure import Figure
 
 from covzoo.data.errors import CovzooError, CovzooWarning
 from covzoo.diagnostics import plots
@@ -13,6 +14,7 @@ from covzoo.diagnostics.page import Section, picture, write_page
 from covzoo.diagnostics.summary import summary
 from covzoo.models.core.fit import Fit
 from covzoo.models.core.forecast import Forecast
+from covzoo.models.core.options import Labelled
 from covzoo.models.core.overview import facts, model_name
 from covzoo.models.inference.convergence import Verdict, judge
 
@@ -22,17 +24,14 @@ _HORIZON = 20
 def report(fit: Fit, path: str | PathLike[str] = "report.html") -> Path:
     """Write one self-contained HTML page on a fit, opening with a verdict on its convergence."""
     verdict = judge(fit.idata)
-    sections: list[Section] = []
-    for title, build in _parts(fit, verdict):
-        try:
-            sections += build(title)
-        except CovzooError as refusal:  # Such as a forecast from an edited model.
-            sections.append(Section(title, f"Not shown. {refusal}"))
+    sections = list(_sections(fit, verdict))
     title = f"{type(fit.spec).__name__} on {len(fit.assets)} series"
     return write_page(path, title, verdict, _facts(fit), fit.notes, sections)
 
 
-def risk_table(forecast: Forecast, weights: object = None, level: float = 0.01) -> pd.DataFrame:
+def risk_table(
+    forecast: Forecast, weights: Labelled | None = None, level: float = 0.01
+) -> pd.DataFrame:
     """A portfolio's value at risk and expected shortfall at each step, alone and cumulative."""
     return pd.DataFrame(
         {
@@ -45,44 +44,48 @@ def risk_table(forecast: Forecast, weights: object = None, level: float = 0.01) 
     )
 
 
-def _parts(fit: Fit, verdict: Verdict) -> Iterator[tuple[str, Callable[[str], list[Section]]]]:
-    def plot(caption: str, draw: Callable) -> Callable[[str], list[Section]]:
-        return lambda title: [Section(title, caption, picture(draw, fit))]
+def _sections(fit: Fit, verdict: Verdict) -> Iterator[Section]:
+    def plot(title: str, caption: str, draw: Callable[..., Figure]) -> list[Section]:
+        return _unless_refused(title, lambda: [Section(title, caption, picture(draw, fit))])
 
     sampled = fit.idata["posterior"].sizes.get("draw", 1) > 1
     band = (
         "Posterior means with 90 % bands." if sampled else "At the estimate. Any band holds 90 %."
     )
-    more = f" The first {plots.MOST_PANELS} series." * (len(fit.assets) > plots.MOST_PANELS)
-    yield "Volatility", plot(band + more, plots.plot_volatility)
+    more = f" The first {plots.MOST_PANELS} series." if len(fit.assets) > plots.MOST_PANELS else ""
+    yield from plot("Volatility", band + more, plots.plot_volatility)
     if len(fit.assets) > 1:
         pairs = " The paths are of pairs spread from the most correlated to the least."
-        yield "Correlation", plot(band + pairs, plots.plot_correlation)
+        yield from plot("Correlation", band + pairs, plots.plot_correlation)
     if plots.loadings_of(fit) is not None:
         caption = "Posterior means with 90 % intervals. Hollow points are fixed."
-        yield "Loadings", plot(caption, plots.plot_loadings)
-    yield "Forecast", lambda title: [_forecast(fit, title)]
-    yield "Checks", lambda title: _checks(fit)
+        yield from plot("Loadings", caption, plots.plot_loadings)
+    yield from _unless_refused("Forecast", lambda: [_forecast(fit)])
+    yield from _unless_refused("Checks", lambda: _checks(fit))
     if sampled:
         caption = (
             "The slowest parameters. The chains should overlap like one band of noise; one that "
             "drifts or stays apart has not converged."
         )
-        yield "Traces", plot(caption, plots.plot_trace)
-        yield "Sampler", lambda title: _sampler(fit, title)
+        yield from plot("Traces", caption, plots.plot_trace)
+        yield from _sampler(fit)
     caption = (
         "r_hat should be at most 1.01 and ess_bulk at least 400; rows that miss are shaded. mcse "
         "is the Monte Carlo error, and inefficiency the draws worth one independent draw."
         if sampled
         else "Point estimates, with standard errors where the model has them."
     )
-    yield (
-        "Parameters",
-        lambda title: [Section(title, caption, None, summary(fit), verdict.doubtful)],
-    )
+    yield Section("Parameters", caption, None, summary(fit), verdict.doubtful)
 
 
-def _forecast(fit: Fit, title: str) -> Section:
+def _unless_refused(title: str, build: Callable[[], list[Section]]) -> list[Section]:
+    try:
+        return build()
+    except CovzooError as refusal:  # Such as a forecast from an edited model.
+        return [Section(title, f"Not shown. {refusal}")]
+
+
+def _forecast(fit: Fit) -> Section:
     with warnings.catch_warnings(record=True, action="always", category=CovzooWarning) as caught:
         forecast = fit.forecast(_HORIZON)
     caption = (
@@ -92,7 +95,7 @@ def _forecast(fit: Fit, title: str) -> Section:
     caption += " ".join(str(w.message) for w in caught if issubclass(w.category, CovzooWarning))
     table = risk_table(forecast).loc[[1, 5, 10, _HORIZON]]
     table = table.rename(columns=lambda name: name.replace("_", " "))
-    return Section(title, caption, picture(plots.plot_forecast, forecast), table)
+    return Section("Forecast", caption, picture(plots.plot_forecast, forecast), table)
 
 
 def _checks(fit: Fit) -> list[Section]:
@@ -104,7 +107,7 @@ def _checks(fit: Fit) -> list[Section]:
     ]
 
 
-def _sampler(fit: Fit, title: str) -> list[Section]:
+def _sampler(fit: Fit) -> list[Section]:
     stats = fit.idata["sample_stats"].to_dataset() if "sample_stats" in fit.idata.children else {}
     rates = {
         str(name): stats[name].mean("draw").to_series()
@@ -113,7 +116,7 @@ def _sampler(fit: Fit, title: str) -> list[Section]:
     }
     table = pd.DataFrame(rates).T.add_prefix("chain ")
     caption = "The share of proposals that each step accepted. A chain near zero is stuck."
-    return [Section(title, caption, table=table)] if rates else []
+    return [Section("Sampler", caption, table=table)] if rates else []
 
 
 def _facts(fit: Fit) -> dict[str, str]:

@@ -1,9 +1,9 @@
 """Copy a model file out of the installed package, edit it and fit it, as a user would."""
 
 import importlib
+import inspect
 import re
 import sys
-from importlib.resources import files
 from pathlib import Path
 
 import covzoo as cz
@@ -14,7 +14,7 @@ assert Path(cz.__file__).is_relative_to(sys.prefix), f"{cz.__file__} is not the 
 source, edits = re.subn(
     r"sigma = prior\(.*",
     'sigma = pm.Uniform("sigma", 0.5, pm.Uniform("most", 0.6, 0.7), dims="process")',
-    files("covzoo.models").joinpath("factor_sv.py").read_text(encoding="utf-8"),
+    Path(inspect.getfile(cz.FactorSV)).read_text(encoding="utf-8"),
 )
 assert edits == 1, "The line to edit has changed."
 Path("my_model.py").write_text(source, encoding="utf-8")

@@ -33,7 +33,7 @@ def main() -> int:
     if options.here:
         execute(options.here, options.save)
         return 0
-    command = [sys.executable, ITSELF, *["--save"] * options.save, "--here"]
+    command = [sys.executable, ITSELF, *(["--save"] if options.save else []), "--here"]
     paths = options.notebooks or sorted(ITSELF.parents[1].glob("notebooks/*.ipynb"))
     commands = {path.name: [*command, path.resolve()] for path in paths}
     return run_all("notebooks", commands, options.jobs)

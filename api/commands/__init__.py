@@ -1,1 +1,4 @@
-"""One file for each command of the command line."""
+"""One file for each command, and what they share: ``flags``, ``reading`` and ``specs``.
+
+``covzoo --help`` imports them all, so they reach the models by the package's lazy names.
+"""

@@ -10,13 +10,10 @@ from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
-from covzoo.commands import _models, _options, _reading
-from covzoo.data.errors import CovzooError, CovzooWarning
-
-if TYPE_CHECKING:
-    from covzoo.diagnostics.backtest.result import Backtest
+import covzoo as cz
+from covzoo.commands import flags, reading, specs
+from covzoo.data.errors import CovzooError, CovzooWarning, whole_number
 
 HELP = "forecast a file's last days with several models, and say which does best"
 
@@ -39,7 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         required=True,
         help='a name with any options, as in "dcc errors=t method=ml name=mine"; or plain names '
         'with commas. Of "A | B", each refit takes the best by marginal likelihood. '
-        f"The names: {', '.join(_models.models())}",
+        f"The names: {', '.join(specs.models())}",
     )
     add("--start", metavar="DAY", help="the first scored day (default: score the last fifth)")
     add("--end", metavar="DAY", help="the last scored day")
@@ -48,47 +45,36 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--window", type=int, metavar="N", help="fit to the last N days (default: to all)")
     add("--rcov", metavar="FILE", help="realized covariances of the same days")
     add("--weights", type=_portfolio, action="append", metavar="A=1,B=-1", help="a portfolio")
-    add("--levels", type=_options.value, metavar="P,Q", help="of value at risk (0.01,0.05)")
+    add("--levels", type=flags.value, metavar="P,Q", help="of value at risk (0.01,0.05)")
     add("--simulations", type=int, metavar="N", help="paths for each forecast (default: 2000)")
     add("--method", choices=["mcmc", "map", "ml"], help="for all models (default: mcmc)")
     add("--cold-start", action="store_true", help="start no refit from an earlier fit")
     add("--jobs", type=int, default=1, metavar="N", help="refits at once (default: 1)")
-    add(
-        "--out",
-        type=Path,
-        default=Path("covzoo-backtest"),
-        metavar="DIR",
-        help="default: %(default)s. Run again with the same one to resume.",
-    )
-    _options.add_sampling(parser)
-    _reading.add_reading(parser, "rcov")
+    flags.add_out(add, "covzoo-backtest", ". Run again with the same one to resume.")
+    flags.add_sampling(parser)
+    reading.add_reading(parser, "rcov")
 
 
 def run(args: argparse.Namespace) -> None:
-    from covzoo.data.errors import whole_number
-    from covzoo.data.read_rcov import read_rcov
-    from covzoo.data.read_returns import read_returns
-    from covzoo.diagnostics.backtest.run import backtest
-
-    specs, own = {}, {}
+    entries, own = {}, {}
     for name, candidates, options in _entries(args.model):
-        if name in specs:
+        if name in entries:
             raise CovzooError(f'{name!r} is given twice. Tell them apart with "... name=other".')
-        specs[name], own[name] = candidates, options
+        entries[name], own[name] = candidates, options
     jobs = whole_number("--jobs", args.jobs, 1)
-    returns = _reading.read(read_returns, args, without=_reading.MATRICES if args.rcov else ())
-    settings = _options.sampling(args) | _options.given(args, _PASSED)
+    returns = reading.read(cz.read_returns, args, without=reading.MATRICES if args.rcov else ())
+    settings = flags.sampling(args) | flags.given(args, _PASSED)
     if args.rcov:
-        settings["rcov"] = _reading.read_second(read_rcov, args, "rcov", _reading.MATRICES)
+        settings["rcov"] = reading.read_second(cz.read_rcov, args, "rcov", reading.MATRICES)
     settings |= {"weights": dict(args.weights)} if args.weights else {}
-    _options.writable_folder(args.out)
+    flags.writable_folder(args.out)
     spawn = multiprocessing.get_context("spawn")
     with (
         ProcessPoolExecutor(jobs, spawn) if jobs > 1 else nullcontext() as executor,
         warnings.catch_warnings(action="ignore", category=CovzooWarning),  # The verdict has them.
     ):
-        result = backtest(
-            specs,
+        result = cz.backtest(
+            entries,
             returns,
             warm_start=not args.cold_start,
             executor=executor,
@@ -99,7 +85,7 @@ def run(args: argparse.Namespace) -> None:
     _write(result, args.out)
 
 
-def _write(result: Backtest, folder: Path) -> None:
+def _write(result: cz.Backtest, folder: Path) -> None:
     from covzoo.data.atomic import atomic_path
     from covzoo.data.write import write_table
     from covzoo.diagnostics.backtest.report import notes, verdict
@@ -117,20 +103,20 @@ def _write(result: Backtest, folder: Path) -> None:
     print(f"Wrote {folder / 'report.html'}, with the forecasts and tables beside it")
 
 
-def _entries(texts: list[str]) -> Iterator[tuple[str, list[Any], dict[str, Any]]]:
+def _entries(texts: list[str]) -> Iterator[tuple[str, list[cz.Spec], dict[str, object]]]:
     """Each entry's name, its specs and its own arguments to ``fit``."""
     for text in texts:
-        for entry in [text] if re.search("[=|]", text) else _options.names(text):
-            specs, label = [], " ".join(entry.split())
-            own: dict[str, Any] = {}
+        for entry in [text] if re.search("[=|]", text) else flags.names(text):
+            candidates, label = [], " ".join(entry.split())
+            own: dict[str, object] = {}
             for candidate in entry.split("|"):
                 model, *pairs = re.split(r"\s+(?=[\w-]+=)", candidate.strip())
                 split = (pair.split("=", 1) for pair in pairs)
-                options = {key.replace("-", "_"): _options.value(value) for key, value in split}
+                options = {key.replace("-", "_"): flags.value(value) for key, value in split}
                 label = str(options.pop("name", label))
                 own |= {key: options.pop(key) for key in _OWN if key in options}
-                specs.append(_models.make_spec(model, options))
-            yield label, specs, own
+                candidates.append(specs.make_spec(model, options))
+            yield label, candidates, own
 
 
 def _horizons(text: str) -> list[int]:
@@ -141,5 +127,5 @@ def _horizons(text: str) -> list[int]:
     return [step for span in spans for step in range(span[0], span[-1] + 1)]
 
 
-def _portfolio(text: str) -> tuple[str, Any]:
-    return text, _options.weights(text)
+def _portfolio(text: str) -> tuple[str, list[float] | dict[str, float]]:
+    return text, flags.weights(text)

@@ -3,7 +3,8 @@
 import argparse
 from pathlib import Path
 
-from covzoo.commands import _options, _reading
+import covzoo as cz
+from covzoo.commands import flags, reading
 from covzoo.data.errors import CovzooError
 
 HELP = "rank saved fits by marginal likelihood or by leave-future-out prediction"
@@ -15,20 +16,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     methods = ["marginal_likelihood", "lfo"]
     add("--method", choices=methods, default=methods[0], help="default: %(default)s")
     add("--last", type=int, metavar="N", help="days that lfo holds out (default: a fifth)")
-    _options.add_seed(add)
+    flags.add_seed(add)
     add("--out", type=Path, metavar="FILE", help="also write the table as CSV")
 
 
 def run(args: argparse.Namespace) -> None:
     from covzoo.data.write import write_table
-    from covzoo.diagnostics.compare import compare
 
     if args.out is not None:
         if args.out.suffix == ".nc":
             raise CovzooError("--out is for the table, such as table.csv. It is not a fit.")
-        _options.writable_folder(args.out.parent)
-    fits = {str(path): _reading.read_fit(path) for path in args.fits}
-    table = compare(fits, method=args.method, last=args.last, random_seed=args.random_seed)
+        flags.writable_folder(args.out.parent)
+    fits = {str(path): reading.read_fit(path) for path in args.fits}
+    table = cz.compare(fits, method=args.method, last=args.last, random_seed=args.random_seed)
     print(table.to_string(float_format="{:.2f}".format))
     if args.out is not None:
         write_table(table.rename_axis("fit"), args.out)

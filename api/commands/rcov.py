@@ -7,7 +7,8 @@ import tempfile
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from covzoo.commands import _options, _reading
+import covzoo as cz
+from covzoo.commands import flags, reading
 from covzoo.data.errors import CovzooError
 
 if TYPE_CHECKING:
@@ -22,13 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's options."""
     add = parser.add_argument
     add("files", nargs="+", metavar="FILE", help="files of trades, or folders of them")
-    add(
-        "--out",
-        type=Path,
-        default=Path("covzoo-rcov"),
-        metavar="DIR",
-        help="folder for rcov.csv, returns.csv and cleaning.csv (default: %(default)s)",
-    )
+    flags.add_out(add, "covzoo-rcov", ". It gets rcov.csv, returns.csv and cleaning.csv.")
     add("--assets", nargs="+", metavar="NAME", help="the assets to use (default: all)")
     add("--skip-days", action="store_true", help="leave out days on which an asset has no price")
 
@@ -68,7 +63,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the file's name for time, date, asset, price, condition or correction",
     )
     add("--timezone", help="the exchange's zone, such as America/New_York, for times in UTC")
-    _reading.add_common(add)
+    reading.add_common(add)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -106,16 +101,13 @@ def _check_output(folder: Path, names: list[str], files: list[Path]) -> None:
 
 
 def _from_returns(files: list[Path], args: argparse.Namespace) -> xr.DataArray:
-    from covzoo.data.read_returns import read_returns
-    from covzoo.data.realized import realized_covariance
-
     if len(files) > 1:
         raise CovzooError(f"--every {args.every} takes one file of daily prices or returns.")
-    options = _options.given(args, (*_reading.SPELLING, *_reading.PART, *_DAILY))
+    options = flags.given(args, (*reading.SPELLING, *reading.PART, *_DAILY))
     # Days go before the prices are differenced, so that the move across a gap is kept.
-    returns = read_returns(files[0], columns=args.assets, skip_days=args.skip_days, **options)
+    returns = cz.read_returns(files[0], columns=args.assets, skip_days=args.skip_days, **options)
     print(returns.attrs["read_as"])
-    return realized_covariance(returns, every=args.every, bandwidth=args.bandwidth)
+    return cz.realized_covariance(returns, every=args.every, bandwidth=args.bandwidth)
 
 
 def _from_trades(files: list[Path], args: argparse.Namespace) -> xr.DataArray:
@@ -140,10 +132,10 @@ def _from_trades(files: list[Path], args: argparse.Namespace) -> xr.DataArray:
         tempfile.TemporaryDirectory(prefix="covzoo-") as folder,
         Progress(console=console, transient=True, disable=not console.is_terminal) as progress,
     ):
-        reading = progress.add_task("Reading trades", total=size)
-        chunks = reader.chunks(lambda count: progress.advance(reading, count))
+        task = progress.add_task("Reading trades", total=size)
+        chunks = reader.chunks(lambda count: progress.advance(task, count))
         stored = spool(map(encoder, chunks), Path(folder))
-        progress.update(reading, completed=size)
+        progress.update(task, completed=size)
         print(reader.read_as())
         days = (
             (day, np.fromfile(stored[day], dtype=TRADE))

@@ -3,7 +3,8 @@
 import argparse
 from pathlib import Path
 
-from covzoo.commands import _reading
+import covzoo as cz
+from covzoo.commands import reading
 from covzoo.data.errors import CovzooError
 
 HELP = "write the HTML report of a saved fit"
@@ -15,11 +16,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from covzoo.diagnostics.report import report
-
-    path = _reading.fit_path(args.fit)
+    path = reading.fit_path(args.fit)
     out = args.out or path.with_name("report.html")
     if out.resolve() == path.resolve():
         raise CovzooError("--out would overwrite the fit. Give the report another name.")
-    written = report(_reading.read_fit(path), out / "report.html" if out.is_dir() else out)
+    written = cz.report(reading.read_fit(path), out / "report.html" if out.is_dir() else out)
     print(f"Wrote {written}")

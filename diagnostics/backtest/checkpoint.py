@@ -9,7 +9,6 @@ from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
 from types import CodeType, FunctionType
-from typing import Any
 
 import cloudpickle
 import numpy as np
@@ -65,16 +64,16 @@ def read(path: Path | None) -> dict[str, Array] | None:
         return None
 
 
-def write(path: Path | None, outcome: dict[str, Any]) -> None:
+def write(path: Path | None, outcome: dict[str, Array]) -> None:
     """Keep an outcome, unless it is a failure: that is tried again."""
     if path is not None and "error" not in outcome:
         with atomic_path(path) as temporary:
-            np.savez(temporary, **outcome)
+            np.savez(temporary, allow_pickle=False, **outcome)
 
 
-def _parts(value: Any, seen: set[Any]) -> Iterator[bytes]:
+def _parts(value: object, seen: set[object]) -> Iterator[bytes]:
     """Bytes that tell values apart and, unlike a pickle, are the same in every process."""
-    inner: Any = ()
+    inner: list[object] = []
     if value is None or isinstance(value, str | bytes | int | float | range | np.generic):
         yield repr(value).encode()
     elif isinstance(value, np.ndarray):
@@ -101,7 +100,7 @@ def _parts(value: Any, seen: set[Any]) -> Iterator[bytes]:
         yield from _parts(each, seen)
 
 
-def _definition(value: Any) -> list[Any]:
+def _definition(value: Variable | FunctionType | type) -> list[object]:
     """What a prior's graph, or a user's function or class, is made of."""
     if isinstance(value, Variable):
         if value.owner is not None:

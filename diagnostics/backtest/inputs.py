@@ -1,9 +1,9 @@
 """The checks on what a backtest is given."""
 
-import inspect
+import datetime
 from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -13,20 +13,21 @@ from covzoo.data.errors import CovzooError, whole_number
 from covzoo.data.labels import at_day, day_name, default_names, listed, named_period
 from covzoo.data.rcov import as_rcov
 from covzoo.data.returns import as_returns
+from covzoo.diagnostics.compare import FitOptions
 from covzoo.kernels.compiled import Array
 from covzoo.models.core.forecast import by_asset
+from covzoo.models.core.options import Data, Labelled
 from covzoo.models.core.spec import Spec, returns_dataset
 
+Day = str | int | datetime.date | np.datetime64
 FORESIGHT = "perfect foresight"
 EQUAL = "equal weights"
 FEWEST_FITTED = 20
 _FEWEST_SCORED = 2
-_FIT_OPTIONS = set(inspect.signature(Spec.fit).parameters) - {
-    *("self", "data", "model", "more_data", "random_seed", "progressbar")
-}
+_FIT_OPTIONS = set(FitOptions.__annotations__)
 
 
-def entries(specs: Any, with_rcov: bool) -> dict[str, tuple[Spec, ...]]:
+def entries(specs: object, with_rcov: bool) -> dict[str, tuple[Spec, ...]]:
     """Each name's candidates."""
     if not isinstance(specs, Mapping) or not specs:
         raise CovzooError('backtest takes specs by name, such as {"a": cz.DCC(), "b": cz.EWMA()}.')
@@ -53,7 +54,7 @@ def entries(specs: Any, with_rcov: bool) -> dict[str, tuple[Spec, ...]]:
 
 
 def fit_options(
-    candidates: Mapping[str, tuple[Spec, ...]], common: dict[str, Any], own: Any
+    candidates: Mapping[str, tuple[Spec, ...]], common: FitOptions, own: object
 ) -> dict[str, dict[str, Any]]:
     """Each name's arguments to ``fit``."""
     own = {} if own is None else own
@@ -62,7 +63,7 @@ def fit_options(
     own = {str(name): options for name, options in own.items()}
     if unknown := [name for name in own if name not in candidates]:
         raise CovzooError(f"options names {unknown[0]!r}, but the models are {listed(candidates)}.")
-    merged = {name: common | dict(own.get(name, {})) for name in candidates}
+    merged = {name: {**common, **own.get(name, {})} for name in candidates}
     for name, options in merged.items():
         if stray := sorted(set(options) - _FIT_OPTIONS):
             raise CovzooError(
@@ -77,7 +78,7 @@ def fit_options(
     return merged
 
 
-def dataset(returns: Any, rcov: Any) -> xr.Dataset:
+def dataset(returns: Data, rcov: Data | None) -> xr.Dataset:
     """The returns as ``y``, and the matrices of the same days and assets as ``rcov``."""
     frame = as_returns(returns)
     data = returns_dataset(frame)
@@ -108,7 +109,9 @@ def dataset(returns: Any, rcov: Any) -> xr.Dataset:
     return data.assign_coords(asset2=assets).assign(rcov=(("time", "asset", "asset2"), values))
 
 
-def scored_days(days: pd.Index, start: Any, end: Any, longest: int, window: int | None) -> range:
+def scored_days(
+    days: pd.Index, start: Day | None, end: Day | None, longest: int, window: int | None
+) -> range:
     """The positions from ``start`` to ``end``. By default, the last fifth."""
     stop = len(days) if end is None else _position(days, end, "end")
     first = stop - stop // 5 if start is None else _position(days, start, "start")
@@ -130,18 +133,18 @@ def scored_days(days: pd.Index, start: Any, end: Any, longest: int, window: int 
     return range(first, stop)
 
 
-def _position(days: pd.Index, value: Any, option: str) -> int:
+def _position(days: pd.Index, value: Day, option: Literal["start", "end"]) -> int:
     """The first row of ``start``, or the row after the last of ``end``."""
-    side: Any = "left" if option == "start" else "right"
+    side = "left" if option == "start" else "right"
     if not isinstance(days, pd.DatetimeIndex):
         if not str(value).isdigit():
             raise CovzooError(f"The returns have no dates, so {option} is a row, not {value!r}.")
-        return int(days.searchsorted(int(value), side))
+        return int(days.searchsorted(int(str(value)), side))
     period = named_period(value, option)
     return int(days.searchsorted(period.start_time if side == "left" else period.end_time, side))
 
 
-def horizons(given: Any) -> Array:
+def horizons(given: object) -> Array:
     """Rising, and each once."""
     steps = [whole_number("Each horizon", step, 1) for step in _several(given)]
     if not steps:
@@ -149,7 +152,7 @@ def horizons(given: Any) -> Array:
     return np.unique(steps)
 
 
-def levels(given: Any, simulations: int) -> Array:
+def levels(given: object, simulations: int) -> Array:
     """Tail probabilities that this many paths can estimate."""
     tails = _several(given)
     if not tails or not all(isinstance(p, Real) and 0 < float(p) <= 0.5 for p in tails):
@@ -162,18 +165,20 @@ def levels(given: Any, simulations: int) -> Array:
     return np.unique(np.array(tails, dtype=float))
 
 
-def portfolios(given: Any, assets: list[str]) -> xr.DataArray:
+def portfolios(
+    given: Labelled | Mapping[str, Labelled | None] | None, assets: list[str]
+) -> xr.DataArray:
     """Weights (portfolio, asset), from one portfolio or from several by name."""
-    if given is None:
-        given = {EQUAL: None}
-    elif not isinstance(given, Mapping) or all(isinstance(w, Real) for w in given.values()):
-        given = {"portfolio": given}
-    weights = np.array([by_asset(each, assets) for each in given.values()])
+    named: Mapping[str, Any] = {EQUAL if given is None else "portfolio": given}
+    if isinstance(given, Mapping) and not all(isinstance(w, Real) for w in given.values()):
+        named = given
+    weights = np.array([by_asset(each, assets) for each in named.values()])
     if not weights.any(axis=1).all():
         raise CovzooError("A portfolio's weights are all zero. Give it at least one asset.")
-    return xr.DataArray(weights, {"portfolio": [str(name) for name in given], "asset": assets})
+    return xr.DataArray(weights, {"portfolio": [str(name) for name in named], "asset": assets})
 
 
-def _several(given: Any) -> list[Any]:
-    many = isinstance(given, Sequence | np.ndarray | set) and not isinstance(given, str)
-    return list(given) if many else [given]
+def _several(given: object) -> list[Any]:
+    if isinstance(given, Sequence | np.ndarray | set) and not isinstance(given, str):
+        return list(given)
+    return [given]

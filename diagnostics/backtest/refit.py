@@ -22,6 +22,12 @@ from covzoo.models.core.fit import Fit
 from covzoo.models.core.spec import Spec
 from covzoo.models.inference.convergence import judge
 
+DIMS: dict[str, tuple[str, ...]] = {
+    **dict.fromkeys(("log_predictive", "log_predictive_se"), ()),
+    **dict.fromkeys(("covariance", "summed_covariance"), ("asset", "asset2")),
+    **dict.fromkeys(("value_at_risk", "expected_shortfall"), ("portfolio", "level")),
+}
+"""What is forecast for each origin and horizon."""
 PATHS_PER_DENSITY = 10
 """A density costs about this many times a simulated path, so it takes that many times fewer."""
 _WARM = "warm/"
@@ -103,7 +109,7 @@ def warm_part(outcome: dict[str, Array]) -> dict[str, Array]:
     return {name: value for name, value in outcome.items() if name.startswith(_WARM)}
 
 
-def _arguments(spec: Spec, days: xr.Dataset) -> tuple[Any, dict[str, Any]]:
+def _arguments(spec: Spec, days: xr.Dataset) -> tuple[pd.DataFrame | xr.DataArray, dict[str, Any]]:
     returns = days["y"].to_pandas()
     return (days["rcov"], {"returns": returns}) if spec.of_rcov else (returns, {})
 
@@ -168,12 +174,12 @@ def _starts(earlier: dict[str, Array], data: xr.Dataset) -> list[dict[str, Array
 
 def _forecasts(refit: Refit, fit: Fit) -> dict[str, Any]:
     origins, horizons, spec = refit.origins, refit.horizons, fit.spec
-    y, size = refit.data["y"].to_numpy(), len(fit.assets)
-    tails = (len(refit.weights), len(refit.levels))
-    shapes: dict[str, tuple[int, ...]] = {"log_predictive": (), "log_predictive_se": ()}
-    shapes |= dict.fromkeys(("covariance", "summed_covariance"), (size, size))
-    shapes |= dict.fromkeys(("value_at_risk", "expected_shortfall"), tails)
-    found = {k: np.full((len(origins), len(horizons), *s), np.nan) for k, s in shapes.items()}
+    y, sizes = refit.data["y"].to_numpy(), dict.fromkeys(DIMS["covariance"], len(fit.assets))
+    sizes |= {"portfolio": len(refit.weights), "level": len(refit.levels)}
+    found = {
+        name: np.full((len(origins), len(horizons), *(sizes[dim] for dim in dims)), np.nan)
+        for name, dims in DIMS.items()
+    }
     density, error = found["log_predictive"], found["log_predictive_se"]
 
     if horizons[0] == 1 and origins[0] + 1 >= refit.first:
@@ -218,7 +224,7 @@ def _tails(losses: Floats, levels: Floats) -> tuple[Floats, Floats]:
     """Value at risk and expected shortfall (..., level) from draws (draw, ...), as a forecast's."""
     threshold = np.moveaxis(np.quantile(losses, 1 - levels, axis=0), 0, -1)
     beyond = losses[..., None] >= threshold
-    return threshold, (beyond * losses[..., None]).sum(axis=0) / beyond.sum(axis=0)
+    return threshold, np.where(beyond, losses[..., None], 0).sum(axis=0) / beyond.sum(axis=0)
 
 
 def log_density_ahead(

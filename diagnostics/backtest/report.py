@@ -3,14 +3,27 @@
 from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
+from typing import get_args
 
 import numpy as np
 import pandas as pd
 
 from covzoo.data.labels import counted, day_name, listed
 from covzoo.diagnostics.backtest.inputs import EQUAL, FORESIGHT
-from covzoo.diagnostics.backtest.plots import CONFIDENCE, NAMES
-from covzoo.diagnostics.backtest.result import LOSSES, Backtest
+from covzoo.diagnostics.backtest.plots import CONFIDENCE, NAMES, PLOTS, PlotKind
+from covzoo.diagnostics.backtest.tables import (
+    LOSSES,
+    PortfolioKind,
+    RiskMethod,
+    Tables,
+    complete,
+    doubts,
+    failures,
+    horizons,
+    ranked,
+    span,
+    unit,
+)
 from covzoo.diagnostics.page import Section, picture, write_page
 from covzoo.models.core.card import card
 from covzoo.models.inference.convergence import Verdict
@@ -30,12 +43,12 @@ _SHOWN = {
 }
 
 
-def verdict(result: Backtest) -> Verdict:
+def verdict(result: Tables) -> Verdict:
     """The winner by log predictive density at the shortest horizon, and how sure that is."""
-    troubles = (*result._failures(), *result._doubts())
-    if not result._ranked:
+    troubles = (*failures(result.refits), *doubts(result.refits))
+    if not ranked(result):
         return Verdict("bad", "No model got through all its refits.", troubles)
-    table, horizon = result.table().loc[lambda t: t["rank"].notna()], result._horizons[0]
+    table, horizon = result.table().loc[lambda t: t["rank"].notna()], horizons(result)[0]
     best = table.index[0]
     if len(table) == 1:
         return Verdict("rough", f"{best!r} has no rival here, so nothing is ranked.", troubles)
@@ -43,12 +56,12 @@ def verdict(result: Backtest) -> Verdict:
     kept = table.index[table["mcs_p"] > 1 - CONFIDENCE]
     clear = p < _SIGNIFICANT and len(kept) == 1
     gap = (
-        f"{result._counted(horizon)} ahead, its log predictive density is "
+        f"{span(result, horizon)} ahead, its log predictive density is "
         f"{abs(table['log_bayes_factor'].iloc[1]):,.1f} above that of {second!r} over "
-        f"{result._counted(int(result.forecasts['whole'].sum()))}"
+        f"{span(result, int(result.forecasts['whole'].sum()))}"
     )
     if table["mcs_p"].isna().all():
-        headline = f"{best!r} leads, but on too few {result._unit}s to tell from noise."
+        headline = f"{best!r} leads, but on too few {unit(result)}s to tell from noise."
         details = [f"{gap}."]
     else:
         headline = f"{best!r} wins, and the gap is beyond noise."
@@ -63,20 +76,20 @@ def verdict(result: Backtest) -> Verdict:
     return Verdict("good" if clear and not troubles else "rough", headline, (*details, *troubles))
 
 
-def _other_measures(result: Backtest, table: pd.DataFrame) -> Iterator[str]:
-    if len(result._horizons) > 1:
-        longest = result._horizons[-1]
+def _other_measures(result: Tables, table: pd.DataFrame) -> Iterator[str]:
+    if len(horizons(result)) > 1:
+        longest = horizons(result)[-1]
         far = result.tests(horizon=longest)
         kept = far.index[far["mcs_p"] > 1 - CONFIDENCE][1:]
         sure = f"not to be told from {listed(kept)}" if len(kept) else "beyond noise"
-        sure = f"on too few {result._unit}s to test" if far["mcs_p"].isna().all() else sure
-        yield f"{result._counted(longest)} ahead the leader is {far.index[0]!r}, {sure}."
+        sure = f"on too few {unit(result)}s to test" if far["mcs_p"].isna().all() else sure
+        yield f"{span(result, longest)} ahead the leader is {far.index[0]!r}, {sure}."
     lowest = ", ".join(f"{NAMES[loss]} {table[loss].idxmin()!r}" for loss in LOSSES[1:])
     yield (
         f"The best by the other measures, untested: {lowest}; and for the calmest minimum variance "
         f"portfolio {table['volatility'].idxmin()!r}."
     )
-    if result._horizons[0] == 1:
+    if horizons(result)[0] == 1:
         p = result.risk()["christoffersen_p"].xs(table.index[0], level="model")
         yield (
             f"The value at risk of {table.index[0]!r} passes {(p >= _SIGNIFICANT).sum()} of "
@@ -84,10 +97,10 @@ def _other_measures(result: Backtest, table: pd.DataFrame) -> Iterator[str]:
         )
 
 
-def cell_output(result: Backtest) -> str:
+def cell_output(result: Tables) -> str:
     """The verdict over the league table, as HTML in which every name stays text."""
     said, shown = verdict(result), None
-    if result._ranked:
+    if ranked(result):
         table = result.table()
         columns = {
             heading: [format(value, form) if np.isfinite(value) else "" for value in table[name]]
@@ -99,9 +112,9 @@ def cell_output(result: Backtest) -> str:
     return card(_title(result), facts, verdict=headline, table=shown, notes=sentences)
 
 
-def report(result: Backtest, path: str | PathLike[str]) -> Path:
+def report(result: Tables, path: str | PathLike[str]) -> Path:
     """Write the page."""
-    sections = list(_sections(result)) if result._ranked else []
+    sections = list(_sections(result)) if ranked(result) else []
     refits = result.refits.loc[:, (result.refits != "").any()]
     sections.append(Section("Refits", "Each fit, with the last day it saw.", table=refits))
     return write_page(
@@ -109,25 +122,25 @@ def report(result: Backtest, path: str | PathLike[str]) -> Path:
     )
 
 
-def _title(result: Backtest) -> str:
-    return f"Backtest of {counted(len(result._names), 'model')}"
+def _title(result: Tables) -> str:
+    return f"Backtest of {counted(len(result.refits.index.unique('model')), 'model')}"
 
 
-def _facts(result: Backtest) -> dict[str, str]:
+def _facts(result: Tables) -> dict[str, str]:
     forecasts, days = result.forecasts, result.forecasts.indexes["time"]
-    window, horizons = forecasts.attrs["window"], result._horizons
+    window = forecasts.attrs["window"]
     return {
         "Series": listed(result.data["asset"].to_numpy(), 20).replace("'", ""),
-        "Scored": f"{result._counted(len(days))}, {day_name(days[0])} to {day_name(days[-1])}",
-        "Horizons": listed(horizons, 12).replace("'", ""),
-        "Refits": f"every {result._counted(forecasts.attrs['refit_every'])}, on "
-        + (f"the last {result._counted(window)}" if window else f"all earlier {result._unit}s"),
+        "Scored": f"{span(result, len(days))}, {day_name(days[0])} to {day_name(days[-1])}",
+        "Horizons": listed(horizons(result), 12).replace("'", ""),
+        "Refits": f"every {span(result, forecasts.attrs['refit_every'])}, on "
+        + (f"the last {span(result, window)}" if window else f"all earlier {unit(result)}s"),
         "Proxy": "realized covariances" if "rcov" in result.data else "outer products of returns",
         "Seed": forecasts.attrs["random_seed"],
     }
 
 
-def notes(result: Backtest) -> list[str]:
+def notes(result: Tables) -> list[str]:
     """How the days were treated, and what the models warned of."""
     found = []
     if partial := int((~result.forecasts["whole"]).sum()):
@@ -135,23 +148,23 @@ def notes(result: Backtest) -> list[str]:
             "Days with a gap, or a zero that a model treats as one, are left out of every model's "
             f"log predictive density: {partial} of {result.forecasts.sizes['time']}."
         )
-    if FORESIGHT in result._complete:
+    if FORESIGHT in complete(result):
         found.append("Perfect foresight knows each day's realized covariance, and is not ranked.")
     # The verdict already points to the refits that did not converge.
     warned = result.refits.query("warning != '' and convergence != 'bad'")["warning"]
     return found + [f"{name!r}: {said}" for name, said in warned.groupby("model").first().items()]
 
 
-def _sections(result: Backtest) -> Iterator[Section]:
-    def plot(kind: str) -> str:
-        return picture(result.plot, kind)
+def _sections(result: Tables) -> Iterator[Section]:
+    def plot(kind: PlotKind) -> str:
+        return picture(PLOTS[kind], result, horizon)
 
-    table, horizon = result.table(), result._horizons[0]
+    table, horizon = result.table(), horizons(result)[0]
     kept = table.index[table["mcs_p"] > 1 - CONFIDENCE].tolist()
     table["rank"] = ["" if pd.isna(rank) else rank + 1 for rank in table["rank"]]
     yield Section(
         "League table",
-        f"{result._counted(horizon)} ahead. A higher log predictive density is better; "
+        f"{span(result, horizon)} ahead. A higher log predictive density is better; "
         "for the losses and the minimum variance portfolio's volatility, lower is. dm_p is the "
         "Diebold-Mariano p-value against the best. Shaded rows form the model confidence set.",
         table=table.dropna(axis=1, how="all").rename(columns={"rank": "place"}),
@@ -163,7 +176,7 @@ def _sections(result: Backtest) -> Iterator[Section]:
         "lasting difference; a cliff is one day.",
         plot("bayes-factors"),
     )
-    if len(result._horizons) > 1:
+    if len(horizons(result)) > 1:
         yield Section(
             "Term structure",
             "Every horizon is scored on the same days. The table has the summed log densities.",
@@ -196,17 +209,17 @@ def _sections(result: Backtest) -> Iterator[Section]:
         "Only the variance is the model's. The tail is a Student-t fitted to earlier scored days.",
         table=_risk_table(result, "fitted-t"),
     )
-    both = {kind: result.portfolios(kind) for kind in ("minimum-variance", "target-return")}
+    both = {kind: result.portfolios(kind) for kind in get_args(PortfolioKind)}
     yield Section(
         "Portfolios",
-        f"Figures for one {result._unit}, with no costs. The target is the past mean return of "
-        f"{EQUAL}. The table is for {result._counted(horizon)} ahead.",
+        f"Figures for one {unit(result)}, with no costs. The target is the past mean return of "
+        f"{EQUAL}. The table is for {span(result, horizon)} ahead.",
         plot("portfolios"),
         pd.concat(both, names=["kind"]).xs(horizon, level="horizon"),
     )
 
 
-def _risk_table(result: Backtest, method: str) -> pd.DataFrame:
+def _risk_table(result: Tables, method: RiskMethod) -> pd.DataFrame:
     table = result.risk(method).drop(columns=["value_at_risk", "expected_shortfall"])
     table = table.rename(index=lambda level: f"{100 * level:g}%", level="level")
     return table.droplevel("portfolio") if result.forecasts.sizes["portfolio"] == 1 else table

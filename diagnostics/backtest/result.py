@@ -1,29 +1,18 @@
-"""A finished backtest, and its tables."""
+"""A finished backtest."""
 
-from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
-import numpy as np
-import pandas as pd
-import xarray as xr
+from matplotlib.figure import Figure
 
-from covzoo.data.errors import CovzooError
-from covzoo.data.labels import counted, day_name, listed, row_noun
-from covzoo.diagnostics.backtest import portfolios, risk, significance
-from covzoo.diagnostics.backtest.inputs import EQUAL, FORESIGHT
-from covzoo.kernels.compiled import Floats
-from covzoo.models.core.forecast import by_asset
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-LOSSES = ("log_predictive", "mad", "rmse", "qlike")
+from covzoo.data.labels import day_name, listed
+from covzoo.diagnostics.backtest.plots import PLOTS, PlotKind
+from covzoo.diagnostics.backtest.report import cell_output, report, verdict
+from covzoo.diagnostics.backtest.tables import Tables, chosen_horizon, span
+from covzoo.models.core.options import require_choice
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class Backtest:
+class Backtest(Tables):
     """The result of ``covzoo.backtest``. Where ``horizon`` is left out, it is the shortest.
 
     Attributes
@@ -39,279 +28,31 @@ class Backtest:
         The returns ``y``, and ``rcov`` if it was given, up to the last scored day.
     """
 
-    forecasts: xr.Dataset
-    refits: pd.DataFrame
-    data: xr.Dataset
-
     def __repr__(self) -> str:
         days = self.forecasts.indexes["time"]
         return (
-            f"<Backtest of {listed(self._names)} on {self._counted(len(days))}, "
+            f"<Backtest of {listed(self.refits.index.unique('model'))} on {span(self, len(days))}, "
             f"{day_name(days[0])} to {day_name(days[-1])}>"
         )
 
     def _repr_html_(self) -> str:
-        from covzoo.diagnostics.backtest.report import cell_output
-
         return cell_output(self)
 
-    def table(self, horizon: int | None = None) -> pd.DataFrame:
-        """The league table, best first by the log predictive density.
-
-        ``log_bayes_factor`` and the Diebold-Mariano ``dm_p`` are against the best. The models with
-        ``mcs_p`` above 0.1 form the 90 % model confidence set. ``volatility`` is that of the
-        minimum variance portfolio. Perfect foresight and models that failed come last, unranked.
-        """
-        horizon = self._horizon(horizon)
-        tests = self.tests(horizon=horizon)
-        scores = self._scores(horizon, False)
-        total = scores.pop("log_predictive")
-        columns = {"rank": pd.Series(range(len(tests)), tests.index, dtype="Int64")}
-        columns |= {"log_predictive": total, "log_bayes_factor": total - total[tests.index[0]]}
-        columns |= {"dm_p": tests["dm_p"], "mcs_p": tests["mcs_p"]} | dict(scores.items())
-        columns["volatility"] = self._portfolios(horizon, "minimum-variance")["volatility"]
-        rest = [name for name in (*self._complete, *self._names) if name not in tests.index]
-        order = pd.Index([*tests.index, *dict.fromkeys(rest)], name="model")
-        return pd.DataFrame(columns).reindex(order)
-
-    def scores(self, *, summed: bool = False) -> pd.DataFrame:
-        """By model and horizon: the summed log predictive density, and MAD, RMSE and QLIKE.
-
-        ``mc_error`` is the Monte Carlo error of that sum beyond one day. With ``summed``, the three
-        losses are of the covariance summed over the horizon, and not of its last day.
-        """
-        return self._by_horizon(lambda horizon: self._scores(horizon, summed))
-
-    def losses(
-        self, loss: str = "log_predictive", horizon: int | None = None, *, summed: bool = False
-    ) -> pd.DataFrame:
-        """Each day's loss (time, model), of which less is better.
-
-        It is minus the log density, or by ``loss`` the mean absolute error ("mad") or squared error
-        ("rmse") of the covariance's entries, or "qlike". Days with gaps are left out.
-        """
-        horizon = self._horizon(horizon)
-        if loss not in LOSSES:
-            raise CovzooError(f"loss must be one of {listed(LOSSES)}; not {loss!r}.")
-        chosen = self.forecasts.sel(model=self._complete, horizon=horizon)
-        if loss == "log_predictive":
-            if summed:
-                raise CovzooError('summed= goes with loss="mad", "rmse" or "qlike".')
-            return -chosen["log_predictive"].to_pandas().T[chosen["whole"].to_numpy()]
-        H = chosen["summed_covariance" if summed else "covariance"].to_numpy()
-        S = self._proxy(horizon if summed else 1)
-        if loss == "qlike":
-            daily = np.linalg.slogdet(H)[1] + np.einsum("mtij,tji->mt", np.linalg.inv(H), S)
-        else:
-            daily = (np.abs(H - S) ** (1 if loss == "mad" else 2)).mean(axis=(2, 3))
-        frame = pd.DataFrame(daily.T, chosen.indexes["time"], chosen.indexes["model"])
-        return frame[np.isfinite(S).all(axis=(1, 2))]
-
-    def tests(
-        self, loss: str = "log_predictive", horizon: int | None = None, *, summed: bool = False
-    ) -> pd.DataFrame:
-        """Models by their mean of :meth:`losses`, with the tests of whether the gaps are real.
-
-        ``dm`` and ``dm_p`` are Diebold and Mariano's statistic and p-value against the best, and
-        ``mcs_p`` is the p-value in the model confidence set.
-        """
-        horizon = self._horizon(horizon)
-        if not self._ranked:
-            raise CovzooError(f"No model got through all its refits. {self._failures()[0]}")
-        losses = self.losses(loss, horizon, summed=summed)[self._ranked]
-        if losses.empty:
-            raise CovzooError("No scored day is free of gaps and zeros. Score a longer period.")
-        mean = losses.mean().sort_values(kind="stable")
-        gaps = losses[mean.index[1:]].sub(losses[mean.index[0]], axis=0)
-        against = [significance.diebold_mariano(gaps[name].to_numpy(), horizon) for name in gaps]
-        table = pd.DataFrame([(np.nan, np.nan), *against], mean.index, ["dm", "dm_p"])
-        table.insert(0, "mean_loss", mean)
-        seed = int(self.forecasts.attrs["random_seed"])
-        return table.assign(mcs_p=significance.confidence_set(losses, horizon, seed))
-
-    def bayes_factors(self, against: str | None = None, horizon: int | None = None) -> pd.DataFrame:
-        """Cumulative log predictive Bayes factors (time, model) against a model, or the best."""
-        losses = self.losses(horizon=horizon)
-        against = losses[self._ranked].sum().idxmin() if against is None else against
-        if against not in losses:
-            raise CovzooError(f"against must be one of {listed(losses)}; not {against!r}.")
-        return losses.rsub(losses[against], axis=0).cumsum()
-
-    def risk(self, method: str = "predictive", horizon: int | None = None) -> pd.DataFrame:
-        """How value at risk and expected shortfall held, by portfolio, level and model.
-
-        The columns that end in ``_p`` are p-values, given one day ahead only. ``shortfall_ratio``
-        is the mean, over the hits, of the loss over the expected shortfall: ideally 1.
-
-        Parameters
-        ----------
-        method : {"predictive", "fitted-t", "normal"}
-            The quantile of the model's own simulated returns; or its standard deviation times the
-            quantile of a Student-t fitted to the backtest's earlier days, or of the normal law.
-        """
-        horizon, rows = self._horizon(horizon), {}
-        for portfolio in self.forecasts.indexes["portfolio"]:
-            losses = self._portfolio_losses(portfolio)
-            for level in self.forecasts.indexes["level"]:
-                for name in self._complete:
-                    tail = self._tail(method, name, horizon, portfolio, level)
-                    rows[portfolio, level, name] = risk.coverage(losses, *tail, level, horizon)
-        return pd.DataFrame.from_dict(rows, "index").rename_axis(["portfolio", "level", "model"])
-
-    def portfolios(
-        self, kind: str = "minimum-variance", *, target: float | None = None, expected: Any = None
-    ) -> pd.DataFrame:
-        """The daily volatility, mean, Sharpe ratio and turnover, by model and horizon.
-
-        Weights sum to one and may be negative. Equal weights are in the table too.
-
-        Parameters
-        ----------
-        kind : {"minimum-variance", "target-return"}
-        target : float, optional
-            The expected daily return to reach. By default that of equal weights.
-        expected : sequence or dict, optional
-            Each asset's expected return. By default its mean over the window before each forecast.
-        """
-        return self._by_horizon(lambda horizon: self._portfolios(horizon, kind, target, expected))
-
     def plot(
-        self, kind: str = "bayes-factors", horizon: int | None = None, *, figure: Any = None
-    ) -> "Figure":
+        self,
+        kind: PlotKind = "bayes-factors",
+        horizon: int | None = None,
+        *,
+        figure: Figure | None = None,
+    ) -> Figure:
         """Draw "bayes-factors", "term-structure", "losses", "tests", "risk" or "portfolios"."""
-        from covzoo.diagnostics.backtest.plots import PLOTS
-
-        if kind not in PLOTS:
-            raise CovzooError(f"kind must be one of {listed(PLOTS, len(PLOTS))}; not {kind!r}.")
-        return PLOTS[kind](self, self._horizon(horizon), figure)
+        require_choice("kind", kind, PlotKind)
+        return PLOTS[kind](self, chosen_horizon(self, horizon), figure)
 
     def verdict(self) -> str:
         """Which model wins, and whether the gap is beyond noise."""
-        from covzoo.diagnostics.backtest.report import verdict
-
         return str(verdict(self))
 
     def report(self, path: str | PathLike[str] = "backtest.html") -> Path:
         """Write one self-contained HTML page with the verdict, the plots and the tables."""
-        from covzoo.diagnostics.backtest.report import report
-
         return report(self, path)
-
-    @property
-    def _names(self) -> list[str]:
-        return self.refits.index.unique("model").tolist()
-
-    @property
-    def _complete(self) -> list[str]:
-        """The models with every forecast, perfect foresight included."""
-        failed = self.refits[self.refits["error"] != ""].index.unique("model")
-        return [name for name in self.forecasts.indexes["model"] if name not in failed]
-
-    @property
-    def _ranked(self) -> list[str]:
-        return [name for name in self._complete if name != FORESIGHT]
-
-    @property
-    def _horizons(self) -> list[int]:
-        return self.forecasts.indexes["horizon"].tolist()
-
-    @property
-    def _y(self) -> Floats:
-        return self.data["y"].to_numpy()[-self.forecasts.sizes["time"] :]
-
-    @property
-    def _unit(self) -> str:
-        """What a row stands for, such as "day" or "week"."""
-        return row_noun(self.data.indexes["time"])
-
-    def _counted(self, rows: int) -> str:
-        return counted(rows, self._unit)
-
-    def _horizon(self, horizon: int | None) -> int:
-        if horizon is not None and horizon not in self._horizons:
-            raise CovzooError(f"horizon must be one of {self._horizons}; not {horizon!r}.")
-        return self._horizons[0] if horizon is None else int(horizon)
-
-    def _by_horizon(self, table: Any) -> pd.DataFrame:
-        tables = {horizon: table(horizon) for horizon in self._horizons}
-        joined = pd.concat(tables, names=["horizon", "model"]).swaplevel()
-        return joined.loc[tables[self._horizons[0]].index]
-
-    def _proxy(self, days: int) -> Floats:
-        """The realized covariance, or the returns' outer product, summed up to each scored day."""
-        count = self.forecasts.sizes["time"]
-        recent = self.data.isel(time=slice(-(count + days - 1), None))
-        y = recent["y"].to_numpy()
-        daily = recent["rcov"].to_numpy() if "rcov" in recent else y[:, :, None] * y[:, None]
-        return np.lib.stride_tricks.sliding_window_view(daily, days, axis=0).sum(axis=-1)
-
-    def _scores(self, horizon: int, summed: bool) -> pd.DataFrame:
-        errors = self.forecasts["log_predictive_se"].sel(model=self._complete, horizon=horizon)
-        variances = errors.to_pandas().T[self.forecasts["whole"].to_numpy()] ** 2
-        table = {"log_predictive": -self.losses(horizon=horizon).sum()}
-        table["mc_error"] = np.sqrt(variances.sum(min_count=1))
-        table |= {loss: self.losses(loss, horizon, summed=summed).mean() for loss in LOSSES[1:]}
-        return pd.DataFrame(table | {"rmse": np.sqrt(table["rmse"])})
-
-    def _portfolio_losses(self, portfolio: str) -> Floats:
-        weights = self.forecasts["weights"].sel(portfolio=portfolio).to_numpy()
-        return -self._y[:, weights != 0] @ weights[weights != 0]
-
-    def _tail(
-        self, method: str, name: str, horizon: int, portfolio: str, level: float
-    ) -> tuple[Floats, Floats]:
-        own = self.forecasts.sel(model=name, horizon=horizon, portfolio=portfolio, level=level)
-        if method == "predictive":
-            return own["value_at_risk"].to_numpy(), own["expected_shortfall"].to_numpy()
-        if method not in ("fitted-t", "normal"):
-            raise CovzooError(f'method is "predictive", "fitted-t" or "normal"; not {method!r}.')
-        weights = own["weights"].to_numpy()
-        sd = np.sqrt(own["covariance"].to_numpy() @ weights @ weights)
-        z = self._portfolio_losses(portfolio) / sd
-        degrees = risk.NORMAL if method == "normal" else risk.fitted_degrees(z, horizon)
-        quantile, beyond = risk.student_tail(degrees, level)
-        return sd * quantile, sd * beyond
-
-    def _portfolios(
-        self, horizon: int, kind: str, target: float | None = None, expected: Any = None
-    ) -> pd.DataFrame:
-        H = self.forecasts["covariance"].sel(model=self._complete, horizon=horizon).to_numpy()
-        y, every = self._y, self.data["y"].to_numpy()
-        if kind == "target-return":
-            if expected is None:
-                origins = np.arange(len(every) - len(y), len(every)) - horizon
-                means = portfolios.past_means(every, origins, self.forecasts.attrs["window"])
-            else:
-                means = by_asset(expected, self.data["asset"].to_numpy().tolist())
-            if target is not None and not (isinstance(target, int | float) and np.isfinite(target)):
-                raise CovzooError(f"target is a daily return, such as 0.0002; not {target!r}.")
-            aim = means.mean(axis=-1) if target is None else target
-            weights = portfolios.target_return(H, means, aim)
-        elif kind == "minimum-variance" and target is None and expected is None:
-            weights = portfolios.minimum_variance(H)
-        else:
-            raise CovzooError(
-                'kind is "minimum-variance", or "target-return" with any of target= and expected=.'
-            )
-        held = dict(zip(self._complete, weights, strict=True))
-        held[EQUAL] = np.full(y.shape, 1 / y.shape[1])
-        rows = {name: portfolios.performance(each, y) for name, each in held.items()}
-        return pd.DataFrame.from_dict(rows, "index").rename_axis("model")
-
-    def _failures(self) -> list[str]:
-        failed = self.refits[self.refits["error"] != ""]
-        return [
-            f"{name!r} failed in {len(own)} of {counted(len(self.refits.loc[name]), 'refit')}, and "
-            f"is not ranked. With data up to {day_name(own.index[0][1])}: {own['error'].iloc[0]}"
-            for name, own in failed.groupby("model", sort=False)
-        ]
-
-    def _doubts(self) -> list[str]:
-        bad = self.refits[self.refits["convergence"] == "bad"]
-        if bad.empty:
-            return []
-        return [
-            f"{len(bad)} of {counted(len(self.refits), 'refit')} did not converge "
-            f"(of {listed(bad.index.unique('model'))}), which may cost those models some of their "
-            "score. The table of refits says why, and what to try."
-        ]

@@ -1,8 +1,9 @@
 """``covzoo.backtest``: plan the refits, run them, and lay their forecasts out by day."""
 
 from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
 from os import PathLike
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -12,45 +13,39 @@ from scipy.stats import norm
 from covzoo.data.errors import ConvergenceWarning, CovzooError, warn, whole_number
 from covzoo.diagnostics.backtest import inputs
 from covzoo.diagnostics.backtest.checkpoint import Checkpoint
-from covzoo.diagnostics.backtest.refit import Refit
+from covzoo.diagnostics.backtest.refit import DIMS, Refit
 from covzoo.diagnostics.backtest.result import Backtest
-from covzoo.diagnostics.backtest.schedule import Key, as_executor, run_all
+from covzoo.diagnostics.backtest.schedule import DaskClient, Key, as_executor, run_all
+from covzoo.diagnostics.backtest.tables import doubts, failures
+from covzoo.diagnostics.compare import FitOptions
 from covzoo.kernels.compiled import Array, Floats
+from covzoo.models.core.options import Data, Labelled
 from covzoo.models.core.spec import Spec
 
-_MATRIX, _TAIL = ("asset", "asset2"), ("portfolio", "level")
-_DIMS: dict[str, tuple[str, ...]] = {
-    "log_predictive": (),
-    "log_predictive_se": (),
-    "covariance": _MATRIX,
-    "summed_covariance": _MATRIX,
-    "value_at_risk": _TAIL,
-    "expected_shortfall": _TAIL,
-}
 _FACTS = {"spec": "", "convergence": "", "warm_start": False, "resumed": False}
 _FACTS |= {"seconds": np.nan, "warning": "", "error": ""}
 
 
 def backtest(
     specs: Mapping[str, Spec | Sequence[Spec]],
-    returns: Any,
+    returns: Data,
     *,
-    start: Any = None,
-    end: Any = None,
+    start: inputs.Day | None = None,
+    end: inputs.Day | None = None,
     horizons: int | Sequence[int] = (1,),
     refit_every: int | None = 250,
     window: int | None = None,
-    rcov: Any = None,
-    weights: Any = None,
+    rcov: Data | None = None,
+    weights: Labelled | Mapping[str, Labelled | None] | None = None,
     levels: float | Sequence[float] = (0.01, 0.05),
     simulations: int = 2000,
     warm_start: bool = True,
-    executor: Any = None,
+    executor: Executor | DaskClient | None = None,
     checkpoint: str | PathLike[str] | None = None,
     random_seed: int | None = None,
     progressbar: bool = True,
-    options: Mapping[str, Mapping[str, Any]] | None = None,
-    **fit_options: Any,
+    options: Mapping[str, Mapping[str, object]] | None = None,
+    **fit_options: Unpack[FitOptions],
 ) -> Backtest:
     """Forecast each day from the days before it with several models, and score them alike.
 
@@ -125,7 +120,7 @@ def backtest(
         raise CovzooError(f"Every refit failed. {facts.index[0][0]!r}: {facts['error'].iloc[0]}")
     coords = {"model": list(candidates), "time": data["time"].to_numpy()[scored[0] :]}
     coords |= {"horizon": steps, "level": tails, "portfolio": portfolios["portfolio"].to_numpy()}
-    coords |= dict.fromkeys(_MATRIX, data["asset"].to_numpy())
+    coords |= dict.fromkeys(DIMS["covariance"], data["asset"].to_numpy())
     forecasts = _by_day(refits, outcomes, coords, scored)
     if rcov is not None:
         bound = _foresight(data, scored, steps, portfolios.to_numpy(), tails)
@@ -136,12 +131,11 @@ def backtest(
     forecasts["weights"] = portfolios
     forecasts.attrs = {"random_seed": str(seed), "simulations": simulations}
     forecasts.attrs |= {"refit_every": every, "window": window or 0}
-    result = Backtest(forecasts, facts, data)
-    for sentence in result._failures():
+    for sentence in failures(facts):
         warn(sentence)
-    for sentence in result._doubts():
+    for sentence in doubts(facts):
         warn(sentence, ConvergenceWarning)
-    return result
+    return Backtest(forecasts, facts, data)
 
 
 def _blocks(scored: range, horizons: Array, every: int) -> dict[int, range]:
@@ -170,7 +164,7 @@ def _facts(refits: Mapping[Key, Refit], outcomes: Mapping[Key, dict[str, Array]]
 
 def _labelled(arrays: Mapping[str, Floats], coords: dict[str, Any]) -> xr.Dataset:
     lead = ("model", "time", "horizon")
-    return xr.Dataset({name: ((*lead, *_DIMS[name]), arrays[name]) for name in _DIMS}, coords)
+    return xr.Dataset({name: ((*lead, *DIMS[name]), arrays[name]) for name in DIMS}, coords)
 
 
 def _by_day(
@@ -181,7 +175,7 @@ def _by_day(
 ) -> xr.Dataset:
     arrays = {
         name: np.full([len(coords[dim]) for dim in ("model", "time", "horizon", *dims)], np.nan)
-        for name, dims in _DIMS.items()
+        for name, dims in DIMS.items()
     }
     for key, refit in refits.items():
         if "error" not in outcomes[key]:

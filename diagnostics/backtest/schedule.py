@@ -2,10 +2,10 @@
 
 from collections import deque
 from collections.abc import Mapping
-from concurrent.futures import FIRST_COMPLETED, Future, wait
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Protocol, runtime_checkable
 
 import cloudpickle
 import numpy as np
@@ -20,9 +20,14 @@ Key = tuple[str, int]
 """A model's name, and the number of its refit."""
 
 
-def as_executor(executor: Any) -> Any:
+@runtime_checkable
+class DaskClient(Protocol):
+    def get_executor(self, *, pure: bool) -> Executor: ...
+
+
+def as_executor(executor: Executor | DaskClient | None) -> Executor | None:
     """A Dask client as a ``concurrent.futures`` executor; any other as it is."""
-    if hasattr(executor, "get_executor"):
+    if isinstance(executor, DaskClient):
         return executor.get_executor(pure=False)
     if executor is not None and (isinstance(executor, type) or not hasattr(executor, "submit")):
         raise CovzooError(
@@ -35,7 +40,7 @@ def as_executor(executor: Any) -> Any:
 def run_all(
     refits: Mapping[Key, Refit],
     warm_start: bool,
-    executor: Any,
+    executor: Executor | None,
     store: checkpoint.Checkpoint,
     progressbar: bool,
 ) -> dict[Key, dict[str, Array]]:

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from pytensor.configparser import parse_config_string
 
-from covzoo._caches import find_writable_caches
+from covzoo.caches import find_writable_caches
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="Windows is left alone")
 

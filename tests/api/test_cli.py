@@ -10,7 +10,7 @@ import pytest
 
 import covzoo as cz
 from covzoo.cli import main
-from covzoo.commands import _options
+from covzoo.commands import flags
 from covzoo.data.errors import warn
 from support.factor_sv import simulate
 
@@ -45,7 +45,7 @@ def test_each_file_has_its_flags_and_is_said(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     taken = {}
     monkeypatch.setattr(
-        _options, "fit_and_write", lambda _, data, __, **more: taken.update(more, data=data)
+        flags, "fit_and_write", lambda _, data, __, **more: taken.update(more, data=data)
     )
     rcov = cz.datasets.fx_rcov(["EUR", "JPY"], "2010", "2011")
     returns = rcov["returns"].to_pandas()
@@ -100,6 +100,16 @@ def test_a_warning_is_shown_once(capsys, monkeypatch):
     monkeypatch.setattr("covzoo.commands.report.run", lambda _: [warn(x) for x in "aba"])
     assert main(["report", "fit.nc"]) == 0
     assert capsys.readouterr().err == "warning: a\nwarning: b\n"
+
+
+def test_help_offers_the_choices_of_each_model(capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "1000")
+    with pytest.raises(SystemExit):
+        main(["fit", "--help"])
+    shown = capsys.readouterr().out
+    assert re.search(r"--errors VALUE +{normal,t} in .*factor-sv", shown)
+    assert re.search(r"--structure VALUE .*{full,diagonal,scalar} in bekk", shown)
+    assert "--jumps, --no-jumps" in shown
 
 
 def test_demo(tmp_path):

@@ -1,10 +1,14 @@
 """A program written against a release keeps working. Run this file to pin what is new."""
 
+import ast
 import inspect
 import json
 from pathlib import Path
 
+import pytest
+
 import covzoo as cz
+from covzoo.diagnostics.compare import FitOptions
 from covzoo.models.parts.tracing import RECORDED
 
 PINNED = Path(__file__).with_name("public_interface.json")
@@ -18,7 +22,8 @@ def interface():
     found = {name: getattr(cz, name) for name in cz.__all__ if name != "datasets"}
     found |= {f"datasets.{name}": getattr(cz.datasets, name) for name in ("fx", "fx_rcov")}
     for name, cls in list(found.items()):
-        if inspect.isclass(cls) and not issubclass(cls, Exception):
+        # The members of a distribution are PyMC's.
+        if inspect.isclass(cls) and not issubclass(cls, Exception | cz.InverseWishart):
             for member, value in inspect.getmembers(
                 cls, lambda v: inspect.isroutine(v) or isinstance(v, property)
             ):
@@ -51,6 +56,29 @@ def test_nothing_pinned_is_lost_and_nothing_public_is_unpinned():
     pinned, current = json.loads(PINNED.read_text()), interface()
     assert set(current) == set(pinned)
     assert [name for name in pinned if not accepts(current[name], pinned[name])] == []
+
+
+def test_editors_are_shown_the_names_that_a_program_gets():
+    """scripts/typecheck.sh has mypy reveal their types."""
+    tree = ast.parse(inspect.getsource(cz))
+    [block] = [n for n in tree.body if ast.unparse(n).startswith("if TYPE_CHECKING:")]
+    assert sorted(alias.name for line in block.body for alias in line.names) == sorted(cz.__all__)
+    shown = {}
+    exec(ast.unparse(block.body), shown)
+    assert all(getattr(cz, name) is shown[name] for name in cz.__all__)
+    with pytest.raises(AttributeError, match="FactorSv"):
+        _ = cz.FactorSv
+
+
+def test_the_inverse_wishart_keeps_its_older_path():
+    from covzoo.models.distributions.inverse_wishart import InverseWishart
+
+    assert InverseWishart is cz.InverseWishart
+
+
+def test_a_backtest_passes_on_every_option_of_fit():
+    its_own = {"self", "data", "model", "more_data", "random_seed", "progressbar"}
+    assert set(FitOptions.__annotations__) == {*inspect.signature(cz.Spec.fit).parameters} - its_own
 
 
 def test_a_recursion_may_call_all_that_it_was_promised():

@@ -6,13 +6,17 @@ import argparse
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from covzoo.commands._options import given, names
+import covzoo as cz
+from covzoo.commands.flags import given, names
 from covzoo.data.errors import CovzooError
 
 if TYPE_CHECKING:
-    from covzoo.models.core.fit import Fit
+    import pandas as pd
+    import xarray as xr
+
+    type Data = pd.DataFrame | xr.DataArray
 
 # The flags for any file, for a part of one, for returns, and for realized covariances.
 SPELLING = ("dayfirst", "decimal", "encoding", "repeated")
@@ -21,7 +25,7 @@ RETURNS = ("kind", "columns", "field", "skip_days", "missing")
 MATRICES = ("layout", "assets")
 
 
-def add_common(add: Callable[..., Any]) -> None:
+def add_common(add: Callable[..., object]) -> None:
     """The flags that every command has which reads data."""
     add("--kind", choices=["auto", "prices", "returns"], help="what a daily file's numbers are")
     add("--field", metavar="NAME", help="of Open, Close and so on (default: Adj Close, or Close)")
@@ -47,8 +51,8 @@ def add_reading(parser: argparse.ArgumentParser, second: str) -> None:
 
 
 def read(
-    reader: Callable[..., Any], args: argparse.Namespace, without: tuple[str, ...] = ()
-) -> Any:
+    reader: Callable[..., Data], args: argparse.Namespace, without: tuple[str, ...] = ()
+) -> Data:
     """The data in FILE. The flags in `without` are meant for another file."""
     flags = [name for name in (*SPELLING, *PART, *RETURNS, *MATRICES) if name not in without]
     options = given(args, tuple(flags))
@@ -63,8 +67,8 @@ def read(
 
 
 def read_second(
-    reader: Callable[..., Any], args: argparse.Namespace, second: str, own: tuple[str, ...]
-) -> Any:
+    reader: Callable[..., Data], args: argparse.Namespace, second: str, own: tuple[str, ...]
+) -> Data:
     """The data in the file that the flag `second` names, which takes the flags in `own`."""
     path, options = getattr(args, second), given(args, (*SPELLING, *own))
     options |= {part: getattr(args, f"{second}_{part}") for part in PART}
@@ -80,18 +84,17 @@ def fit_path(path: Path) -> Path:
     return path / "fit.nc" if path.is_dir() else path
 
 
-def read_fit(path: Path) -> Fit:
+def read_fit(path: Path) -> cz.Fit:
     """A saved fit, after saying what it is of."""
-    from covzoo.models.core.loading import load
     from covzoo.models.core.overview import facts, model_name
 
-    fit = load(fit_path(path))
+    fit = cz.load(fit_path(path))
     size = f"{len(fit.assets)} series; days: {facts(fit.record)['Days']}"
     print(f"Read {fit_path(path)} as a fit of {model_name(fit.spec, fit.record)} to {size}.")
     return fit
 
 
-def _announced(data: Any, path: str) -> Any:
+def _announced(data: Data, path: str) -> Data:
     if read_as := data.attrs.get("read_as"):
         print(f"{path}: {read_as}", flush=True)
     return data

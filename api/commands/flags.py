@@ -10,15 +10,17 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import covzoo as cz
 from covzoo.data.errors import ConvergenceWarning, CovzooError
 
 if TYPE_CHECKING:
-    from covzoo.models.core.spec import Spec
+    import pandas as pd
+    import xarray as xr
 
 _SAMPLING = ("draws", "tune", "chains", "cores", "thin", "random_seed")
 
 
-def value(text: str) -> Any:
+def value(text: str) -> object:
     """A flag's text as JSON if it is JSON, as a list if it has commas, and otherwise as text."""
     try:
         return json.loads(text)
@@ -40,7 +42,11 @@ def weights(text: str) -> list[float] | dict[str, float]:
         raise argparse.ArgumentTypeError("write 0.6,0.4 or EUR=0.6,JPY=0.4") from None
 
 
-def add_seed(add: Callable[..., Any], default: int | None = None) -> None:
+def add_out(add: Callable[..., object], default: str, about: str = "") -> None:
+    add("--out", type=Path, default=default, metavar="DIR", help=f"default: {default}{about}")
+
+
+def add_seed(add: Callable[..., object], default: int | None = None) -> None:
     add("--seed", "--random-seed", dest="random_seed", type=int, default=default, metavar="N")
 
 
@@ -72,21 +78,22 @@ def writable_folder(folder: Path) -> None:
         raise CovzooError(f"Cannot write in {folder} ({error.strerror}). Change --out.") from error
 
 
-def fit_and_write(spec: Spec, data: Any, folder: Path, **options: Any) -> None:
+def fit_and_write(
+    spec: cz.Spec, data: pd.DataFrame | xr.DataArray, folder: Path, **options: Any
+) -> None:
     """Fit, then write the fit, its summary and its report, and give the verdict."""
     from covzoo.data.write import write_table
-    from covzoo.diagnostics.report import report
-    from covzoo.diagnostics.summary import summary
     from covzoo.models.inference.convergence import judge
 
     writable_folder(folder)
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         fit = spec.fit(data, **options)
     # A run cut short must not replace a whole one.
-    tag = "-interrupted" * bool(fit.idata.attrs.get("interrupted") and (folder / "fit.nc").exists())
+    partial = fit.idata.attrs.get("interrupted") and (folder / "fit.nc").exists()
+    tag = "-interrupted" if partial else ""
     paths = [folder / name for name in (f"fit{tag}.nc", f"summary{tag}.csv", f"report{tag}.html")]
     fit.save(paths[0])
     print(*fit.notes, judge(fit.idata), sep="\n")
-    write_table(summary(fit).rename_axis("parameter"), paths[1])
-    report(fit, paths[2])
+    write_table(cz.summary(fit).rename_axis("parameter"), paths[1])
+    cz.report(fit, paths[2])
     print(f"Wrote {paths[0]}, {paths[1]} and {paths[2]}")
