@@ -54,8 +54,8 @@ def _help(options: dict[str, list[object]]) -> str:
     """Which models have an option, and the choices that each offers."""
     groups = defaultdict(list)
     for model, kinds in options.items():
-        words = [kind for kind in kinds if isinstance(kind, str)]
-        others = ",..." if len(words) < len(kinds) else ""
+        words = dict.fromkeys(kind for kind in kinds if isinstance(kind, str))
+        others = ",..." if any(kind not in words for kind in kinds) else ""
         groups[f"{{{','.join(words)}{others}}} in " if words else ""].append(model)
     return "; ".join(
         choices + ("every model" if len(names) == len(models()) else ", ".join(names))

@@ -68,9 +68,8 @@ def path_recorder(panel: Panel, data: xr.Dataset) -> Recorder:
 def _add_moments(panel: Panel, values: Values, sums: dict[str, Floats]) -> None:
     assets, days = panel.assets, panel.days
     if not sums:
-        shapes: dict[str, int] = dict.fromkeys(
-            where(volatility=True, jump_probability=panel.has_jumps), assets
-        )
+        names = where(volatility=True, jump_probability=panel.has_jumps)
+        shapes = {name: assets for name in names}
         if assets <= _ASSETS_IN_PAIRS:
             shapes |= dict.fromkeys(["covariance", "correlation"], assets * (assets + 1) // 2)
         sums |= {name: np.zeros((rows, days)) for name, rows in shapes.items()}

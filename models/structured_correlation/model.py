@@ -33,7 +33,6 @@ from covzoo.models.structured_correlation.law import (
 )
 from covzoo.models.structured_correlation.results import CorrelationResults
 from covzoo.models.structured_correlation.sweep import CorrelationInference
-from covzoo.samplers.numpy_function import NumpyFunction
 
 Correlation = Literal["exchangeable", "ar1", "ma", "box-cox"]
 CORRELATIONS = get_args(Correlation)
@@ -140,7 +139,7 @@ class StructuredCorrelation(Spec):
     def _require_valid(self, structure: Correlations, parameters: Mapping[str, Any]) -> None:
         """Refuse fixed parameters that give no correlation matrix."""
         if not pm.pytensorf.rvs_in_graph(list(parameters.values())):
-            values = {name: NumpyFunction(value)({}) for name, value in parameters.items()}
+            values = {name: x.eval(mode="FAST_COMPILE") for name, x in parameters.items()}
             constant = Correlations(structure.layout, structure.on_garps, dynamic=False)
             require_positive_definite(evaluator(constant)(values, np.zeros((1, 0))))
 

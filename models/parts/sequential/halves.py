@@ -10,8 +10,8 @@ import numpy as np
 from covzoo.data.errors import CovzooError
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.diagonal_filter import daily_factors, diagonal_filter, diagonal_spreads
-from covzoo.kernels.matrix_dlm.filter import state_gains, state_means
-from covzoo.kernels.uwar.filter import uwar_filter
+from covzoo.kernels.root_filter import root_filter
+from covzoo.kernels.state_filter import state_gains, state_means
 
 State = dict[str, Floats]
 """What a filter knows after a day: ``root`` and ``n``, and for a moving mean ``m`` and ``P``."""
@@ -120,7 +120,7 @@ class AutoregressiveScale:
     def _move(
         self, e: Floats, z: Floats, exposure: Floats, root: Floats, simulate: bool, factors: Floats
     ) -> tuple[Floats, Floats]:
-        return uwar_filter(
+        return root_filter(
             e, z, self.A, self.k, exposure, self.lambda_root, root, simulate, factors
         )
 
