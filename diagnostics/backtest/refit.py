@@ -233,26 +233,6 @@ def log_density_ahead(
     """The log density of each ``y[i]`` on day ``steps[i]``, and its Monte Carlo error."""
     with np.errstate(invalid="ignore"):  # A missing day has no density.
         given = fit.results.log_density_ahead(steps, y, paths, rng)
-        if given is None:
-            given = along_paths(fit, steps, y, paths, rng)
         mean = logsumexp(given, axis=0) - np.log(len(given))
         # A single row is exact, or a filter's own mean: its error is unknown either way.
         return mean, np.exp(given - mean).std(axis=0) / np.sqrt(len(given) - 1 or np.nan)
-
-
-def along_paths(fit: Fit, steps: Array, y: Floats, paths: int, rng: np.random.Generator) -> Floats:
-    """``Results.log_density_ahead`` for any model of returns, by its public methods alone."""
-    if fit.spec.of_rcov:
-        raise fit.results.lacks("densities beyond one day ahead")
-    last = fit.record.data.indexes["time"][-1]
-    unit = pd.Timedelta(days=1) if isinstance(last, pd.Timestamp) else 1
-    days = pd.Index([last + unit * step for step in range(1, steps[-1] + 1)])
-    seed = int(rng.integers(2**31))
-    draws = fit.forecast(int(steps[-1]), draws=paths, random_seed=seed).draws.to_numpy()
-    densities = np.empty((paths, len(steps)))
-    for row, i in np.ndindex(densities.shape):
-        new = pd.DataFrame(
-            np.vstack([draws[row, : steps[i] - 1], y[i]]), days[: steps[i]], fit.assets
-        )
-        densities[row, i] = fit.log_predictive(new)[-1]
-    return densities

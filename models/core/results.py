@@ -43,13 +43,13 @@ class Results:
 
     def log_density_ahead(
         self, steps: Array, y: Floats, paths: int, rng: np.random.Generator
-    ) -> Floats | None:
+    ) -> Floats:
         """Log densities (path, i) of the returns ``y[i]``, ``steps[i]`` days after the fit's last.
 
         Each is given one simulated path, so the densities' mean is the predictive density. The
-        steps rise. None leaves it to :meth:`log_predictive` along each path, which is slow.
+        steps rise.
         """
-        return None
+        raise self.lacks("densities beyond one day ahead")
 
     def update(self, new: Data) -> xr.DataTree:
         raise self.lacks("update")

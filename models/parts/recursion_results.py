@@ -146,7 +146,7 @@ class RecursionResults(Results):
 
     def log_density_ahead(
         self, steps: Array, y: Floats, paths: int, rng: np.random.Generator
-    ) -> Floats | None:
+    ) -> Floats:
         each = -(-paths // _count(self.record))
         return np.concatenate(
             [r.ahead(state, steps, _less(y, mean), each, rng) for r, mean, state in self.kept()]

@@ -131,7 +131,7 @@ class LatentWishartResults(Results):
 
     def log_density_ahead(
         self, steps: Array, y: Floats, paths: int, rng: np.random.Generator
-    ) -> Floats | None:
+    ) -> Floats:
         return WishartFilter(self.record, None, self.outside).ahead(steps, y, rng)
 
     def update(self, new: Data, particles: int | None = None) -> xr.DataTree:

@@ -1,12 +1,13 @@
 """The predictive density several days ahead, against slower ways to the same number."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 from scipy.special import logsumexp
 
 import covzoo as cz
-from covzoo.diagnostics.backtest.refit import along_paths, log_density_ahead
+from covzoo.diagnostics.backtest.refit import log_density_ahead
 from covzoo.models.core.catalogue import catalogue
 from covzoo.models.inference.likelihood import LikelihoodInference
 from support.backtests import RETURNS, realized
@@ -46,7 +47,18 @@ def test_long_paths_are_filtered_in_stretches_without_a_seam():
     np.testing.assert_allclose(fit.results.log_density_ahead(steps, Y, 3, rng()), plain)
 
 
-def test_a_model_without_the_hook_gets_the_same_density():
+def along_paths(fit, steps, y, paths, rng):
+    """The densities by a fit's public methods alone."""
+    days = pd.date_range(RETURNS.index[-1], periods=steps[-1] + 1)[1:]
+    draws = fit.forecast(steps[-1], draws=paths, random_seed=int(rng.integers(2**31))).draws.values
+    densities = np.empty((paths, len(steps)))
+    for row, i in np.ndindex(densities.shape):
+        new = np.vstack([draws[row, : steps[i] - 1], y[i]])
+        densities[row, i] = fit.log_predictive(pd.DataFrame(new, days[: steps[i]], fit.assets))[-1]
+    return densities
+
+
+def test_log_predictive_along_forecast_paths_gives_the_same_density():
     fit, steps = quick_fit(cz.EWMA(0.9), RETURNS), np.array([3])
     slow = along_paths(fit, steps, Y[:1], 60, rng())
     fast = fit.results.log_density_ahead(steps, Y[:1], 600, rng())
