@@ -193,12 +193,13 @@ def _held_out(
     seed = int(fit.idata.attrs["random_seed"]) if random_seed is None else random_seed
     settings |= {"random_seed": seed} | options
     before, after = (fit.record.data.isel(time=days) for days in (slice(-last), slice(-last, None)))
+    x = [part.get("x") for part in (before, after)]
     if "rcov" not in fit.record.data:
-        earlier = fit.spec.fit(before["y"], **settings)
-        return earlier, earlier.log_predictive(after["y"])
+        earlier = fit.spec.fit(before["y"], x=x[0], **settings)
+        return earlier, earlier.log_predictive(after["y"], x=x[1])
     returns = [part["y"] if of == "y" else None for part in (before, after)]
-    earlier = fit.spec.fit(before["rcov"], returns=returns[0], **settings)
-    return earlier, earlier.log_predictive(after["rcov"], returns=returns[1])
+    earlier = fit.spec.fit(before["rcov"], returns=returns[0], x=x[0], **settings)
+    return earlier, earlier.log_predictive(after["rcov"], returns=returns[1], x=x[1])
 
 
 def _stack(scores: pd.DataFrame) -> pd.DataFrame:

@@ -19,6 +19,7 @@ from covzoo.data.labels import at_day
 from covzoo.diagnostics.compare import compare
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.models.core.fit import Fit
+from covzoo.models.core.regressors import reads_regressors, with_regressors
 from covzoo.models.core.spec import Spec
 from covzoo.models.inference.convergence import judge
 
@@ -114,13 +115,22 @@ def _arguments(spec: Spec, days: xr.Dataset) -> tuple[pd.DataFrame | xr.DataArra
     return (days["rcov"], {"returns": returns}) if spec.of_rcov else (returns, {})
 
 
+def regressors_for(spec: Spec, days: xr.Dataset) -> xr.DataArray | None:
+    """The days' ``x``, if the spec reads it."""
+    if "x" not in days:
+        return None
+    data, more = _arguments(spec, days)
+    dataset = with_regressors(spec.prepare(data, **more), days["x"])
+    return days["x"] if reads_regressors(spec.graph, dataset) else None
+
+
 def _best_fit(refit: Refit) -> tuple[Fit, dict[str, Any]]:
     origin = refit.origins[0]
     known, fits, warmed = refit.days(refit.offset, origin + 1), [], []
     facts: dict[str, Any] = {}
     for number, spec in enumerate(refit.candidates):
         data, more = _arguments(spec, known)
-        options = more | refit.options
+        options = more | refit.options | {"x": regressors_for(spec, known)}
         options.update(random_seed=refit.seed_at(origin, 0), progressbar=False)
         prefix = f"{_WARM}{number}/"
         earlier = {k.removeprefix(prefix): v for k, v in refit.warm.items() if k.startswith(prefix)}
@@ -182,13 +192,15 @@ def _forecasts(refit: Refit, fit: Fit) -> dict[str, Any]:
     }
     density, error = found["log_predictive"], found["log_predictive_se"]
 
-    if horizons[0] == 1 and origins[0] + 1 >= refit.first:
+    # A day's x is not known on its eve, so every density is then a mean over simulated x.
+    with_x = "x" in fit.record.data
+    if horizons[0] == 1 and origins[0] + 1 >= refit.first and not with_x:
         new, more = _arguments(spec, refit.days(origins[0] + 1, origins[-1] + 2))
         density[:, 0] = fit.log_predictive(new, **more).to_numpy()
     for row, origin in enumerate(origins):
         if row:
-            new, more = _arguments(spec, refit.days(origin, origin + 1))
-            fit = fit.update(new, **more)
+            new, more = _arguments(spec, day := refit.days(origin, origin + 1))
+            fit = fit.update(new, x=day["x"] if with_x else None, **more)
         wanted = (origin + horizons >= refit.first) & (origin + horizons < refit.stop)
         if not wanted.any():
             continue
@@ -200,7 +212,7 @@ def _forecasts(refit: Refit, fit: Fit) -> dict[str, Any]:
         found["summed_covariance"][row] = covariance.cumsum(axis=0)[horizons - 1]
         losses = -forecast.draws.to_numpy()[:, horizons - 1] @ refit.weights.T
         found["value_at_risk"][row], found["expected_shortfall"][row] = _tails(losses, refit.levels)
-        if (later := wanted & (horizons > 1)).any():
+        if (later := wanted & ((horizons > 1) | with_x)).any():
             steps, rng = horizons[later], np.random.default_rng(refit.seed_at(origin, 2))
             paths = -(-refit.simulations // PATHS_PER_DENSITY)
             density[row, later], error[row, later] = log_density_ahead(

@@ -13,13 +13,14 @@ from scipy.stats import norm
 from covzoo.data.errors import ConvergenceWarning, CovzooError, warn, whole_number
 from covzoo.diagnostics.backtest import inputs
 from covzoo.diagnostics.backtest.checkpoint import Checkpoint
-from covzoo.diagnostics.backtest.refit import DIMS, Refit
+from covzoo.diagnostics.backtest.refit import DIMS, Refit, regressors_for
 from covzoo.diagnostics.backtest.result import Backtest
 from covzoo.diagnostics.backtest.schedule import DaskClient, Key, as_executor, run_all
 from covzoo.diagnostics.backtest.tables import doubts, failures
 from covzoo.diagnostics.compare import FitOptions
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.models.core.options import Data, Labelled
+from covzoo.models.core.regressors import with_regressors
 from covzoo.models.core.spec import Spec
 
 _FACTS = {"spec": "", "convergence": "", "warm_start": False, "resumed": False}
@@ -36,6 +37,7 @@ def backtest(
     refit_every: int | None = 250,
     window: int | None = None,
     rcov: Data | None = None,
+    x: Data | None = None,
     weights: Labelled | Mapping[str, Labelled | None] | None = None,
     levels: float | Sequence[float] = (0.01, 0.05),
     simulations: int = 2000,
@@ -66,6 +68,9 @@ def backtest(
     rcov : DataArray (time, asset, asset2), optional
         Realized covariances: the data of the models that take them, the proxy that covariance
         forecasts are held against, and the source of the entry "perfect foresight".
+    x : DataFrame or Series, optional
+        Regressors, for the models whose hooks read them. No forecast or density reads a row dated
+        after its origin: those are simulated.
     weights : sequence or dict, optional
         The portfolio whose value at risk is forecast, or several by name. By default equal weights.
     levels : sequence of float
@@ -98,7 +103,16 @@ def backtest(
     settings = inputs.fit_options(candidates, fit_options, options)
     data, steps = inputs.dataset(returns, rcov), inputs.horizons(horizons)
     scored = inputs.scored_days(data.indexes["time"], start, end, int(steps[-1]), window)
-    data = data.isel(time=slice(scored.stop))
+    if isinstance(data.indexes["time"], pd.DatetimeIndex):  # x need not go beyond the end.
+        data = data.isel(time=slice(scored.stop))
+    data = with_regressors(data, x).isel(time=slice(scored.stop))
+    known = data.isel(time=slice(scored[0]))
+    every_spec = [spec for entry in candidates.values() for spec in entry]
+    if x is not None and all(regressors_for(spec, known) is None for spec in every_spec):
+        raise CovzooError(
+            "No model reads x. Give a hook a parameter of that name, as in "
+            "mean_term(self, returns, x), or leave x out."
+        )
     portfolios = inputs.portfolios(weights, data["asset"].to_numpy().tolist())
     simulations = whole_number("simulations", simulations, 20)
     tails, pool = inputs.levels(levels, simulations), as_executor(executor)
@@ -135,7 +149,7 @@ def backtest(
         warn(sentence)
     for sentence in doubts(facts):
         warn(sentence, ConvergenceWarning)
-    return Backtest(forecasts, facts, data)
+    return Backtest(forecasts, facts, data.drop_dims("regressor", errors="ignore"))
 
 
 def _blocks(scored: range, horizons: Array, every: int) -> dict[int, range]:

@@ -18,6 +18,7 @@ from covzoo.models.cholesky_garch.inputs import standardiser, with_first_varianc
 from covzoo.models.cholesky_garch.law import CHOLESKY_GARCH
 from covzoo.models.cholesky_garch.results import CholeskyResults
 from covzoo.models.cholesky_garch.sweep import CholeskyInference
+from covzoo.models.core.hooks import call_hook
 from covzoo.models.core.options import Data
 from covzoo.models.core.priors import where
 from covzoo.models.core.record import Record
@@ -128,7 +129,7 @@ class CholeskyGARCH(Spec):
                 *garps.pairs,
                 pm.Data("standardiser", standardiser(data)),
                 observed=data["y"].to_numpy(),
-                mean=mu + self.mean_term(data["y"]),
+                mean=mu + call_hook(self.mean_term, data, data["y"]),
             )
         return model
 

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from copy import copy
+from dataclasses import replace
 from os import PathLike
 from typing import Any, Protocol
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import xarray as xr
 
@@ -17,6 +19,7 @@ from covzoo.models.core.forecast import Forecast
 from covzoo.models.core.options import Data, Options, call
 from covzoo.models.core.overview import fit_card, model_name
 from covzoo.models.core.record import Record
+from covzoo.models.core.regressors import as_regressors, rows_ahead
 from covzoo.models.core.results import Results
 from covzoo.models.core.saving import save
 from covzoo.models.inference.memory import require_memory
@@ -109,11 +112,18 @@ class Fit[S: Fitted]:
         return self._path("volatility", quantiles, assets)
 
     def forecast(
-        self, steps: int = 1, *, draws: int = 10_000, random_seed: int | None = None
+        self,
+        steps: int = 1,
+        *,
+        draws: int = 10_000,
+        random_seed: int | None = None,
+        x: Data | None = None,
     ) -> Forecast:
         """Forecast the next ``steps`` days from ``draws`` simulated paths.
 
         Without a ``random_seed`` the fit's own is used, so a fit always gives the same forecast.
+        With ``x``, a row of regressors for each step, the forecast is conditional on them. Without
+        it, any regressors are simulated from their own past, so that their risk is in the forecast.
         """
         steps, draws = whole_number("steps", steps, 1), whole_number("draws", draws, 1)
         self.record.require_structure("forecasts")
@@ -123,20 +133,34 @@ class Fit[S: Fitted]:
             f"A forecast of {draws:,} paths of {steps:,} steps for {assets:,} assets",
             "Lower draws= or steps=.",
         )
-        return self.results.forecast(steps, draws, self.record.rng(random_seed))
+        if (rows := self._regressors(x, needed=False)) is not None:
+            rows = rows_ahead(rows, self.record.data.indexes["time"], steps)
+        forecast = self._given(rows).forecast(steps, draws, self.record.rng(random_seed))
+        if "x" in self.record.data:
+            for array in (forecast.covariance, forecast.draws):
+                array.attrs["x"] = "simulated from its past" if x is None else "as given"
+        return forecast
 
-    def log_predictive(self, new: Data | None = None, **options: Any) -> xr.DataArray:
-        """For each day, log p(y_t | all before t): of the ``new`` days, or else the fitted ones."""
+    def log_predictive(
+        self, new: Data | None = None, *, x: Data | None = None, **options: Any
+    ) -> xr.DataArray:
+        """For each day, log p(y_t | all before t): of the ``new`` days, or else the fitted ones.
+
+        A fit with regressors needs the new days' ``x``, and each density is conditional on it.
+        """
         self.record.require_structure("predictive densities")
-        return call(self.spec, self.results.log_predictive, new, **options)
+        results = self._given(self._regressors(x, needed=new is not None))
+        return call(self.spec, results.log_predictive, new, **options)
 
-    def update(self, new: Data, **more_data: Any) -> "Fit[S]":
-        """A fit whose state has moved through the ``new`` days, with the parameters as fitted."""
+    def update(self, new: Data, *, x: Data | None = None, **more_data: Any) -> "Fit[S]":
+        """A fit whose state has moved through the ``new`` days, with the parameters as fitted.
+
+        A fit with regressors needs the new days' ``x``.
+        """
         self.record.require_structure("updates")
         updated = copy(self)
-        updated.record = self.record.continued(
-            call(self.spec, self.results.update, new, **more_data)
-        )
+        results = self._given(self._regressors(x, needed=True))
+        updated.record = self.record.continued(call(self.spec, results.update, new, **more_data))
         return updated
 
     def checks(self) -> dict[str, Check]:
@@ -146,6 +170,19 @@ class Fit[S: Fitted]:
     def save(self, path: str | PathLike[str]) -> None:
         """Write one netCDF file, which ``covzoo.load`` and ArviZ open."""
         save(self.spec, self.record, path)
+
+    def _regressors(self, x: Data | None, needed: bool) -> pd.DataFrame | None:
+        data = self.record.idata["observed_data"]
+        if "x" not in data:
+            if x is not None:
+                raise CovzooError("This fit has no regressors. Leave x out, or fit with x=.")
+            return None
+        if x is None and needed:
+            raise CovzooError("This fit has regressors. Pass those of the new days too, as x=.")
+        return None if x is None else as_regressors(x, data["regressor"].to_numpy().tolist())
+
+    def _given(self, x: pd.DataFrame | None) -> Results:
+        return self.results if x is None else self.spec.results(replace(self.record, later_x=x))
 
     def _path(self, kind: Kind, quantiles: Quantiles, assets: Assets) -> xr.DataArray:
         every = self.assets

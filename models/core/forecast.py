@@ -33,9 +33,10 @@ class Forecast:
 
     def __repr__(self) -> str:
         paths, steps, assets = self.draws.shape
+        regressors = f", with x {self.draws.attrs['x']}" if "x" in self.draws.attrs else ""
         return (
             f"<Forecast of {counted(assets, 'asset')} over {counted(steps, 'step')}, "
-            f"from {counted(paths, 'simulated path')}>"
+            f"from {counted(paths, 'simulated path')}{regressors}>"
         )
 
     def _repr_html_(self) -> str:

@@ -1,16 +1,19 @@
 """A fit's draws and data, as its results read them."""
 
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import xarray as xr
 
 from covzoo.data.errors import CovzooError
-from covzoo.kernels.compiled import Array
+from covzoo.kernels.compiled import Array, Floats
+from covzoo.models.core.regressors import rows_of
+from covzoo.models.parts.growing import appended
 
 
 @dataclass
@@ -27,17 +30,38 @@ class Record:
         The saved description of a spec that could not be rebuilt in full.
     cache : dict
         What results have read off the graph. An updated fit shares it.
+    later_x : DataFrame, optional
+        The user's ``x=`` of the days after the last, for the length of one call.
     """
 
     idata: xr.DataTree
     graph: Callable[[xr.Dataset], pm.Model]
     built: pm.Model | None = None
     stand_in: str | None = None
-    cache: dict[str, Any] = field(default_factory=dict)
+    cache: dict[Hashable, Any] = field(default_factory=dict)
+    later_x: pd.DataFrame | None = None
 
     @property
     def data(self) -> xr.Dataset:
         return self.idata["observed_data"].to_dataset()
+
+    @property
+    def fitted_data(self) -> xr.Dataset:
+        """The data without the days that updates added."""
+        return self.data.isel(time=slice(self.idata.attrs.get("fitted_days")))
+
+    def extended(self, days: pd.Index, **rows: Floats) -> xr.Dataset:
+        """The data with new ``days``: their ``y`` or ``rcov`` as given, and ``x`` as the user gave.
+
+        Data that do not run over time stay as fitted, and the earlier days are not copied.
+        """
+        data = self.data
+        if "x" in data:
+            assert self.later_x is not None, "Fit asks for it."
+            rows["x"] = rows_of(self.later_x, days)
+        time = pd.Index(appended(data.indexes["time"].to_numpy(), days.to_numpy()), copy=False)
+        longer = {n: (data[n].dims, appended(data[n].to_numpy(), new)) for n, new in rows.items()}
+        return data.drop_dims("time").assign_coords(time=time.rename("time")).assign(longer)
 
     @property
     def assets(self) -> list[str]:
@@ -53,12 +77,17 @@ class Record:
         """The Python objects of the spec that its file could not hold."""
         return [] if self.stand_in is None else json.loads(self.stand_in)["python_objects"]
 
-    def model(self, *, any_priors: bool = False) -> pm.Model:
-        """The fitted model; with ``any_priors``, one that differs from it in priors at most."""
-        if self.built is not None:
+    def model(self, *, any_priors: bool = False, fitted: bool = False) -> pm.Model:
+        """The fitted model; with ``any_priors``, one that differs from it in priors at most.
+
+        With ``fitted`` it leaves out the days that updates added.
+        """
+        fitted = fitted and "fitted_days" in self.idata.attrs
+        data = self.fitted_data if fitted else self.data
+        if self.built is not None and not fitted:
             return self.built
         if any_priors and not self.idata.attrs.get("own_laws"):
-            return self.graph(self.data)
+            return self.graph(data)
         if self.stand_in is not None:
             raise CovzooError(
                 "This fit was made with Python objects that a file cannot hold (custom priors "
@@ -69,7 +98,9 @@ class Record:
                 "This fit was made with model=, which a file cannot hold. Build that model "
                 "again, or put the edit in a subclass so that cz.load(path, spec=...) has it."
             )
-        self.built = self.graph(self.data)
+        if fitted:
+            return self.graph(data)
+        self.built = self.graph(data)
         return self.built
 
     def draws(self, name: str, group: str = "posterior") -> Array:

@@ -21,6 +21,7 @@ from covzoo.models.core.fit import Fit
 from covzoo.models.core.options import Data, call, changed_options, freeze, require_choice
 from covzoo.models.core.priors import Priors, check_priors
 from covzoo.models.core.record import Record
+from covzoo.models.core.regressors import reads_regressors, with_regressors
 from covzoo.models.core.results import Results
 from covzoo.models.inference.base import Inference, Method, Task
 from covzoo.models.inference.convergence import judge
@@ -79,9 +80,9 @@ class Spec:
             notes.append(f"priors= takes {', '.join(self.prior_names)}.")
         return card(repr(self), notes=notes)
 
-    def build(self, data: Data, **more_data: Any) -> pm.Model:
-        """The PyMC model for these data."""
-        return self.graph(call(self, self.prepare, data, **more_data))
+    def build(self, data: Data, *, x: Data | None = None, **more_data: Any) -> pm.Model:
+        """The PyMC model for these data, and any regressors ``x``."""
+        return self.graph(self._dataset(data, x, more_data))
 
     def steps(self, model: pm.Model) -> list[BlockedStep]:
         """Step methods for every free variable of a model from :meth:`build`, edited or not."""
@@ -102,6 +103,7 @@ class Spec:
         progressbar: bool = True,
         initvals: InitialValues = None,
         model: pm.Model | None = None,
+        x: Data | None = None,
         **more_data: Any,
     ) -> Fit[Self]:
         """Fit the model. Ctrl-C stops sampling and keeps the draws so far.
@@ -126,6 +128,9 @@ class Spec:
             Starting values of free variables, for all chains or for each.
         model : pm.Model, optional
             The result of :meth:`build` on the same data, with your edits.
+        x : DataFrame or Series, optional
+            Regressors, for the hooks that name ``x``. They are matched to the days by date, or by
+            position if the days have none.
         """
         if method not in get_args(Method):
             raise CovzooError(f'method must be "mcmc", "map" or "ml", not {method!r}.')
@@ -144,7 +149,7 @@ class Spec:
             progressbar,
             initvals,
         )
-        observed, own_model = call(self, self.prepare, data, **more_data), model is not None
+        observed, own_model = self._dataset(data, x, more_data), model is not None
         if model is None:
             model = self.graph(observed)
         else:
@@ -160,6 +165,8 @@ class Spec:
             own_laws=self._own_laws(model, observed, own_model),
             as_built=is_built_in(type(self)) and not own_model,
             steps=None if type(self).steps is Spec.steps else self.steps,
+            graph=self.graph,
+            own_model=own_model,
         )
         idata = inference.estimate(task)
         idata["observed_data"] = xr.DataTree(observed)
@@ -174,7 +181,10 @@ class Spec:
         return fit
 
     def mean_term(self, returns: xr.DataArray) -> TensorLike:
-        """Added to the mean: anything that broadcasts to (time, asset), PyMC variables included."""
+        """Added to the mean: anything that broadcasts to (time, asset), PyMC variables included.
+
+        It may read dates and earlier returns, and the regressors if it takes a further ``x``.
+        """
         return 0.0
 
     # The contract of a built-in model. It is internal: docs/architecture.md describes it.
@@ -203,6 +213,15 @@ class Spec:
     def results(self, record: Record) -> Results:
         """What follows from a fit."""
         return Results(record)
+
+    def _dataset(self, data: Data, x: Data | None, more_data: dict[str, Any]) -> xr.Dataset:
+        dataset = with_regressors(call(self, self.prepare, data, **more_data), x)
+        if x is not None and not reads_regressors(self.graph, dataset):
+            raise CovzooError(
+                f"Nothing in {type(self).__name__} reads x. Give a hook a parameter of that name, "
+                "as in mean_term(self, returns, x), or leave x out."
+            )
+        return dataset
 
     def _own_laws(self, model: pm.Model, data: xr.Dataset, own_model: bool) -> list[str]:
         """The observed variables whose law is not that of the built-in model."""

@@ -15,6 +15,7 @@ from covzoo.data.errors import whole_number
 from covzoo.data.returns import as_returns
 from covzoo.kernels.compiled import Floats
 from covzoo.models.core.fit import Fit
+from covzoo.models.core.hooks import call_hook
 from covzoo.models.core.options import Data
 from covzoo.models.core.priors import parameter, require_between, where
 from covzoo.models.core.record import Record
@@ -130,7 +131,7 @@ class FactorSV(Spec):
             phi = prior("phi", "process", signed_beta, 20.0, 1.5)
             sigma = prior("sigma", "process", pm.InverseGamma, 2.39, 0.348)
             h = self.log_variance(mu, phi, sigma)
-            location = pt.zeros(y.shape) + self.mean_term(data["y"])
+            location = pt.zeros(y.shape) + call_hook(self.mean_term, data, data["y"])
             sd = pt.exp(h[:assets] / 2)
 
             if self.factors:

@@ -38,6 +38,10 @@ class Task:
         Whether the model is a built-in one's own graph: no subclass, copy or ``model=``.
     steps : function, optional
         The spec's ``steps``, if a user has overridden it.
+    graph : function
+        The spec's, from data to the model.
+    own_model : bool
+        Whether the model came as ``model=``.
     """
 
     name: str
@@ -50,6 +54,8 @@ class Task:
     own_laws: list[str]
     as_built: bool
     steps: Callable[[pm.Model], list[BlockedStep]] | None
+    graph: Callable[[xr.Dataset], pm.Model]
+    own_model: bool
 
 
 class Inference:

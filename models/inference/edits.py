@@ -1,11 +1,48 @@
 """Whether a model's likelihood is still the one that its spec wrote."""
 
+import hashlib
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
 import pymc as pm
+from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.op import HasInnerGraph
+from pytensor.graph.traversal import toposort
 from pytensor.tensor.shape import SpecifyShape
+
+
+def fingerprint(model: pm.Model) -> str:
+    """A hash of a model's laws, potentials and data, which is the same in every process."""
+    observed = [model.rvs_to_values[rv] for rv in model.observed_RVs]
+    return _digest([*model.basic_RVs, *model.potentials, *model.deterministics, *observed])
+
+
+def _digest(outputs: Sequence[Variable]) -> str:
+    found: dict[Variable, str] = {}
+
+    def of(variable: Variable) -> str:
+        if variable not in found:
+            value = variable.data if isinstance(variable, Constant) else None
+            if isinstance(variable, SharedVariable):
+                value = variable.get_value(borrow=True)
+            if isinstance(value, np.ndarray):
+                found[variable] = _hash(value.dtype, value.shape, value.tobytes())
+            else:
+                found[variable] = _hash(None if isinstance(value, np.random.Generator) else value)
+        return found[variable]
+
+    for node in toposort(outputs):
+        inner = _digest(node.op.inner_outputs) if isinstance(node.op, HasInnerGraph) else ""
+        whole = _hash(node.op, inner, *map(of, node.inputs))
+        found |= {output: _hash(whole, output.index) for output in node.outputs}
+    return _hash(*map(of, outputs))
+
+
+def _hash(*parts: object) -> str:
+    texts = (part if isinstance(part, bytes) else str(part).encode() for part in parts)
+    return hashlib.sha256(b"\0".join(texts)).hexdigest()
 
 
 def edited_terms(model: pm.Model, reference: pm.Model) -> list[str]:

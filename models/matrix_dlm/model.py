@@ -15,6 +15,7 @@ from pytensor.tensor import TensorVariable
 
 from covzoo.data.errors import CovzooError
 from covzoo.data.returns import as_returns
+from covzoo.models.core.hooks import call_hook
 from covzoo.models.core.options import Data, Labelled
 from covzoo.models.core.priors import parameter
 from covzoo.models.core.record import Record
@@ -146,7 +147,7 @@ class MatrixDLM(Spec):
         with pm.Model(coords=coords) as model:
             delta = self._discount("delta", "state", state_prior)
             beta = self._discount("beta", "asset", volatility_prior)
-            y, mean = data["y"].to_numpy(), self.mean_term(data["y"])
+            y, mean = data["y"].to_numpy(), call_hook(self.mean_term, data, data["y"])
             MATRIX_DLM.observe("y", delta, beta, *self._settings(data), observed=y, mean=mean)
         return model
 

@@ -9,7 +9,6 @@ from covzoo.data.labels import day_name, default_names, listed
 from covzoo.data.returns import as_returns
 from covzoo.models.core.options import Data
 from covzoo.models.core.record import Record
-from covzoo.models.parts.growing import appended
 
 
 def new_days(record: Record, new: Data, *, missing: bool = False) -> pd.DataFrame:
@@ -50,12 +49,8 @@ def new_days(record: Record, new: Data, *, missing: bool = False) -> pd.DataFram
 
 
 def with_new_days(record: Record, frame: pd.DataFrame) -> xr.DataTree:
-    """The fit's tree with ``y`` extended. Data that do not run over time stay as fitted."""
-    data = record.data
-    y = appended(data["y"].to_numpy(), frame.to_numpy())
-    days = appended(data.indexes["time"].to_numpy(), frame.index.to_numpy())
-    kept = data.drop_dims("time").assign_coords(time=pd.Index(days, copy=False, name="time"))
+    """The fit's tree with ``y`` and any ``x`` extended."""
     tree = record.idata.copy()
-    tree["observed_data"] = xr.DataTree(kept.assign(y=(("time", "asset"), y)))
-    tree.attrs = {"fitted_days": data.sizes["time"]} | tree.attrs
+    tree["observed_data"] = xr.DataTree(record.extended(frame.index, y=frame.to_numpy()))
+    tree.attrs = {"fitted_days": record.data.sizes["time"]} | tree.attrs
     return tree

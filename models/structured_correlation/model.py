@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from covzoo.data.errors import CovzooError
 from covzoo.kernels.garch import GARCH
 from covzoo.kernels.garps import Structure
+from covzoo.models.core.hooks import call_hook
 from covzoo.models.core.options import Data, require_choice
 from covzoo.models.core.priors import parameter, require_between, where
 from covzoo.models.core.record import Record
@@ -168,7 +169,7 @@ class StructuredCorrelation(Spec):
                 path = pm.Deterministic("drift", drift(shock, phi, sigma), dims=("time", "driver"))
 
             mu = constant_mean(priors, variance) if self.mean else 0.0
-            y, mean = data["y"].to_numpy(), mu + self.mean_term(data["y"])
+            y, mean = data["y"].to_numpy(), mu + call_hook(self.mean_term, data, data["y"])
             structure.observe(parameters, path, garch, variance, observed=y, mean=mean)
         return model
 

@@ -17,6 +17,7 @@ from covzoo.data.errors import CovzooError, whole_number
 from covzoo.data.labels import default_names
 from covzoo.data.returns import as_returns
 from covzoo.kernels.uwar.filter import K_RULES, evolution_constant
+from covzoo.models.core.hooks import call_hook
 from covzoo.models.core.options import Data, Labelled, require_choice
 from covzoo.models.core.priors import parameter
 from covzoo.models.core.record import Record
@@ -156,7 +157,10 @@ class UWAR(Spec):
             else:
                 A = pm.Deterministic("A", pt.constant(known), dims=self._A.dims)
             law = UWAR_DIAGONAL if self._is_diagonal else UWAR_GENERAL
-            y, mean = data["y"].to_numpy(), data["mean"].to_numpy() + self.mean_term(data["y"])
+            y, mean = (
+                data["y"].to_numpy(),
+                data["mean"].to_numpy() + call_hook(self.mean_term, data, data["y"]),
+            )
             law.observe("y", *self._arguments(A, delta, data), observed=y, mean=mean)
         return model
 

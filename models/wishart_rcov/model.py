@@ -13,6 +13,7 @@ from pytensor.tensor import TensorVariable
 
 from covzoo.data.errors import whole_number
 from covzoo.kernels.compiled import Floats
+from covzoo.models.core.hooks import call_hook
 from covzoo.models.core.options import Data
 from covzoo.models.core.priors import parameter
 from covzoo.models.core.record import Record
@@ -130,7 +131,7 @@ class WishartRCOV(Spec):
             law = self.process(matrices, d, window, nu, A)
             rcov = model.register_rv(law, "rcov", observed=matrices, dims=("time", *square))
             if "y" in data:
-                law = self.observation(named_mean(self.mean_term(data["y"])), rcov)
+                law = self.observation(named_mean(call_hook(self.mean_term, data, data["y"])), rcov)
                 model.register_rv(law, "y", observed=data["y"].to_numpy(), dims=("time", "asset"))
         return model
 

@@ -77,7 +77,7 @@ def test_the_inverse_wishart_keeps_its_older_path():
 
 
 def test_a_backtest_passes_on_every_option_of_fit():
-    its_own = {"self", "data", "model", "more_data", "random_seed", "progressbar"}
+    its_own = {"x", "self", "data", "model", "more_data", "random_seed", "progressbar"}
     assert set(FitOptions.__annotations__) == {*inspect.signature(cz.Spec.fit).parameters} - its_own
 
 
