@@ -5,7 +5,7 @@ import numbers
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from covzoo.kernels.realized import find_bounces, merge_ties
 
 # In the order in which they apply. Each is also the name of its option.
 RULES = ("hours", "zero_prices", "corrections", "conditions", "bounce", "ties")
+Ties = Literal["median", "last"]
 
 TRADE = np.dtype(
     [("time", "i8"), ("price", "f8"), ("asset", "i4"), ("corrected", "?"), ("abnormal", "?")]
@@ -39,12 +40,12 @@ class Rules:
     corrections: bool
     conditions: Iterable[str] | None
     bounce: float | None
-    ties: str
+    ties: Ties
 
     def __post_init__(self) -> None:
         if self.ties not in ("median", "last"):
             raise CovzooError(f"ties must be 'median' or 'last', not {self.ties!r}.")
-        bounce: Any = self.bounce
+        bounce: object = self.bounce
         if bounce is not None and not (isinstance(bounce, numbers.Real) and 0 < float(bounce) < 1):
             raise CovzooError(f"bounce must be a fraction such as 0.05, or None, not {bounce!r}.")
         # Fail now, not after a long file has been read.

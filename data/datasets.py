@@ -7,6 +7,7 @@ import functools
 import io
 from collections.abc import Sequence
 from importlib import resources
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -79,7 +80,7 @@ def fx_rcov(
     start: str | None = None,
     end: str | None = None,
     *,
-    every: str = "month",
+    every: Literal["week", "month"] = "month",
 ) -> xr.DataArray:
     """Realized covariances of currencies per US dollar: sums of outer products of `fx` returns.
 

@@ -5,7 +5,7 @@ import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -80,7 +80,7 @@ class Estimator:
         return _realized_kernel(times, logs, self.bandwidth, int(self.jitter))
 
 
-def _is_whole(value: Any, least: int) -> bool:
+def _is_whole(value: float, least: int) -> bool:
     number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     return number and least <= value < 2**62 and value == int(value)
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -10,9 +11,16 @@ from covzoo.data.errors import CovzooError, warn
 from covzoo.data.labels import listed
 from covzoo.data.returns import is_level, typical_move
 from covzoo.data.series import PICK
+from covzoo.data.tables.cells import key
 from covzoo.kernels.compiled import Floats
 
+Kind = Literal["prices", "returns"]
+
 _CODES = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -99999.0)
+# CRSP's, in its columns of returns. Among decimal returns they can be nothing else.
+_CRSP_CODES = (-44.0, -55.0, -66.0, -77.0, -88.0, -99.0)
+_CRSP_RETURNS = ("ret", "retx", "dlyret", "mthret")
+_CRSP_PRICES = ("prc", "dlyprc", "mthprc")
 _ASK = "Give kind='prices' or kind='returns' (--kind)."
 
 
@@ -27,13 +35,47 @@ def split_codes(missing: Sequence[str | float] | str | float) -> tuple[list[str]
     return words, numbers
 
 
-def gap_codes(values: Floats, preamble: str, source: str) -> list[float]:
+def gap_words(field: str) -> list[str]:
+    """The letters that SAS, and so CRSP, writes for a missing return."""
+    letters = "ABCDEPST" if key(field) in _CRSP_RETURNS else ""
+    return [dot + letter for letter in letters for dot in ("", ".")]
+
+
+def unsigned(values: Floats, field: str, source: str) -> Floats:
+    """CRSP's prices without the minus that marks a midpoint of bid and ask. Its zero is a gap."""
+    if key(field) in _CRSP_PRICES:
+        return np.where(values == 0, np.nan, np.abs(values))
+    # Under other names, only prices that hardly move as their sign changes.
+    signed = [j for j, x in enumerate(values.T) if (x < 0).any()]
+    if not signed or not all(_flips_sign(values[:, j]) for j in signed):
+        return values
+    warn(
+        f"{source}: a minus before a price was read as CRSP's mark of a midpoint of bid and ask, "
+        "and removed. If these are returns, give kind='returns' (--kind returns)."
+    )
+    return unsigned(values, _CRSP_PRICES[0], source)
+
+
+def _flips_sign(x: Floats) -> bool:
+    x = x[np.abs(x) > 0]
+    moves, flips = np.abs(np.diff(np.log(np.abs(x)))), np.diff(np.sign(x)) != 0
+    # A few returns can be of one size by chance.
+    if not (flips.any() and moves.any()) or (len(x) < 20 and np.abs(x).min() < 10):
+        return False
+    return bool(np.median(moves) < 0.05 and np.median(moves[flips]) < 0.1)
+
+
+def gap_codes(values: Floats, field: str, preamble: str, source: str) -> list[float]:
     """The codes for a gap that a file declares, or the usual ones that lie far below its data."""
     said = " ".join(re.findall(r"missing.*", preamble, re.IGNORECASE))
     declared = [
         float(code) for code in re.findall(r"(?<![\w-])-9[9.]*9\b", said) if code.count(".") < 2
     ]
-    usual = np.isin(values, [*_CODES, *declared])
+    codes = [*_CODES, *declared]
+    if np.isin(values[values < -1], [*codes, *_CRSP_CODES]).all():
+        codes += _CRSP_CODES
+        declared += _CRSP_CODES if key(field) in _CRSP_RETURNS else ()
+    usual = np.isin(values, codes)
     if not usual.any():
         return declared
     rest = values[~usual & ~np.isnan(values)]
@@ -48,7 +90,7 @@ def gap_codes(values: Floats, preamble: str, source: str) -> list[float]:
     return declared + guessed
 
 
-def guess_kind(frame: pd.DataFrame, source: str, named: str | None) -> str:
+def guess_kind(frame: pd.DataFrame, source: str, named: Kind | None) -> Kind:
     """Tell prices from returns. What they are `named` decides only where the numbers do not."""
     series = {name: frame[name].dropna().to_numpy() for name in frame.columns}
     series = {name: x for name, x in series.items() if len(x)}

@@ -5,11 +5,11 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from covzoo.data.clock import without_zone
 from covzoo.data.errors import CovzooError, warn
 from covzoo.kernels.compiled import Array
 
@@ -23,7 +23,7 @@ def default_names(count: int) -> list[str]:
     return [f"y{i + 1}" for i in range(count)]
 
 
-def asset_names(labels: Iterable[Any]) -> list[str]:
+def asset_names(labels: Iterable[object]) -> list[str]:
     """Turn labels into unique strings. One string is one label."""
     labels = [labels] if isinstance(labels, str) else labels
     names = [" ".join(map(str, x)) if isinstance(x, tuple) else str(x) for x in labels]
@@ -46,7 +46,7 @@ def warn_of_look_alikes(names: Iterable[str], source: str) -> None:
             return
 
 
-def listed(names: Iterable[Any], limit: int = 5) -> str:
+def listed(names: Iterable[object], limit: int = 5) -> str:
     """Quote the first few names for a message."""
     quoted = [repr(str(name)) for name in names]
     rest = f" and {len(quoted) - limit} more" if len(quoted) > limit else ""
@@ -58,14 +58,14 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def day_name(label: Any) -> str:
+def day_name(label: object) -> str:
     """A day as a message shows it: '2020-01-31', or 'row 12' where there are no dates."""
     if isinstance(label, np.datetime64 | datetime.date):
         return str(pd.Timestamp(label)).removesuffix(" 00:00:00")
     return f"row {label}"
 
 
-def at_day(label: Any) -> str:
+def at_day(label: object) -> str:
     """'on 2020-01-31' or 'in row 12'."""
     name = day_name(label)
     return f"in {name}" if name.startswith("row") else f"on {name}"
@@ -138,9 +138,10 @@ def _as_dates(index: pd.Index) -> pd.DatetimeIndex:
     if isinstance(index, pd.PeriodIndex):
         return index.to_timestamp()
     if isinstance(index, pd.DatetimeIndex):
-        return index.tz_localize(None)
+        return without_zone(index)
     # The clock as written is kept, so that a change to summer time does no harm.
-    text = index.astype(str).str.replace(r"(?<=:\d\d)(\.\d+)?(Z|[+-][\d:]+)$", r"\1", regex=True)
+    written = index.astype(str)
+    text = written.str.replace(r"(?<=:\d\d)(\.\d+)?(Z|[+-][\d:]+)$", r"\1", regex=True)
     dates = pd.to_datetime(text, format="ISO8601", errors="coerce")
     wrong = dates.isna() & index.notna()
     if wrong.any():
@@ -148,4 +149,7 @@ def _as_dates(index: pd.Index) -> pd.DatetimeIndex:
             f"The index holds {index[wrong][0]!r}, which is no date like 2020-01-31. Convert it "
             "with pandas.to_datetime, or drop it with .reset_index(drop=True)."
         )
-    return dates.tz_localize(None)
+    zoned = (text != written).all()
+    return without_zone(
+        dates, pd.to_datetime(written, format="ISO8601", utc=True) if zoned else None
+    )

@@ -1,11 +1,11 @@
 """The gate through which every series of covariance matrices passes."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from covzoo.data.errors import CovzooError
 from covzoo.data.labels import asset_names, at_day, default_names, listed, time_index
@@ -18,7 +18,9 @@ _ASYMMETRY = 1e-6
 _SINGULAR = 1e-12
 
 
-def as_rcov(data: Any, *, min_days: int = 20, fresh: bool = False) -> xr.DataArray:
+def as_rcov(
+    data: xr.DataArray | ArrayLike, *, min_days: int = 20, fresh: bool = False
+) -> xr.DataArray:
     """Check realized covariance matrices and put them in the one form that the models take.
 
     Parameters
@@ -76,7 +78,7 @@ def first_dependent(matrix: Floats) -> int:
     )
 
 
-def _unpack(data: Any, fresh: bool) -> tuple[Floats, pd.Index, list[str]]:
+def _unpack(data: xr.DataArray | ArrayLike, fresh: bool) -> tuple[Floats, pd.Index, list[str]]:
     if not isinstance(data, xr.DataArray | np.ndarray | list | tuple):
         raise CovzooError(
             f"Realized covariances must be a (time, asset, asset2) array, not "

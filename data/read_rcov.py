@@ -5,6 +5,7 @@ import math
 import os
 import re
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -22,12 +23,16 @@ from covzoo.data.labels import (
 from covzoo.data.rcov import as_rcov, labelled, positive_definite
 from covzoo.data.tables import limits
 from covzoo.data.tables.cells import key
-from covzoo.data.tables.dates import read_days, repeats, single_rows
+from covzoo.data.tables.days import Repeated, read_days, repeats, single_rows
 from covzoo.data.tables.numeric import read_numbers
 from covzoo.data.tables.read import read_table
 from covzoo.data.tables.source import FilePath
-from covzoo.data.tables.table import Dialect, Table, described
+from covzoo.data.tables.table import Dialect, Mark, Table, described
 from covzoo.kernels.compiled import Array, Floats
+
+Order = Literal[
+    "auto", "lower-by-columns", "upper-by-rows", "lower-by-rows", "upper-by-columns", "full"
+]
 
 # For a symmetric matrix, one triangle by rows is the other by columns.
 _LAYOUTS = {
@@ -47,14 +52,14 @@ _Read = tuple[Floats, pd.Index, list[str] | None, str]
 def read_rcov(
     path: FilePath,
     *,
-    layout: str = "auto",
+    layout: Order = "auto",
     assets: Sequence[str] | None = None,
     sheet: str | None = None,
     table: int | str | None = None,
     dayfirst: bool | None = None,
-    decimal: str | None = None,
+    decimal: Mark | None = None,
     encoding: str | None = None,
-    repeated: str | None = None,
+    repeated: Repeated | None = None,
 ) -> xr.DataArray:
     """Read a file of realized covariance matrices.
 
@@ -179,7 +184,11 @@ def _days(table: Table, dated: int) -> pd.Index:
 
 
 def _read_long(
-    table: Table, dated: int | None, labels: list[int], numbers: list[int], repeated: str | None
+    table: Table,
+    dated: int | None,
+    labels: list[int],
+    numbers: list[int],
+    repeated: Repeated | None,
 ) -> _Read:
     assert dated is not None
     entries = read_numbers(table, numbers)
@@ -211,7 +220,7 @@ def _mirrored(values: Floats) -> Floats:
 
 
 def _read_wide(
-    table: Table, dated: int | None, columns: list[int], layout: str, repeated: str | None
+    table: Table, dated: int | None, columns: list[int], layout: str, repeated: Repeated | None
 ) -> _Read:
     if not columns:
         raise CovzooError(f"{table.source} has no columns beside its dates.")

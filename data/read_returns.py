@@ -1,31 +1,26 @@
-"""Read a file of daily prices or returns."""
+"""Read files of daily prices or returns."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from covzoo.data.errors import CovzooError, warn
-from covzoo.data.kinds import gap_codes, guess_kind, split_codes
-from covzoo.data.labels import counted, day_name, listed, row_noun
+from covzoo.data.kinds import guess_kind
+from covzoo.data.labels import asset_names, counted, day_name, listed, row_noun
+from covzoo.data.panel import Panel, Reading, read_panel
 from covzoo.data.returns import check_not_prices
-from covzoo.data.series import PICK, Series, find_series
-from covzoo.data.tables import limits
-from covzoo.data.tables.dates import read_days, single_rows
-from covzoo.data.tables.fields import kind_of
-from covzoo.data.tables.french import is_french
-from covzoo.data.tables.numeric import has_percent, read_numbers
-from covzoo.data.tables.read import read_table
+from covzoo.data.series import PICK
+from covzoo.data.splits import warn_of_splits
+from covzoo.data.tables.days import Repeated
 from covzoo.data.tables.source import FilePath
-from covzoo.data.tables.table import Dialect, described
-from covzoo.kernels.compiled import Floats
-
-_CODE = "If it marks a gap, give it in missing= (--missing)."
+from covzoo.data.tables.table import Dialect, Mark, described
 
 
 def read_returns(
-    path: FilePath,
-    kind: str = "auto",
+    path: FilePath | Iterable[FilePath],
+    kind: Literal["auto", "prices", "returns"] = "auto",
     *,
     columns: Sequence[str] | None = None,
     field: str | None = None,
@@ -34,11 +29,11 @@ def read_returns(
     table: int | str | None = None,
     missing: Sequence[str | float] | None = None,
     dayfirst: bool | None = None,
-    decimal: str | None = None,
+    decimal: Mark | None = None,
     encoding: str | None = None,
-    repeated: str | None = None,
+    repeated: Repeated | None = None,
 ) -> pd.DataFrame:
-    """Read a file with a column for each series, or with a row for each date and series.
+    """Read prices or returns: a column for each series, a row for each, or a file for each.
 
     Prices become log returns. A missing price leaves that day's return and the next missing.
     Returns stay in the file's unit. The options after `skip_days` are needed only when a message
@@ -46,9 +41,9 @@ def read_returns(
 
     Parameters
     ----------
-    path : str or path
+    path : str or path, or a sequence of them
         Delimited text, an Excel or ods workbook, or Parquet. It may be compressed (gz, bz2, xz
-        or zip).
+        or zip). The files of a folder, a list or a zip are joined by date.
     kind : {"auto", "prices", "returns"}
         What the file holds. "auto" decides from the numbers, or asks.
     columns : sequence of str, optional
@@ -59,7 +54,7 @@ def read_returns(
         Leave out the days on which any series is missing, such as holidays. Of prices, the next
         return then spans those days.
     sheet : str, optional
-        The name of a workbook's sheet, or of a file in a zip.
+        The name of a workbook's sheet, or of the one file to read in a zip.
     table : int or str, optional
         Of tables that stand one below another: its number from 1, or words of its title.
     missing : sequence of str or float, optional
@@ -83,65 +78,49 @@ def read_returns(
     ------
     CovzooError
         If the file is wrong or ambiguous. The message names the line and the cure.
+
+    Warns
+    -----
+    CovzooWarning
+        If a return looks like a stock split that the prices were not adjusted for.
     """
     if kind not in ("auto", "prices", "returns"):
         raise CovzooError(f"kind must be 'auto', 'prices' or 'returns', not {kind!r}.")
-    file = read_table(path, Dialect(encoding, decimal, dayfirst), sheet, table)
-    dated = file.date_column()
-    if dated is not None and file.counts_rows(dated):
-        dated = None
-    series = find_series(file, dated, columns, field)
-    values, codes = _numbers(series, missing)
-    frame = _by_day(series, values, dated, repeated)
-    percent = [has_percent(series.table, j) for j in series.columns]
-    french = is_french(file.preamble)
+    reading = Reading(
+        Dialect(encoding, decimal, dayfirst), kind, field, sheet, table, missing, repeated
+    )
+    panel = read_panel(path, None if columns is None else asset_names(columns), reading)
+    source, choices = panel.source, list(panel.choices)
+    frame = _without_weekends(panel.frame)
+    if len(frame) < len(panel.frame):
+        choices.append("without the empty weekends")
     if kind == "auto":
-        named = "returns" if french else kind_of(series.field)
-        kind = "returns" if all(percent) else guess_kind(frame, file.source, named)
-    choices = [*file.choices(), *series.choices, *(f"{code:g} as a gap" for code in codes)]
+        kind = "returns" if all(panel.percent) else guess_kind(frame, source, panel.kind)
     if skip_days and (skipped := int(frame.isna().any(axis=1).sum())):
-        frame = _complete_days(frame, file.source)
+        frame = _complete_days(frame, source)
         choices.append(f"without {counted(skipped, 'day')} with gaps")
     if kind == "prices":
-        _check_prices(series, values, frame)
-        frame, how = _log_returns(frame, file.source), "prices and took log returns"
+        _check_prices(frame, panel)
+        frame, how = _log_returns(frame, source), "prices and took log returns"
     else:
         check_not_prices(frame)
-        how = "returns (1% is 0.01)" if any(percent) else "returns"
-        if french and not any(percent) and _is_in_percent(frame):
+        how = "returns (1% is 0.01)" if any(panel.percent) else "returns"
+        if panel.french and not any(panel.percent) and _is_in_percent(frame):
             how = "returns in percent (1.5 stays 1.5)"
-    frame.attrs["read_as"] = f"{described(file.source, choices)} as {how}: {_size(frame)}."
+    warn_of_splits(frame, source, of_prices=kind == "prices")
+    frame.attrs["read_as"] = f"{described(source, choices)} as {how}: {_size(frame)}."
     return frame
 
 
-def _numbers(series: Series, missing: Sequence[str | float] | None) -> tuple[Floats, list[float]]:
-    """The numbers as the file's rows have them, and the codes among them that became gaps."""
-    table = series.table
-    words, codes = split_codes(() if missing is None else missing)
-    cure = _CODE if series.field or series.owners is not None else f"{_CODE} {PICK}"
-    values = read_numbers(table, series.columns, cure=cure, gaps=words)
-    if missing is None:
-        codes = gap_codes(values, table.preamble, table.source)
-    coded = np.isin(values, codes)
-    return np.where(coded, np.nan, values), np.unique(values[coded]).tolist()
-
-
-def _by_day(
-    series: Series, values: Floats, dated: int | None, repeated: str | None
-) -> pd.DataFrame:
-    """One row a day, oldest first, and one column a series."""
-    table = series.table
-    if dated is None:
-        return pd.DataFrame(values, pd.RangeIndex(len(values), name="time"), series.names)
-    days = read_days(table, dated, series.owners).rename("time")
-    rows = single_rows(table, days, repeated, series.owners)
-    if series.owners is None:
-        return pd.DataFrame(values[rows], days[rows], series.names)
-    day, index = pd.factorize(days[rows])
-    limits.check_shape(table.source, len(index), len(series.names))
-    grid = np.full((len(index), len(series.names)), np.nan)
-    grid[day, series.owners[rows]] = values[rows, 0]
-    return pd.DataFrame(grid, index.rename("time"), series.names)
+def _without_weekends(frame: pd.DataFrame) -> pd.DataFrame:
+    """Drop the rows of a Friday, Saturday or Sunday if the market is never open then."""
+    if not isinstance(frame.index, pd.DatetimeIndex) or frame.isna().all(axis=None):
+        return frame
+    weekday = frame.index.day_of_week
+    shut = set(weekday) - set(weekday[frame.notna().any(axis=1)])
+    # One empty Friday is a holiday.
+    weekend = [5, 6] if np.count_nonzero(weekday == 4) < 3 else [4, 5, 6]
+    return frame[~weekday.isin(shut.intersection(weekend))]
 
 
 def _complete_days(frame: pd.DataFrame, source: str) -> pd.DataFrame:
@@ -153,18 +132,11 @@ def _complete_days(frame: pd.DataFrame, source: str) -> pd.DataFrame:
     return complete
 
 
-def _check_prices(series: Series, values: Floats, frame: pd.DataFrame) -> None:
-    prices = frame.to_numpy()
-    if (prices <= 0).any():
-        row, at = np.argwhere(np.isin(values, prices[prices <= 0]))[0]
-        raise series.table.error(
-            row,
-            series.columns[at],
-            f"but a price must be above zero. {_CODE} If these are returns, give kind='returns' "
-            "(--kind returns).",
-        )
+def _check_prices(prices: pd.DataFrame, panel: Panel) -> None:
+    if panel.not_a_price is not None and (prices.to_numpy() <= 0).any():
+        raise panel.not_a_price
     if len(prices) < 2:
-        raise CovzooError(f"{series.table.source} has one day of prices, and a return needs two.")
+        raise CovzooError(f"{panel.source} has one day of prices, and a return needs two.")
 
 
 def _log_returns(prices: pd.DataFrame, source: str) -> pd.DataFrame:

@@ -1,7 +1,6 @@
 """Read files of trades."""
 
 import dataclasses
-import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -13,25 +12,27 @@ from pandas.api.types import union_categoricals
 from covzoo.data.errors import CovzooError
 from covzoo.data.labels import DAY, counted, day_name, listed, warn_of_look_alikes
 from covzoo.data.tables import limits
-from covzoo.data.tables.cells import ASSET_WORDS, is_missing, key
-from covzoo.data.tables.dates import Stamps, read_stamps
+from covzoo.data.tables.cells import ASSET_WORDS, is_date, is_missing, key
+from covzoo.data.tables.dates import Stamps, holds_times, read_stamps, read_times
 from covzoo.data.tables.numeric import read_numbers
 from covzoo.data.tables.read import Progress, read_chunks
-from covzoo.data.tables.source import ENDINGS, FilePath, as_path, stem
-from covzoo.data.tables.table import Dialect, Table, described
+from covzoo.data.tables.source import FilePath, list_files, stem
+from covzoo.data.tables.table import Dialect, Mark, Table, described
 from covzoo.kernels.compiled import Array
 
-# The usual names of each column, without case or punctuation, best first.
+# The usual names of each column, without case, punctuation or a leading "trade", best first.
 _NAMES = {
-    "time": "datetime dt timestamp timem time tradetime ts utc localtime",
-    "date": "date tradedate day",
+    "time": "datetime dt timestamp timem time ts utc localtime",
+    "date": "date day",
     "asset": " ".join(ASSET_WORDS),
-    "price": "price tradeprice px lastprice last",
+    "suffix": "symsuffix symbolsuffix suffix",
+    "price": "price px lastprice last",
     "condition": "condition cond trscond salecondition conditions",
-    "correction": "correction corr trcorr correctionindicator",
+    "correction": "correction corr trcorr correctionindicator corrind",
 }
 # Rows parsed at a time. Small chunks stay in the cache, and bound the memory.
 _CHUNK = 50_000
+_DAY_IN_NAME = re.compile(r"[-_. ]*(?<!\d)((?:19|20)\d\d-?[01]\d-?[0-3]\d)(?!\d)[-_. ]*")
 _STREAM = "Use `covzoo rcov`, which holds one day at a time."
 
 
@@ -42,7 +43,7 @@ def read_trades(
     timezone: str | None = None,
     sheet: str | None = None,
     dayfirst: bool | None = None,
-    decimal: str | None = None,
+    decimal: Mark | None = None,
     encoding: str | None = None,
 ) -> pd.DataFrame:
     """Read files with one row a trade. Nothing is removed: `realized_covariance` cleans.
@@ -53,8 +54,9 @@ def read_trades(
         Delimited text, workbooks or Parquet, or a folder of them. A file without a column of
         assets holds one asset, named after the file.
     columns : mapping, optional
-        The file's names for any of "time", "date", "asset", "price", "condition" and
+        The file's names for any of "time", "date", "asset", "suffix", "price", "condition" and
         "correction", such as ``{"price": "Kurs"}``. The usual names, TAQ's too, are recognised.
+        A suffix makes an asset of its own, such as BRK.B.
     timezone : str, optional
         The exchange's time zone, such as "America/New_York". It is needed when the times are in
         UTC. Times without a zone are taken to be the exchange's own.
@@ -67,7 +69,7 @@ def read_trades(
         The columns ``time``, ``asset``, ``price``, ``condition`` and ``correction``, oldest first.
         ``attrs["read_as"]`` says in a sentence how the files were read.
     """
-    files = trade_files(path)
+    files = list_files(path)
     reader = TradeReader(files, Dialect(encoding, decimal, dayfirst), columns, timezone, sheet)
     size = sum(file.stat().st_size for file in files)
     limits.check(reader.source, size, limits.TRADE_BYTES, "bytes", _STREAM)
@@ -90,21 +92,6 @@ def read_trades(
         trades = trades.reset_index(drop=True)
     trades.attrs["read_as"] = reader.read_as()
     return trades
-
-
-def trade_files(path: FilePath | Sequence[FilePath]) -> list[Path]:
-    """The files meant by a path, a folder or several of either, each once."""
-    single = isinstance(path, str | os.PathLike) or not isinstance(path, Sequence | Iterator)
-    files: dict[Path, Path] = {}
-    for given in map(as_path, [path] if single else path):  # type: ignore[arg-type]
-        inside = sorted(given.iterdir()) if given.is_dir() else []
-        tables = [x for x in inside if re.fullmatch(rf"(?!\.|~\$).*\.({ENDINGS})", x.name, re.I)]
-        if given.is_dir() and not tables:
-            raise CovzooError(f"The folder {given} has no CSV, Excel or Parquet files.")
-        files.update((file.resolve(), file) for file in tables or [given])
-    if not files:
-        raise CovzooError("No files were given.")
-    return list(files.values())
 
 
 class TradeReader:
@@ -160,7 +147,7 @@ class TradeReader:
         roles = [
             f"{role} from {table.name(j)!r}" for role, j in at.items() if key(table.name(j)) != role
         ]
-        unnamed = ["asset from the file's name"] * ("asset" not in at)
+        unnamed = [] if "asset" in at else ["asset from the file's name"]
         self._choices.update(dict.fromkeys([*table.choices(), *roles, *unnamed]))
 
 
@@ -172,14 +159,15 @@ def _find_columns(table: Table, given: Mapping[str, str]) -> dict[str, int]:
     found = {}
     for role, name in given.items():
         if role not in _NAMES:
-            raise CovzooError(f"columns= takes the keys {listed(_NAMES, 6)}, not {role!r}.")
+            raise CovzooError(f"columns= takes the keys {listed(_NAMES, 7)}, not {role!r}.")
         if name not in header:
             raise CovzooError(
                 f"{table.source} has no column {name!r}. It has {listed(header, 20)}."
             )
         found[role] = header.index(name)
     for role, usual in _NAMES.items():
-        name = next((name for name in usual.split() if name in keys), "")
+        names = (prefix + name for name in usual.split() for prefix in ("", "trade"))
+        name = next((name for name in names if name in keys), "")
         if role in found or not name or keys.index(name) in found.values():
             continue
         if keys.count(name) > 1:
@@ -222,13 +210,22 @@ def _check_one_asset(table: Table, found: dict[str, int]) -> None:
 
 
 def _parse(table: Table, at: dict[str, int], name: str, timezone: str | None) -> pd.DataFrame:
-    clock_only = re.match(r"\d\d?:\d\d", table.cell(0, at["time"]))
-    if "date" in at and clock_only:
-        stamps = read_stamps(table, at["date"], at["time"])
-    elif clock_only:
-        raise table.error(0, at["time"], "a time without a date. Add a column 'date'.")
-    else:
+    first, day = table.cell(0, at["time"]), _DAY_IN_NAME.search(name)
+    # Eight digits are a date, and nine may be Unix time, unless another column has the date.
+    dated = "date" not in at and first.isdecimal() and len(first) < 11
+    if not holds_times(table, at["time"]) or (dated and (not day or is_date(first))):
         stamps = read_stamps(table, at["time"])
+    elif "date" in at:
+        stamps = read_stamps(table, at["date"], at["time"])
+    elif day and (midnight := pd.to_datetime(day[1], errors="coerce")) is not pd.NaT:
+        times = read_times(table, at["time"])
+        stamps, name = (
+            Stamps(midnight.value + times.clock, times.offset),
+            name.replace(day[0], "") or name,
+        )
+    else:
+        problem = "a time without a date. Add a column 'date', or put the date in the file's name."
+        raise table.error(0, at["time"], problem)
     if len(table) > 1 and not (stamps.clock % DAY).any():
         raise table.error(
             0,
@@ -239,6 +236,8 @@ def _parse(table: Table, at: dict[str, int], name: str, timezone: str | None) ->
     assets = _categories(table, at.get("asset"), name)
     if "" in assets.categories:
         raise table.error(int(np.argmax(assets == "")), at["asset"], "but a trade needs an asset.")
+    if "suffix" in at:
+        assets = _suffixed(assets, _categories(table, at["suffix"], "", gaps=True))
     return pd.DataFrame(
         {
             "time": _local(stamps, table, at["time"], timezone).view("M8[ns]"),
@@ -260,6 +259,14 @@ def _categories(
         merged, distinct = pd.factorize(np.array(["" if is_missing(x) else x for x in names]))
         codes, names = merged[codes], distinct.tolist()
     return pd.Categorical.from_codes(codes, pd.Index(names, dtype=str), validate=False)
+
+
+def _suffixed(roots: pd.Categorical, suffixes: pd.Categorical) -> pd.Categorical:
+    """Preferred shares, warrants and classes of shares have the common stock's root."""
+    ends = [f".{suffix}" if suffix else "" for suffix in suffixes.categories]
+    codes, pairs = pd.factorize(roots.codes.astype(np.int64) * len(ends) + suffixes.codes)
+    names = [roots.categories[pair // len(ends)] + ends[pair % len(ends)] for pair in pairs]
+    return pd.Categorical(pd.Index(names, dtype=str))[codes]
 
 
 def _corrections(table: Table, column: int | None) -> Array:

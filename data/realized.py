@@ -1,19 +1,18 @@
 """Realized covariance, from trades or from daily returns."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import pandas as pd
 import xarray as xr
 
-from covzoo.data.cleaning import Rules
+from covzoo.data.cleaning import Rules, Ties
 from covzoo.data.daily import estimate_days
 from covzoo.data.days import Encoder, by_day
 from covzoo.data.errors import CovzooError, warn
 from covzoo.data.estimators import Estimator
 from covzoo.data.labels import asset_names, counted, listed
 from covzoo.data.periods import PERIODS, sum_by_period
-from covzoo.data.returns import as_numbers, as_returns
+from covzoo.data.returns import ReturnsLike, as_numbers, as_returns
 
 
 def realized_covariance(
@@ -28,7 +27,7 @@ def realized_covariance(
     corrections: bool = True,
     conditions: Iterable[str] | None = "@EF",
     bounce: float | None = 0.05,
-    ties: str = "median",
+    ties: Ties = "median",
     skip_days: bool = False,
 ) -> xr.DataArray:
     """Estimate a covariance matrix for each day from trades, or each week or month from returns.
@@ -96,13 +95,15 @@ def realized_covariance(
     return estimate_days(by_day(records), encoder, estimator, skip_days)
 
 
-def _has_trades(data: Any) -> bool:
+def _has_trades(data: object) -> bool:
     if not isinstance(data, pd.DataFrame) or not {"asset", "price"} <= set(data.columns):
         return False
     return "time" in data.columns or isinstance(data.index, pd.DatetimeIndex)
 
 
-def _daily_returns(data: Any, assets: Sequence[str] | None, skip_days: bool) -> pd.DataFrame:
+def _daily_returns(
+    data: ReturnsLike, assets: Sequence[str] | None, skip_days: bool
+) -> pd.DataFrame:
     returns = as_numbers(data)
     if assets is not None:
         names = asset_names(assets)

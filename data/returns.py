@@ -1,21 +1,22 @@
 """The gate through which every model's returns pass."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from covzoo.data.errors import CovzooError
 from covzoo.data.labels import asset_names, at_day, default_names, listed, time_index
 from covzoo.kernels.compiled import Floats
+
+type ReturnsLike = pd.DataFrame | pd.Series | xr.DataArray | ArrayLike
 
 # With fewer values than this, chance alone can make a series positive or two series alike.
 _EVIDENCE = 10
 
 
 def as_returns(
-    data: Any, *, missing: bool = True, min_days: int = 20, fresh: bool = False
+    data: ReturnsLike, *, missing: bool = True, min_days: int = 20, fresh: bool = False
 ) -> pd.DataFrame:
     """Check returns and put them in the one form that the models take.
 
@@ -54,7 +55,7 @@ def as_returns(
     return frame
 
 
-def as_numbers(data: Any) -> pd.DataFrame:
+def as_numbers(data: ReturnsLike) -> pd.DataFrame:
     """Make a labelled table of finite numbers and gaps, oldest first, whatever they stand for."""
     frame = _as_frame(data)
     if frame.empty:
@@ -104,7 +105,7 @@ def check_not_prices(frame: pd.DataFrame) -> None:
         )
 
 
-def _as_frame(data: Any) -> pd.DataFrame:
+def _as_frame(data: ReturnsLike) -> pd.DataFrame:
     if isinstance(data, xr.DataArray):
         data = _from_data_array(data)
     if isinstance(data, pd.Series):
@@ -188,20 +189,36 @@ def _check_series(frame: pd.DataFrame, fewest: int) -> None:
 
 def _check_distinct(frame: pd.DataFrame) -> None:
     """Refuse two series that are proportional on all the days that they share."""
-    seen = frame.notna().to_numpy(dtype=float)
-    scale = frame.abs().max().to_numpy()
-    x = frame.fillna(0.0).to_numpy() / scale
-    cross, squares = x.T @ x, (x**2).T @ seen
-    moved = (x != 0).astype(float)
-    enough = moved.T @ moved >= min(_EVIDENCE, max(len(x), 3))
-    same = np.triu(enough & (cross**2 >= (1 - 1e-12) * squares * squares.T), 1)
-    if same.any():
-        i, j = np.argwhere(same)[0]
-        ratio = cross[i, j] / squares[i, j] * scale[j] / scale[i]
-        how = "duplicates" if np.isclose(ratio, 1) else f"duplicates {ratio:g} times"
-        raise CovzooError(
-            f"Column {frame.columns[j]!r} {how} column {frame.columns[i]!r}. Drop one of them."
-        )
+    values = frame.to_numpy()
+    for i, j in _likely_copies(values):
+        pair = values[:, [i, j]]
+        x, y = pair[~np.isnan(pair).any(axis=1)].T
+        if np.count_nonzero((x != 0) & (y != 0)) < min(_EVIDENCE, max(len(values), 3)):
+            continue
+        a, b = x / np.abs(x).max(), y / np.abs(y).max()
+        if (a @ b) ** 2 >= (1 - 1e-12) * (a @ a) * (b @ b):
+            ratio = (a @ y) / (a @ x)
+            how = "duplicates" if np.isclose(ratio, 1) else f"duplicates {ratio:g} times"
+            raise CovzooError(
+                f"Column {frame.columns[j]!r} {how} column {frame.columns[i]!r}. Drop one of them."
+            )
+
+
+def _likely_copies(values: Floats) -> list[tuple[int, int]]:
+    """For each series, the later one that most often changes by the same factor as it does.
+
+    Sorting each day's factors finds them without work that is quadratic in the series.
+    """
+    moves = pd.DataFrame(np.where(values == 0, np.nan, values))
+    factors = (moves / moves.ffill().shift()).to_numpy()
+    order = np.argsort(factors, axis=1, kind="stable")
+    factors = np.take_along_axis(factors, order, axis=1)
+    alike = np.isclose(factors[:, 1:], factors[:, :-1], rtol=1e-4, atol=0)
+    left, right, size = order[:, :-1][alike], order[:, 1:][alike], values.shape[1]
+    pairs = np.minimum(left, right) * size + np.maximum(left, right)
+    pairs, counts = np.unique(pairs, return_counts=True)
+    rising = pairs[counts > 1][np.argsort(counts[counts > 1], kind="stable")]
+    return sorted(dict(divmod(pair, size) for pair in rising.tolist()).items())
 
 
 def _check_complete(frame: pd.DataFrame) -> None:

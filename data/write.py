@@ -3,7 +3,6 @@
 import csv
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,12 +12,13 @@ from covzoo.data.atomic import atomic_path
 from covzoo.data.cleaning import RULES
 from covzoo.data.labels import day_name
 from covzoo.data.tables.cells import escaped
+from covzoo.kernels.compiled import Floats
 
 
 def write_table(table: pd.DataFrame, path: Path) -> None:
     """Any table of results, with its index."""
 
-    def safe(cell: Any) -> Any:
+    def safe(cell: object) -> object:
         return escaped(cell) if isinstance(cell, str) else cell
 
     table = table.rename(index=safe, columns=safe)
@@ -58,13 +58,13 @@ def write_cleaning(rcov: xr.DataArray, path: Path) -> None:
     _write(["date", "asset", *counts, "n_returns", "bandwidth"], rows, path)
 
 
-def _write_days(rcov: xr.DataArray, header: list[str], values: Any, path: Path) -> None:
+def _write_days(rcov: xr.DataArray, header: list[str], values: Floats, path: Path) -> None:
     days = rcov["time"].values
     rows = ([day_name(day), *row.tolist()] for day, row in zip(days, values, strict=True))
     _write(["date", *header], rows, path)
 
 
-def _write(header: list[str], rows: Iterable[Sequence[Any]], path: Path) -> None:
+def _write(header: list[str], rows: Iterable[Sequence[object]], path: Path) -> None:
     # A file cut short by an interruption would pass for a shorter history.
     with atomic_path(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")

@@ -28,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         '--model "factor-sv factors=1 name=sv | factor-sv factors=2" --start 2013 --horizons 1,5'
     )
     add = parser.add_argument
-    add("file", metavar="FILE", help="dated prices or returns")
+    add("file", nargs="+", metavar="FILE", help="dated prices or returns, or a folder of them")
     add(
         "--model",
         "--models",

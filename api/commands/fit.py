@@ -11,9 +11,9 @@ HELP = "fit a model to a file, and write the fit, its summary and a report"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.usage = "%(prog)s FILE [--model NAME] [--out DIR] [options]"
+    parser.usage = "%(prog)s FILE... [--model NAME] [--out DIR] [options]"
     add = parser.add_argument
-    add("file", metavar="FILE", help="dated prices or returns; or realized covariances")
+    add("file", nargs="+", metavar="FILE", help="prices or returns, a folder of them, or matrices")
     add("--model", default="factor-sv", metavar="NAME", help=", ".join(specs.models()))
     flags.add_out(add, "covzoo-fit")
     add("--method", choices=["mcmc", "map", "ml"], default="mcmc", help="default: %(default)s")

@@ -22,7 +22,7 @@ _DAILY = ("kind", "field", "missing")
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's options."""
     add = parser.add_argument
-    add("files", nargs="+", metavar="FILE", help="files of trades, or folders of them")
+    add("files", nargs="+", metavar="FILE", help="files of trades or of daily prices, or folders")
     flags.add_out(add, "covzoo-rcov", ". It gets rcov.csv, returns.csv and cleaning.csv.")
     add("--assets", nargs="+", metavar="NAME", help="the assets to use (default: all)")
     add("--skip-days", action="store_true", help="leave out days on which an asset has no price")
@@ -60,7 +60,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="ROLE=NAME",
-        help="the file's name for time, date, asset, price, condition or correction",
+        help="the file's name for time, date, asset, suffix, price, condition or correction",
     )
     add("--timezone", help="the exchange's zone, such as America/New_York, for times in UTC")
     reading.add_common(add)
@@ -71,14 +71,14 @@ def run(args: argparse.Namespace) -> None:
     from covzoo.data import write
     from covzoo.data.labels import counted, day_name
     from covzoo.data.periods import PERIODS
-    from covzoo.data.read_trades import trade_files
+    from covzoo.data.tables.source import list_files
 
-    files, daily = trade_files(args.files), args.every in PERIODS
+    files, daily = list_files(args.files), args.every in PERIODS
     writers = {"rcov.csv": write.write_rcov, "returns.csv": write.write_returns}
     if not daily:
         writers["cleaning.csv"] = write.write_cleaning
     _check_output(args.out, list(writers), files)
-    rcov = _from_returns(files, args) if daily else _from_trades(files, args)
+    rcov = _from_returns(args) if daily else _from_trades(files, args)
     for name, writer in writers.items():
         writer(rcov, args.out / name)
     days = rcov["time"].values
@@ -100,12 +100,11 @@ def _check_output(folder: Path, names: list[str], files: list[Path]) -> None:
             raise CovzooError(f"The output would replace the input {file}. Give another --out.")
 
 
-def _from_returns(files: list[Path], args: argparse.Namespace) -> xr.DataArray:
-    if len(files) > 1:
-        raise CovzooError(f"--every {args.every} takes one file of daily prices or returns.")
+def _from_returns(args: argparse.Namespace) -> xr.DataArray:
     options = flags.given(args, (*reading.SPELLING, *reading.PART, *_DAILY))
     # Days go before the prices are differenced, so that the move across a gap is kept.
-    returns = cz.read_returns(files[0], columns=args.assets, skip_days=args.skip_days, **options)
+    files = reading.paths(args.files)
+    returns = cz.read_returns(files, columns=args.assets, skip_days=args.skip_days, **options)
     print(returns.attrs["read_as"])
     return cz.realized_covariance(returns, every=args.every, bandwidth=args.bandwidth)
 

@@ -29,7 +29,7 @@ def add_common(add: Callable[..., object]) -> None:
     """The flags that every command has which reads data."""
     add("--kind", choices=["auto", "prices", "returns"], help="what a daily file's numbers are")
     add("--field", metavar="NAME", help="of Open, Close and so on (default: Adj Close, or Close)")
-    add("--sheet", metavar="NAME", help="a sheet of a workbook, or a file in a zip")
+    add("--sheet", metavar="NAME", help="a sheet of a workbook, or one file of a zip")
     add("--table", metavar="N", help="of stacked tables: its number from 1, or words of its title")
     add("--missing", action="append", metavar="CODE", help="a code for a gap, or none; repeatable")
     add("--dayfirst", action=argparse.BooleanOptionalAction, help="01/02 is the first of February")
@@ -50,6 +50,11 @@ def add_reading(parser: argparse.ArgumentParser, second: str) -> None:
         add(f"--{second}-{part}", metavar=metavar, help=f"as --{part}, for --{second}")
 
 
+def paths(files: list[str]) -> str | list[str]:
+    """The one FILE, or all of them."""
+    return files[0] if len(files) == 1 else files
+
+
 def read(
     reader: Callable[..., Data], args: argparse.Namespace, without: tuple[str, ...] = ()
 ) -> Data:
@@ -57,7 +62,8 @@ def read(
     flags = [name for name in (*SPELLING, *PART, *RETURNS, *MATRICES) if name not in without]
     options = given(args, tuple(flags))
     try:
-        return _announced(reader(args.file, **options), args.file)
+        path = paths(args.file)
+        return _announced(reader(path, **options), path)
     except TypeError as error:
         stray = next((name for name in options if f"argument '{name}'" in str(error)), None)
         if stray is None:
@@ -94,7 +100,7 @@ def read_fit(path: Path) -> cz.Fit:
     return fit
 
 
-def _announced(data: Data, path: str) -> Data:
+def _announced(data: Data, path: str | list[str]) -> Data:
     if read_as := data.attrs.get("read_as"):
-        print(f"{path}: {read_as}", flush=True)
+        print(f"{path}: {read_as}" if isinstance(path, str) else read_as, flush=True)
     return data

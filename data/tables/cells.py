@@ -10,22 +10,23 @@ _MISSING = re.compile(
 )
 _DECORATION = re.compile(r"^(?:[A-Z]{0,2}\$|USD|EUR|GBP|CHF|JPY)|[$€£¥₹]|(?:USD|EUR|GBP|CHF|JPY)$")
 _GROUPING = re.compile(r"(?<=\d)[\s'\u2019](?=\d{3}(?!\d))")
+_FRACTION = re.compile(r"-?\d*[.,]\d+")
 _NUMBER = re.compile(r"[+-]?(?:\d[\d.,]*|[.,]\d+)(?:[eE][+-]?\d+)?")
 
 MONTHS = {
     name: number
     for number, names in enumerate(
         [
-            "jan january januar janv janvier ene enero",
-            "feb february februar févr février febrero",
-            "mar march mär mrz märz mars marzo",
+            "jan january januar janv janvier ene enero gen",
+            "feb february februar févr février febrero fev",
+            "mar march mär mrz märz mars marzo mrt",
             "apr april avr avril abr abril",
-            "may mai mayo",
-            "jun june juni juin junio",
-            "jul july juli juil juillet julio",
+            "may mai mayo mag mei",
+            "jun june juni juin junio giu",
+            "jul july juli juil juillet julio lug",
             "aug august août ago agosto",
-            "sep sept september septembre septiembre",
-            "oct october okt oktober octobre octubre",
+            "sep sept september septembre septiembre set",
+            "oct october okt oktober octobre octubre out ott",
             "nov november novembre noviembre",
             "dec december dez dezember déc décembre dic diciembre",
         ],
@@ -35,23 +36,26 @@ MONTHS = {
 }
 _MONTH = "(?:" + "|".join(MONTHS) + r")\.?"
 _DAY = r"\d{1,2}(?:st|nd|rd|th)?"
+# Mar 21, or 21-Mar.
+SHORT_MONTH = re.compile(rf"{_MONTH}[-/ ']+\d\d|\d\d-{_MONTH}", re.IGNORECASE)
 _CALENDAR = "|".join(
     [
-        r"\d{1,4}(?:-\d\d?-|/\d\d?/)\d{1,4}",
+        r"\d{1,4}(?:- ?\d\d?- ?|/\d\d?/)\d{1,4}",
         r"\d{4}\. ?\d\d?\. ?\d\d?\.?|\d\d?\. ?\d\d?\. ?(?:\d{4}|\d\d)",
-        r"\d{4}年\d\d?月\d\d?日",
+        r"\d{4}[年년] ?\d\d?[月월] ?\d\d?[日일]",
         r"(?:1[89]|2[01])\d\d[01]\d[0-3]\d",
-        r"\d{4}[-/][01]\d",
+        r"\d{4}[-/M][01]\d|[01]?\d/\d{4}",
         rf"{_DAY}[-./ ]*{_MONTH}[-/, ]*(?:\d{{4}}|\d\d)",
         rf"{_MONTH}[-/ ]*{_DAY}[-/, ]+(?:\d{{4}}|\d\d)",
         rf"\d{{4}}[-/ ]{_MONTH}[-/ ]\d\d?",
         rf"{_MONTH}[- ]\d{{4}}",
+        SHORT_MONTH.pattern,
     ]
 )
 STAMP = re.compile(
     rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +)?(?P<date>{_CALENDAR})"
-    r"(?:(?:T|,? +|[-:])(?P<hour>\d\d?):(?P<minute>\d\d)"
-    r"(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?\s*(?P<half>[ap]m)?"
+    r"(?:(?:T|,? +|[-:])(?P<hour>\d\d?(?=:)|\d\d(?=\d{4})):?(?P<minute>\d\d)"
+    r"(?::?(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?\s*(?P<half>[ap]m)?"
     r" *(?P<zone>Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)?)?",
     re.IGNORECASE,
 )
@@ -63,7 +67,7 @@ DATE_WORDS = frozenset(_DATE_WORDS.split())
 # The best first.
 _ASSET_WORDS = (
     "asset symbol symroot ticker sym tic instrument ric stock security permno code name series "
-    "seriesid variable isin cusip"
+    "seriesid variable isin cusip lpermno symbols tickers"
 )
 ASSET_WORDS = tuple(_ASSET_WORDS.split())
 
@@ -84,7 +88,8 @@ def is_missing(cell: str) -> bool:
 
 def is_date(cell: str) -> bool:
     """Whether a trimmed cell is spelled like a date, with or without a time."""
-    return STAMP.fullmatch(cell) is not None
+    # Most cells are fractions, which are quicker to rule out.
+    return not _FRACTION.fullmatch(cell) and STAMP.fullmatch(cell) is not None
 
 
 def bare_number(cell: str) -> str | None:

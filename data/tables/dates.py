@@ -1,18 +1,19 @@
 """Columns of text to dates and times."""
 
 import datetime
+import itertools
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from covzoo.data.errors import CovzooError
-from covzoo.data.labels import DAY, SECOND, day_name
-from covzoo.data.tables.cells import MONTHS, STAMP
+from covzoo.data.errors import warn
+from covzoo.data.labels import DAY, SECOND
+from covzoo.data.tables.cells import MONTHS, SHORT_MONTH, STAMP
 from covzoo.data.tables.table import Table, all_between
 from covzoo.kernels.compiled import Array
 
@@ -20,8 +21,10 @@ _PLAIN = re.compile(r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d{1,9})?)?)?"
 _CLOCK = re.compile(r"\d\d?:\d\d(?::\d\d(?:[.,]\d{1,9})?)?")
 _ZONE = re.compile(r"Z|[+-]\d\d(?::?\d\d)?")
 _NO_DATE = "which is no date. Write dates like 2020-01-31."
+_NO_TIME = "which is no time like 09:30:00.125 or 093000125."
 _UNIX_DAY = datetime.date(1970, 1, 1)
-_UNIX_DAY_IN_SPREADSHEETS = 25_569
+# Each program's number for 1 January 1970. Of readings that fit equally, the first is taken.
+_EPOCHS = {"SAS": 3_653, "R": 0, "a spreadsheet": 25_569, "MATLAB": 719_529, "Python": 719_163}
 
 
 class Stamps(NamedTuple):
@@ -38,56 +41,43 @@ def read_stamps(table: Table, column: int, time_column: int | None = None) -> St
         if (quick := _iso(cells) or _unix(table, column) or _in_two(table, column)) is not None:
             return quick
         return _spelled(table, column)
-    if (clock := _clock(table.columns[time_column])) is not None:
-        return Stamps(_spelled(table, column).clock // DAY * DAY + clock)
-    times = table.columns[time_column].to_pylist()
-    matches = [STAMP.fullmatch(f"1970-01-01 {time}") for time in times]
+    times = read_times(table, time_column)
+    return Stamps(_spelled(table, column).clock // DAY * DAY + times.clock, times.offset)
+
+
+def holds_times(table: Table, column: int) -> bool:
+    """Whether a column starts with a time of day: 9:30, or digits such as 093023026492269."""
+    first = table.cell(0, column)
+    # Unix time has 10, 13, 16 or 19 digits.
+    packed = first.isdecimal() and (len(first) <= 6 or len(first) in (8, 9, 11, 12, 14, 15))
+    return packed or re.match(r"\d\d?:\d\d", first) is not None
+
+
+def read_times(table: Table, column: int) -> Stamps:
+    """Parse a column of times of day."""
+    cells = table.columns[column]
+    if table.is_whole(column) and (longest := pc.max(pc.binary_length(cells)).as_py()) <= 15:
+        # HHMM, or HHMMSS and threes of decimals. The hour may have lost its zero.
+        digits = 4 if longest <= 4 else -(-longest // 3) * 3
+        packed = cells.cast(pa.int64()).to_numpy() * 10 ** (15 - digits)
+        whole, fraction = np.divmod(packed, SECOND)
+        hour, minute, second = whole // 10_000, whole // 100 % 100, whole % 100
+        if (wrong := (hour > 23) | (minute > 59) | (second > 59)).any():
+            raise table.error(int(np.argmax(wrong)), column, _NO_TIME)
+        return Stamps((hour * 3600 + minute * 60 + second) * SECOND + fraction)
+    if (clock := _clock(cells)) is not None:
+        return Stamps(clock)
+    matches = [STAMP.fullmatch(f"1970-01-01 {time}") for time in cells.to_pylist()]
     clocks = [match and _time_of_day(match) for match in matches]
     if None in clocks:
-        raise table.error(clocks.index(None), time_column, "which is no time like 09:30:00.125.")
-    return Stamps(_spelled(table, column).clock // DAY * DAY + np.array(clocks), _offsets(matches))
-
-
-def read_days(table: Table, column: int, owners: Array | None = None) -> pd.DatetimeIndex:
-    """Parse the dates of daily data. A time of day is dropped, unless most days have several.
-
-    `owners` are the rows' assets in a long layout, where each may close at its own time.
-    """
-    clock = read_stamps(table, column).clock
-    own = clock if owners is None else clock[owners == np.bincount(owners).argmax()]
-    if len(pd.unique(own // DAY)) > len(pd.unique(own)) / 2:
-        clock = clock // DAY * DAY
-    return pd.DatetimeIndex(clock.astype("M8[ns]")).as_unit("us")
-
-
-def repeats(labels: pd.Index, repeated: str | None) -> Array:
-    """Mark the rows to drop so that the first, or the last, of each label stays."""
-    if repeated not in (None, "first", "last"):
-        raise CovzooError(f"repeated must be 'first' or 'last', not {repeated!r}.")
-    return labels.duplicated(keep=repeated or "first")
-
-
-def single_rows(
-    table: Table, days: pd.Index, repeated: str | None, owners: Array | None = None
-) -> Array:
-    """The rows to keep, oldest first, so that no date comes twice, or twice for one owner."""
-    owners = np.zeros(len(days), dtype=int) if owners is None else owners
-    again = repeats(pd.MultiIndex.from_arrays([days, owners]), repeated)
-    if repeated is None and again.any():
-        rows = np.flatnonzero((days == days[again][0]) & (owners == owners[again][0]))
-        raise CovzooError(
-            f"{table.source}: the date {day_name(days[rows[0]])} is repeated, on {table.unit}s "
-            f"{table.lines[rows[0]]} and {table.lines[rows[1]]}. Remove one, or say which to keep "
-            "with repeated='first' or 'last' (--repeated)."
-        )
-    kept = np.flatnonzero(~again)
-    return kept[np.argsort(days[kept])]
+        raise table.error(clocks.index(None), column, _NO_TIME)
+    return Stamps(np.array(clocks), _offsets(matches))
 
 
 def _spelled(table: Table, column: int) -> Stamps:
     """The general path. Each spelling is parsed once, however many rows share it."""
     codes, cells = table.distinct(column)
-    stamps = _counted(cells) if table.layout.dated is None else None
+    stamps = _counted(cells, table) if table.layout.dated is None else None
     if stamps is None:
         rows = np.unique(codes, return_index=True)[1]
         matches = [match for cell in cells if (match := STAMP.fullmatch(cell))]
@@ -102,8 +92,8 @@ def _spelled(table: Table, column: int) -> Stamps:
     return Stamps(stamps.clock[codes], None if stamps.offset is None else stamps.offset[codes])
 
 
-def _offsets(matches: list) -> Array | None:
-    zones = [match["zone"] for match in matches]
+def _offsets(matches: Sequence[re.Match[str] | None]) -> Array | None:
+    zones = [match["zone"] for match in matches if match]
     return np.array([_offset(zone) for zone in zones]) if any(zones) else None
 
 
@@ -168,15 +158,18 @@ def _clock(cells: pa.Array) -> Array | None:
     return stamps.to_numpy().view(np.int64)
 
 
-def _counted(cells: list[str]) -> Stamps | None:
-    """Dates as numbers: a spreadsheet's day count, months as 202001, or Unix time."""
-    if all(re.fullmatch(r"[2-6]\d{4}(?:[.,]\d+)?", cell) for cell in cells):
-        days = np.array([float(cell.replace(",", ".")) for cell in cells])
-        milliseconds = np.round((days - _UNIX_DAY_IN_SPREADSHEETS) * 86_400_000)
-        return Stamps(milliseconds.astype(np.int64) * 10**6)
+def _counted(cells: list[str], table: Table) -> Stamps | None:
+    """Dates as numbers: months as 202001, a count of days, or Unix time."""
     if all(re.fullmatch(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])", cell) for cell in cells):
         months = np.array([f"{cell[:4]}-{cell[4:]}" for cell in cells], dtype="M8[ns]")
         return Stamps(months.astype(np.int64))
+    if all(re.fullmatch(r"(?:[1-6]?\d{4}|7[0-4]\d{4})(?:[.,]\d+)?", cell) for cell in cells):
+        days = np.array([float(cell.replace(",", ".")) for cell in cells])
+        if days.max() >= 10_000 and np.ptp(days) < 60_000:
+            if table.dialect.epoch is None:
+                table.dialect.epoch = _epoch(days, table.source)
+            milliseconds = np.round((days - table.dialect.epoch) * 86_400_000)
+            return Stamps(milliseconds.astype(np.int64) * 10**6)
     clock = []
     for cell in cells:
         # Seconds, or thousandths, millionths or billionths of one: the length tells which.
@@ -185,6 +178,23 @@ def _counted(cells: list[str]) -> Stamps | None:
             return None
         clock.append(int(match[1]) * SECOND + _nanoseconds(match[2] or match[3]))
     return Stamps(np.array(clock), np.zeros(len(clock), dtype=np.int64))
+
+
+def _epoch(days: Array, source: str) -> int:
+    """The start of a count that puts these days in the past, and if it can, off the weekends."""
+    today = (datetime.date.today() - _UNIX_DAY).days
+    known = [name for name, zero in _EPOCHS.items() if (zero > 10**5) == (days[0] > 10**5)]
+    fit = [name for name in known if days.max() - _EPOCHS[name] < today + 366]
+    fit = fit or [max(known, key=_EPOCHS.__getitem__)]
+    if len(days) >= 10:
+        fit = [x for x in fit if np.is_busday((days - _EPOCHS[x]).astype("M8[D]")).all()] or fit
+    if len(fit) > 1:
+        first, *rest = (f"{np.datetime64(int(days[0]) - _EPOCHS[x], 'D')} in {x}" for x in fit)
+        warn(
+            f"{source}: day {days[0]:.0f} was read as {first}, but it is {' and '.join(rest)}. If "
+            "the first is wrong, write the dates like 2020-01-31."
+        )
+    return _EPOCHS[fit[0]]
 
 
 def _nanoseconds(fraction: str | None) -> int:
@@ -209,7 +219,13 @@ def _offset(zone: str | None) -> int:
 
 def _calendar(table: Table, column: int, dates: list[str]) -> Array:
     """Days since 1970."""
-    parts = {date: _parts(date) for date in dict.fromkeys(dates)}
+    spelled = list(dict.fromkeys(dates))
+    latest = _latest_year(spelled)
+    parts = {date: _parts(date, latest) for date in spelled}
+    months = [parts[date][1] for date in spelled if SHORT_MONTH.fullmatch(date)]
+    if sum(a == b for a, b in itertools.pairwise(months)) > (len(months) - 1) / 2 > 0:
+        problem = "which may be a day without its year. Write dates like 2020-01-31."
+        raise table.error(0, column, problem)
     unsure = {date: p for date, p in parts.items() if len(p[0]) <= 2}
     if unsure:
         _check_year_last(table, column, dates, unsure)
@@ -220,7 +236,7 @@ def _calendar(table: Table, column: int, dates: list[str]) -> Array:
         ordered = (a, b, c) if date not in unsure else (c, b, a)
         if date in unsure and not table.dialect.dayfirst:
             ordered = (c, a, b)
-        days[date] = _day_number(*ordered)
+        days[date] = _day_number(*ordered, latest)
         if days[date] is None:
             order = "day" if table.dialect.dayfirst else "month"
             problem = f"which is no date with the {order} first." if date in unsure else _NO_DATE
@@ -230,27 +246,37 @@ def _calendar(table: Table, column: int, dates: list[str]) -> Array:
     return np.array([days[date] for date in dates], dtype=np.int64)
 
 
-def _parts(date: str) -> tuple[str, str, str]:
+def _parts(date: str, latest: int) -> tuple[str, str, str]:
     """Year, month and day where the spelling shows which is which; else the parts as written."""
     numbers = re.findall(r"\d+", date)
     month = next((MONTHS[w] for w in re.findall(r"[^\W\d]+", date.lower()) if w in MONTHS), None)
     if month is not None:
         if len(numbers[0]) == 4:
             return numbers[0], str(month), numbers[1] if len(numbers) > 1 else "1"
-        return _full_year(numbers[-1]), str(month), numbers[0]
+        return _full_year(numbers[-1], latest), str(month), numbers[0] if numbers[1:] else "1"
     if len(numbers) == 1:
         return date[:4], date[4:6], date[6:]
+    if len(numbers) == 2:
+        numbers.sort(key=len, reverse=True)
     a, b, c = [*numbers, "1"][:3]
     return a, b, c
 
 
-def _full_year(year: str) -> str:
-    return year if len(year) != 2 else ("20" if int(year) < 69 else "19") + year
+def _latest_year(dates: list[str]) -> int:
+    """Where years of two digits end: before their longest break, and not in the future."""
+    short = (date for date in dates if not re.search(r"\d{3}", date))
+    years = np.unique([int(re.findall(r"\d+", date)[-1]) for date in short] or [0])
+    last = years[np.argmax(np.diff(years, append=years[0] + 100))]
+    return int(_full_year(f"{last:02}", datetime.date.today().year + 1))
 
 
-def _day_number(year: str, month: str, day: str) -> int | None:
+def _full_year(year: str, latest: int) -> str:
+    return year if len(year) != 2 else str(latest - (latest - int(year)) % 100)
+
+
+def _day_number(year: str, month: str, day: str, latest: int = 2068) -> int | None:
     try:
-        date = datetime.date(int(_full_year(year)), int(month), int(day))
+        date = datetime.date(int(_full_year(year, latest)), int(month), int(day))
     except ValueError:
         return None
     # The range of 64-bit nanoseconds.
@@ -285,7 +311,7 @@ def _check_year_last(
         return
 
     def span(order: tuple[int, int, int]) -> float:
-        days = [_day_number(*(p[i] for i in order)) for p in parts.values()]
+        days = [_day_number(p[order[0]], p[order[1]], p[order[2]]) for p in parts.values()]
         return np.inf if None in days else float(np.ptp(np.array(days)))
 
     if span((0, 1, 2)) < min(span((2, 1, 0)), span((2, 0, 1))):

@@ -4,6 +4,7 @@ import ast
 import itertools
 import re
 from collections.abc import Iterable, Iterator
+from typing import Literal
 
 from covzoo.data.tables.cells import key
 
@@ -12,8 +13,10 @@ Row = list[str]
 # Names without case or punctuation. Of prices, the first that a file has is the one to read.
 _WORDS = {
     "prices": "adjclose adjustedclose closeadj adjusted adjprice adjustedprice close closelast "
-    "closeprice closingprice pxlast lastprice last settle price prc nav",
-    "returns": "return returns ret dlyret logreturn logreturns logret dailyreturn totalreturn",
+    "closeprice closingprice pxlast lastprice last settle price prc dlyprc mthprc prccd nav "
+    "totreturnindexgrossdvds totreturnindexnetdvds",
+    "returns": "return returns ret dlyret mthret logreturn logreturns logret dailyreturn "
+    "totalreturn",
     "values": "value obsvalue",
     "others": "open high low volume vol adjopen adjhigh adjlow adjvolume dividends dividend "
     "stocksplits capitalgains repaired divcash splitfactor openinterest openint vwap change "
@@ -27,7 +30,7 @@ def is_field(name: str) -> bool:
     return key(name) in _FIELDS
 
 
-def kind_of(field: str) -> str | None:
+def kind_of(field: str) -> Literal["prices", "returns"] | None:
     """What a field's name says that it holds: "prices", "returns", or None."""
     return "prices" if key(field) in _PRICES else "returns" if key(field) in _RETURNS else None
 

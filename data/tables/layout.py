@@ -4,35 +4,43 @@ import csv
 import itertools
 import re
 from collections import Counter
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Protocol
 
 from covzoo.data.errors import CovzooError
-from covzoo.data.tables.cells import DATE_WORDS, bare_number, is_date, is_missing, key, tidy
-from covzoo.data.tables.fields import Row, tuple_levels, two_levels
+from covzoo.data.tables.cells import (
+    ASSET_WORDS,
+    DATE_WORDS,
+    SHORT_MONTH,
+    bare_number,
+    is_date,
+    is_missing,
+    key,
+    tidy,
+)
+from covzoo.data.tables.fields import Row
+from covzoo.data.tables.header import Layout, filled, naming_row, with_levels
 
 # The comma comes late because it is also a decimal mark, and the space last.
 _DELIMITERS = "\t;|, "
 
 
-@dataclass(frozen=True)
-class Layout:
-    """Where a table's rows start, and what its columns are called."""
-
-    delimiter: str
-    start: int
-    """The number of lines before the rows."""
-    header: Row | None
-    width: int
-    dated: int | None
-    """The column that holds dates, if one does."""
-    assets: Row | None = None
-    """Each column's asset, where the header names fields such as Close."""
+class NoRows(CovzooError):
+    """A file without data, as a failed download leaves."""
 
 
-def split(lines: Iterable[str], delimiter: str) -> Any:
-    """A CSV reader of lines without their ends. It counts those that it has read in `line_num`."""
+class Reader(Protocol):
+    """The rows of CSV text, and the number of lines read so far."""
+
+    @property
+    def line_num(self) -> int: ...
+    def __iter__(self) -> Iterator[Row]: ...
+    def __next__(self) -> Row: ...
+
+
+def split(lines: Iterable[str], delimiter: str) -> Reader:
+    """A CSV reader of lines without their ends."""
     ended = (f"{line.strip() if delimiter == ' ' else line}\n" for line in lines)
     return csv.reader(ended, delimiter=delimiter, skipinitialspace=True)
 
@@ -48,7 +56,7 @@ def find_layout(lines: list[str], delimiter: str, name: str, *, padded: bool = F
     body = {i: row for i, row in enumerate(rows) if any(row) and not is_comment(lines[i])}
     body = {i: row for i, row in body.items() if not lines[i].lower().startswith("sep=")}
     if not body:
-        raise CovzooError(f"{name} is empty.")
+        raise NoRows(f"{name} is empty.")
     _refuse_dates_across(list(body.values())[:10], name)
     dated = _date_column(list(body.values()))
     if dated is None:
@@ -56,8 +64,8 @@ def find_layout(lines: list[str], delimiter: str, name: str, *, padded: bool = F
     else:
         data = [i for i, row in body.items() if dated < len(row) and is_date(row[dated])]
     if not data:
-        raise CovzooError(f"{name} has no rows of numbers. It should be a table.")
-    width = Counter(_filled(body[i]) for i in data).most_common(1)[0][0]
+        raise NoRows(f"{name} has no rows of numbers. It should be a table.")
+    width = Counter(filled(body[i]) for i in data).most_common(1)[0][0]
     # A title can hold a date or a number too, but a header then follows it.
     first = next(i for i in data if len(body[i]) >= width and not _is_title(i, body, data))
     above = [i for i in body if i < first and _is_header(body[i], width)]
@@ -65,14 +73,15 @@ def find_layout(lines: list[str], delimiter: str, name: str, *, padded: bool = F
         above = [first]
     header: Row | None
     if above:
-        # Of several rows of names (units, descriptions), prefer one that can name the columns.
-        at = max(above, key=lambda i: (_names_columns(body[i], width, dated), i))
-        header, start = body[at], at + 1
+        at = above[naming_row([body[i] for i in above], width, dated)]
+        # Units and descriptions may follow. A row of numbers with a bad date is data, though.
+        last = max(i for i in above if i == at or _describes(body[i]))
+        header, start = body[at] + [""] * (len(body[last]) - len(body[at])), last + 1
     else:
         header = _commented_header(rows[:first], width)
         # A row of numbers with a bad date is data, and must be reported, not passed over.
         start = min([data[0], *(i for i in body if len(body[i]) >= width and _is_numeric(body[i]))])
-    widest = len(body[first]) if padded else max(_filled(body[i]) for i in data)
+    widest = len(body[first]) if padded else max(filled(body[i]) for i in data)
     if header is None:
         return Layout(delimiter, start, None, widest, dated)
     header = [tidy(cell) for cell in header]
@@ -80,10 +89,10 @@ def find_layout(lines: list[str], delimiter: str, name: str, *, padded: bool = F
         header = ["", *header]
         names = [header]
     else:
-        names = [[tidy(cell) for cell in body[i]] for i in body if i < data[0] or i < start][-4:]
-    width = max(_filled(header), min(len(header), widest))
-    layout = Layout(delimiter, start, header[:width], width, dated)
-    levelled = _with_levels(layout, names, body[first])
+        names = [[tidy(cell) for cell in body[i]] for i in body if i < data[0] or i < start][-12:]
+    width = max(filled(header), min(len(header), widest))
+    layout = Layout(delimiter, start, header[:width], width, dated, above=names)
+    levelled = with_levels(layout, body[first])
     # The other level, and the name of the index, are no rows of data.
     return layout if levelled is None else replace(levelled, start=max(start, data[0]))
 
@@ -91,39 +100,8 @@ def find_layout(lines: list[str], delimiter: str, name: str, *, padded: bool = F
 def layout_under(header: Row, rows: list[Row]) -> Layout:
     """The layout of a table whose format gives the names apart from the rows."""
     header = [tidy(name) for name in header]
-    layout = Layout(",", 0, header, len(header), _date_column(rows))
-    return _with_levels(layout, [header], rows[0]) or layout
-
-
-def _with_levels(layout: Layout, names: list[Row], first: Row) -> Layout | None:
-    """The layout under a header of two levels, if the rows of `names` hold one."""
-    # A spreadsheet's day counts are known as dates only later.
-    dated = 0 if layout.dated is None and re.fullmatch(r"\d{5,6}", first[0]) else layout.dated
-    # Only the rows' numbers may stand before the dates.
-    if dated is None or dated > 1 or (dated == 1 and not re.fullmatch(r"\d*", first[0])):
-        return None
-    lead = dated + 1
-    rows = [row[lead:] for row in names if any(row[lead:])]
-    widths = sorted({_filled(row) for row in rows}, reverse=True)
-    for width in widths:
-        cells = first[lead : lead + width]
-        if len(cells) < width or not all(is_missing(x) or bare_number(x) for x in cells):
-            continue
-        cut = [row[:width] + [""] * (width - len(row)) for row in rows if any(row[:width])]
-        tuples = tuple_levels(cut[-1])
-        if not (found := two_levels(tuples or cut) or (tuples and (tuples[-1], None))):
-            continue
-        fields, assets = found
-        # Columns that a user has added to a download have one level only.
-        if width < widths[0] and (assets is None or len(set(fields)) < 2):
-            continue
-        labels = (row[dated] for row in names if dated < len(row))
-        label = next((x for x in labels if key(x) in DATE_WORDS), "")
-        after = [""] * (max(layout.width, lead + widths[0]) - lead - width)
-        header = [*[""] * dated, label, *fields, *after]
-        assets = assets and [*[""] * lead, *assets, *after]
-        return replace(layout, header=header, width=len(header), assets=assets)
-    return None
+    layout = Layout(",", 0, header, len(header), _date_column(rows), above=[header])
+    return with_levels(layout, rows[0]) or layout
 
 
 def cells_of(line: str, delimiter: str) -> Row:
@@ -131,17 +109,13 @@ def cells_of(line: str, delimiter: str) -> Row:
     return [cell.strip() for cell in next(split([line], delimiter), [])]
 
 
-def _filled(row: Row) -> int:
-    """The length of a row without its trailing empty cells."""
-    return next((j + 1 for j in reversed(range(len(row))) if row[j]), 0)
-
-
 def find_delimiter(lines: list[str]) -> str:
     """The delimiter that a file's first lines declare, or that best parts their values."""
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE) if lines else None
     if declared and declared[1] in _DELIMITERS:
         return declared[1]
-    sample = [line for line in lines if re.search(r"\d", line) and not is_comment(line)][-50:]
+    # Under the wrong delimiter a long line is one cell, which the csv module would refuse.
+    sample = [x[:5000] for x in lines if re.search(r"\d", x) and not is_comment(x)][-50:]
 
     def score(delimiter: str) -> int:
         rows = (cells_of(line, delimiter) for line in sample)
@@ -183,7 +157,13 @@ def _is_header(row: Row, width: int) -> bool:
     fractions = any(bare_number(cell) and re.search(r"[.,]", cell) for cell in names)
     wide = len(names) >= width - 1 or (len(row) >= width and len(names) > 1)
     labelled = key(row[0]) in DATE_WORDS
-    return wide and (labelled or not fractions) and not any(map(is_date, names))
+    # Futures are called Mar 21.
+    dates = any(is_date(x) and (x == row[0] or not SHORT_MONTH.fullmatch(x)) for x in names)
+    return wide and (labelled or not fractions) and not dates
+
+
+def _describes(row: Row) -> bool:
+    return key(row[0]) in ASSET_WORDS or not all(is_missing(x) or bare_number(x) for x in row[1:])
 
 
 def _is_title(at: int, body: dict[int, Row], data: list[int]) -> bool:
@@ -203,13 +183,6 @@ def _counts_columns(row: Row) -> bool:
     """Whether a row is 0, 1, 2, ..., as pandas writes for columns with no names."""
     names = row[1:] if row[0] == "" else row
     return names == [str(j) for j in range(len(names))]
-
-
-def _names_columns(row: Row, width: int, dated: int | None) -> tuple[bool, bool, bool]:
-    names = [cell for cell in row if cell]
-    distinct = len(set(names)) == len(names) and not all(map(is_missing, names))
-    labelled = dated is not None and dated < len(row) and key(row[dated]) in DATE_WORDS
-    return len(names) >= width - 1, labelled, distinct
 
 
 def _commented_header(rows: list[Row], width: int) -> Row | None:

@@ -25,6 +25,11 @@ def check(source: str, count: int, limit: int, noun: str, cure: str = _SMALLER) 
         raise CovzooError(f"{source} is too large: the limit is {limit:,} {noun}. {cure}")
 
 
+def check_unpacked(source: str, packed: int, unpacked: int) -> None:
+    """Refuse an archive by the sizes that it declares."""
+    check(source, unpacked, min(BYTES, ALLOWANCE + EXPANSION * packed), "bytes, unpacked")
+
+
 def check_shape(source: str, rows: int, columns: int) -> None:
     """Refuse a table, or an array about to be made of it, that is past the limits."""
     check(source, columns, COLUMNS, "columns")

@@ -2,17 +2,19 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from covzoo.data.errors import CovzooError
 from covzoo.data.tables.cells import bare_number, is_missing
-from covzoo.data.tables.table import Table
+from covzoo.data.tables.table import Mark, Table
 from covzoo.kernels.compiled import Floats
 
 # The middle groups may have two digits, as in India.
-_SPELLING = {
+_SPELLING: dict[Mark, re.Pattern[str]] = {
     ".": re.compile(r"[+-]?(?:\d*|[1-9]\d{0,2}(?:,\d{2,3})*,\d{3})(?:\.\d*)?(?:[eE][+-]?\d+)?"),
     ",": re.compile(r"[+-]?(?:\d*|[1-9]\d{0,2}(?:\.\d{3})+)(?:,\d*)?(?:[eE][+-]?\d+)?"),
 }
@@ -37,12 +39,24 @@ def read_numbers(
     return values
 
 
+def numbers_among(table: Table, columns: Sequence[int]) -> dict[int, Floats]:
+    """Those of these columns that can be read as numbers, with any text as a gap."""
+    found = {}
+    with suppress(CovzooError):
+        table.dialect.decimal = table.dialect.decimal or _decimal_mark(table, columns)
+    for j in columns:
+        with suppress(CovzooError):
+            words = [cell for cell in table.distinct(j)[1] if bare_number(cell) is None]
+            found[j] = read_numbers(table, [j], gaps=words)[:, 0]
+    return found
+
+
 def has_percent(table: Table, column: int) -> bool:
     """Whether a column has a percent sign."""
     return pc.any(pc.match_substring(table.columns[column], "%")).as_py()
 
 
-def _decimal_mark(table: Table, columns: Sequence[int]) -> str | None:
+def _decimal_mark(table: Table, columns: Sequence[int]) -> Mark | None:
     """The mark shown by the first number that can be read in only one way."""
     doubtful = None
     for j in columns:

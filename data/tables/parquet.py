@@ -1,7 +1,6 @@
 """A Parquet file as a table of text, so that it meets the same rules as the same table in CSV."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -60,7 +59,7 @@ def read_parquet(source: Source, dialect: Dialect, size: int) -> Iterator[Table]
         ) from None
 
 
-def _check_size(metadata: Any, source: Source) -> None:
+def _check_size(metadata: "pa.parquet.FileMetaData", source: Source) -> None:
     limits.check(source.name, metadata.num_columns, limits.COLUMNS, "columns")
     sizes = [metadata.row_group(i).total_byte_size for i in range(metadata.num_row_groups)]
     if source.whole:

@@ -8,7 +8,7 @@ from dataclasses import replace
 from covzoo.data.errors import CovzooError
 from covzoo.data.tables import limits
 from covzoo.data.tables.french import is_spaced_french, with_commas
-from covzoo.data.tables.layout import cells_of, find_delimiter, find_layout
+from covzoo.data.tables.layout import NoRows, cells_of, find_delimiter, find_layout
 from covzoo.data.tables.parquet import read_parquet
 from covzoo.data.tables.rows import read_rows
 from covzoo.data.tables.source import FilePath, Source, as_path, opened
@@ -66,7 +66,7 @@ def _pieces(
     except csv.Error as error:
         raise CovzooError(f"{source.name} is not valid CSV ({error}). Check its quotes.") from None
     if empty:
-        raise CovzooError(f"{source.name} has a header but no rows.")
+        raise NoRows(f"{source.name} has a header but no rows.")
 
 
 def _delimited(

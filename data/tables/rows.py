@@ -4,7 +4,6 @@ import csv
 import itertools
 import re
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -13,7 +12,9 @@ import pyarrow.csv
 
 from covzoo.data.errors import CovzooError
 from covzoo.data.tables.cells import DATE_WORDS, bare_number, is_date, is_missing, key, tidy
-from covzoo.data.tables.layout import Layout, Row, is_comment, split
+from covzoo.data.tables.fields import Row
+from covzoo.data.tables.header import Layout
+from covzoo.data.tables.layout import Reader, is_comment, split
 from covzoo.data.tables.table import all_between
 from covzoo.kernels.compiled import Array
 
@@ -36,7 +37,7 @@ def read_rows(
             reader = split(itertools.chain(block, lines), layout.delimiter)
             *cells, found = _transposed(_records(reader, len(block), done, layout, where)) or [[]]
             columns = [pa.array(column, pa.string()) for column in cells]
-            numbers, done = np.array(found), done + reader.line_num
+            numbers, done = np.array(list(map(int, found))), done + reader.line_num
         if len(numbers):
             yield [pc.utf8_trim_whitespace(column) for column in columns], numbers
 
@@ -72,8 +73,8 @@ def _plain(block: list[str], layout: Layout) -> list[pa.Array] | None:
     return None if any(pc.max(column).as_py() for column in spare) else columns[: layout.width]
 
 
-def _transposed(records: Iterator[list[Any]]) -> list[list[Any]]:
-    columns: list[list[Any]] = []
+def _transposed(records: Iterator[Row]) -> list[Row]:
+    columns: list[Row] = []
     # Few rows live at once: thousands of lists would keep the garbage collector busy.
     while batch := list(itertools.islice(records, 200)):
         columns = columns or [[] for _ in batch[0]]
@@ -82,7 +83,7 @@ def _transposed(records: Iterator[list[Any]]) -> list[list[Any]]:
     return columns
 
 
-def _records(reader: Any, count: int, done: int, layout: Layout, where: str) -> Iterator[list[Any]]:
+def _records(reader: Reader, count: int, done: int, layout: Layout, where: str) -> Iterator[Row]:
     """Yield each row of data in the next `count` lines, with its line number added at the end."""
     width, lead = layout.width, layout.dated or 0
     while (first := reader.line_num + 1) <= count:
@@ -114,7 +115,7 @@ def _records(reader: Any, count: int, done: int, layout: Layout, where: str) -> 
                     )
                 )
             del row[width:]
-        row.append(done + first)
+        row.append(str(done + first))
         yield row
 
 
@@ -136,6 +137,9 @@ def _is_aside(row: Row, layout: Layout) -> bool:
     lead = layout.dated or 0
     if lead < len(row) and is_date(row[lead]):
         return False
+    # TAQ's files end with the day and the number of trades.
+    if filled[0] == "END" and 1 < len(filled) <= 3 and filled[1].isdecimal() and is_date(filled[1]):
+        return True
     if _SUMMARY.fullmatch(filled[0]) or filled == [name for name in layout.header or [] if name]:
         return True
     if all(map(is_missing, filled)):

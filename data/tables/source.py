@@ -7,13 +7,14 @@ import itertools
 import lzma
 import os
 import re
+import tempfile
 import zipfile
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import IO, Literal, cast
 
 from covzoo.data.errors import CovzooError
 from covzoo.data.labels import listed
@@ -22,9 +23,19 @@ from covzoo.data.tables import limits
 FilePath = str | os.PathLike[str]
 ENDINGS = "csv|tsv|xlsx|xlsm|xls|ods|parquet|pq|gz|bz2|xz|zip"
 
-_PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
+Format = Literal["text", "workbook", "parquet"]
+
+_PACKED: dict[bytes, Callable[..., io.BufferedIOBase]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
 _ZIP = b"PK\x03\x04"
-_FORMATS = {b"\xd0\xcf\x11\xe0": "workbook", _ZIP: "workbook", b"PAR1": "parquet"}
+_FORMATS: dict[bytes, Format] = {
+    b"\xd0\xcf\x11\xe0": "workbook",
+    _ZIP: "workbook",
+    b"PAR1": "parquet",
+}
 _FOREIGN = {
     b"\x89HDF": "a netCDF or HDF5 file",
     b"%PDF": "a PDF file",
@@ -45,9 +56,8 @@ class Source:
 
     name: str
     raw: io.BufferedReader
-    stream: Any
-    format: str
-    """Of "text", "workbook" and "parquet"."""
+    stream: io.BufferedReader
+    format: Format
     member: str | None
     """The file that was chosen among several in an archive."""
     whole: bool
@@ -72,18 +82,74 @@ class Source:
                 limits.check(self.name, lines, limits.ROWS, "rows")
             yield block
 
-    def seekable(self) -> Any:
+    def seekable(self) -> IO[bytes]:
         """The unpacked bytes, for a format that is read from its end."""
         if self.stream is self.raw and self.raw.seekable():
             return self.raw
         return io.BytesIO(b"".join(self.blocks()))
 
 
-def as_path(path: Any) -> Path:
+def as_path(path: object) -> Path:
     """Check that a reader was given a file's name."""
     if not isinstance(path, str | os.PathLike):
         raise CovzooError(f"Give the path of a file, not a {type(path).__name__}.")
     return Path(path).expanduser()
+
+
+def list_files(path: FilePath | Iterable[FilePath]) -> list[Path]:
+    """The files meant by a path, a folder or several of either, each once."""
+    several = isinstance(path, Sequence | Iterator | set) and not isinstance(path, str)
+    files: dict[Path, Path] = {}
+    for given in map(as_path, cast(Iterable[object], path if several else [path])):
+        tables = [given]
+        if given.is_dir():
+            tables = [given / x for x in _tables(x.name for x in given.iterdir() if x.is_file())]
+        if not tables:
+            raise CovzooError(
+                f"{given} is a folder with no CSV, text, Excel or Parquet files. Subfolders are "
+                "not searched: list their files. Of partitioned Parquet, make one file with "
+                "pandas.read_parquet(folder).to_parquet(file)."
+            )
+        files.update((file.resolve(), file) for file in tables)
+    if not files:
+        raise CovzooError("No files were given.")
+    return list(files.values())
+
+
+def _tables(names: Iterable[str]) -> list[str]:
+    """The names of tables among those of a folder or a zip. Text files count if there is none."""
+    aside = r"\.|~\$|(readme|licen[cs]e)\b"
+    names = sorted(x for x in names if not re.match(aside, Path(x).name, re.IGNORECASE))
+    found = [x for x in names if re.search(rf"\.({ENDINGS})$", x, re.IGNORECASE)]
+    return found or [x for x in names if x.lower().endswith(".txt")]
+
+
+def _members(archive: zipfile.ZipFile) -> list[str] | None:
+    """The tables in a zip, or None if it is a workbook."""
+    names = [x for x in archive.namelist() if not (x.endswith("/") or Path(x).name[:1] == ".")]
+    if "[Content_Types].xml" in names or "content.xml" in names:
+        return None
+    return _tables(names) or names
+
+
+@contextmanager
+def unzipped(path: Path) -> Iterator[list[Path]]:
+    """The tables of a zip that holds several, as temporary files. Any other file is itself."""
+    with ExitStack() as stack:
+        files = [path]
+        if path.is_file() and zipfile.is_zipfile(path):
+            try:
+                archive = stack.enter_context(zipfile.ZipFile(path))
+                if len(members := _members(archive) or []) > 1:
+                    size = sum(archive.getinfo(name).file_size for name in members)
+                    limits.check_unpacked(path.name, path.stat().st_size, size)
+                    folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="covzoo-"))
+                    files = [Path(archive.extract(name, folder)) for name in members]
+            except (*_DAMAGE, RuntimeError):
+                raise CovzooError(
+                    f"{path.name} is cut off or damaged, or has a password. Unpack it first."
+                ) from None
+        yield files
 
 
 def stem(name: str) -> str:
@@ -114,7 +180,9 @@ def opened(path: Path, sheet: str | None, *, whole: bool) -> Iterator[Source]:
         if whole:
             limits.check(path.name, os.fstat(raw.fileno()).st_size, limits.BYTES, "bytes")
         try:
-            stream, member = _unpacked(raw, path.name, sheet, stack)
+            unpacked, member = _unpacked(raw, path.name, sheet, stack)
+            # They all peek, read and seek as a buffered file does.
+            stream = cast(io.BufferedReader, unpacked)
             source = Source(path.name, raw, stream, _format(stream, path.name), member, whole)
             if raw.seekable() and (stream is not raw or (whole and source.format == "text")):
                 # Counting is far quicker than parsing, so a file past the limits is refused at
@@ -132,11 +200,11 @@ def opened(path: Path, sheet: str | None, *, whole: bool) -> Iterator[Source]:
 
 def _unpacked(
     raw: io.BufferedReader, name: str, sheet: str | None, stack: ExitStack
-) -> tuple[Any, str | None]:
+) -> tuple[object, str | None]:
     head = raw.peek(8)
-    for magic, module in _PACKED.items():
+    for magic, unpack in _PACKED.items():
         if head.startswith(magic):
-            return stack.enter_context(module.open(raw)), None
+            return stack.enter_context(unpack(raw)), None
     if not head.startswith(_ZIP):
         return raw, None
     if not raw.seekable():
@@ -144,13 +212,9 @@ def _unpacked(
             f"{name} is a zip or a workbook, which a pipe cannot give. Name the file."
         )
     archive = stack.enter_context(zipfile.ZipFile(raw))
-    members = [x for x in archive.namelist() if not (x.endswith("/") or Path(x).name[:1] == ".")]
-    if "[Content_Types].xml" in members or "content.xml" in members:
+    if (tables := _members(archive)) is None:
         raw.seek(0)
         return raw, None
-    tables = [
-        member for member in members if re.search(rf"\.({ENDINGS})$", member, re.I)
-    ] or members
     if not tables:
         raise CovzooError(f"{name} is empty.")
     chosen = None if len(tables) == 1 else choose(name, tables, sheet, "file")
@@ -160,7 +224,7 @@ def _unpacked(
         raise CovzooError(f"{name} has a password or a rare format. Unpack it first.") from None
 
 
-def _format(stream: Any, name: str) -> str:
+def _format(stream: io.BufferedReader, name: str) -> Format:
     head = stream.peek(512)[:512]
     foreign = next((kind for magic, kind in _FOREIGN.items() if head.startswith(magic)), None)
     if head[257:262] == b"ustar":

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 from covzoo.data.errors import CovzooError, warn
 from covzoo.data.tables.cells import DATE_WORDS, bare_number, is_date, is_missing, key
+from covzoo.data.tables.fields import Row
 from covzoo.data.tables.french import is_french
-from covzoo.data.tables.layout import Row, cells_of, is_comment
+from covzoo.data.tables.layout import cells_of, is_comment
 
 
 class Part(NamedTuple):

@@ -1,19 +1,25 @@
 """A file's table as columns of text, whatever its format was."""
 
-import itertools
 import re
-import statistics
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from covzoo.data.errors import CovzooError
-from covzoo.data.tables.cells import DATE_WORDS, bare_number, is_missing, key, tidy
-from covzoo.data.tables.layout import Layout
+from covzoo.data.tables.cells import ASSET_WORDS, DATE_WORDS, bare_number, is_missing, key, tidy
+from covzoo.data.tables.header import Layout
 from covzoo.kernels.compiled import Array
+
+Mark = Literal[".", ","]
+
+_COUNTERS = {"index", "row", "t", "obs", "id", "n", "no", "nr", *DATE_WORDS}
+# Days since some year, months like 202001, and Unix time.
+_DAY_NUMBER = r"^([1-6]\d{4}|7[0-4]\d{4}|(19|20)\d\d(0[1-9]|1[0-2]))$"
+_UNIX_TIME = r"^([3-9]\d{8}|[12]\d{9})(\d{3}){0,3}$"
 
 
 @dataclass
@@ -21,8 +27,10 @@ class Dialect:
     """How a file spells things. What the user leaves open is filled in as the file shows it."""
 
     encoding: str | None = None
-    decimal: str | None = None
+    decimal: Mark | None = None
     dayfirst: bool | None = None
+    epoch: int | None = None
+    """Where days are counted: the number of 1 January 1970."""
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -52,6 +60,10 @@ class Table:
     def name(self, column: int) -> str:
         """A column's name in the header, or '' if it has none."""
         return self.layout.header[column] if self.layout.header else ""
+
+    def title(self, column: int) -> str:
+        """A column as a message calls it."""
+        return repr(self.name(column)) if self.name(column) else f"column {column + 1}"
 
     def cell(self, row: int, column: int) -> str:
         return self.columns[column][int(row)].as_py()
@@ -85,7 +97,8 @@ class Table:
     def choices(self) -> list[str]:
         """In words, what was chosen so far where the file could be read in another way."""
         order = {True: ["day first"], False: ["month first"], None: []}[self.dialect.dayfirst]
-        return [*self.part, *order, *["decimal commas"] * (self.dialect.decimal == ",")]
+        commas = ["decimal commas"] if self.dialect.decimal == "," else []
+        return [*self.part, *order, *commas]
 
     def is_text(self, column: int) -> bool:
         """Whether a column's first cells are mostly words."""
@@ -112,19 +125,28 @@ class Table:
         ]
 
     def counts_rows(self, column: int) -> bool:
-        """Whether a column only numbers the rows, as pandas and R write."""
+        """Whether a column only numbers the rows: whole numbers that go one way, mostly by 1."""
         name = key(self.name(column))
-        if name not in {"", "index", "unnamed0", "row", "t", "obs", *DATE_WORDS}:
+        if name in ASSET_WORDS or not self.is_whole(column):
             return False
-        if not self.is_whole(column) or pc.max(pc.utf8_length(self.columns[column])).as_py() > 8:
+        if pc.max(pc.utf8_length(self.columns[column])).as_py() > 8:
             return False
-        unnamed = self.layout.header is not None and self.name(column) == ""
-        # Beside dates they may have gaps, left by sorting or dropping rows.
-        if column == 0 and self.layout.dated and (unnamed or name == "unnamed0"):
+        unnamed = self.layout.header is not None and name in ("", "unnamed0")
+        before = column < (self.layout.dated or 0)
+        # Beside dates they may be in any order, left by sorting or dropping rows.
+        if column == 0 and before and unnamed:
             return True
         numbers = self.columns[column].cast(pa.int64()).to_numpy()
-        # Without a header or a name, whole numbers far from 1 could be prices.
-        return bool(numbers[0] < (20_000 if unnamed else 2) and (np.diff(numbers) == 1).all())
+        step = _usual_step(numbers) if len(numbers) > 1 else 1
+        if step != 1:
+            return bool(step) and before and name in _COUNTERS
+        if column == self.date_column():
+            consecutive = np.ptp(numbers) < len(numbers)
+            return bool(numbers.min() < (20_000 if unnamed and consecutive else 10_000))
+        # A few whole numbers far from 1 could be prices.
+        known = unnamed or (name in _COUNTERS and len(numbers) > 1)
+        likely = numbers.min() < 2 or before
+        return bool(known or len(numbers) >= (3 if likely else 10) or (numbers[0] < 2 and not name))
 
     def _is_margin(self, column: int, dated: int | None) -> bool:
         if self.name(column):
@@ -136,15 +158,31 @@ class Table:
         return "" in cells and not any(map(bare_number, cells))
 
     def _counts_days(self) -> bool:
-        """Whether the first column runs like a spreadsheet's day counts, or months like 202001."""
+        """Whether the first column runs like numbers of days, months or seconds."""
         unnamed = self.layout.header is not None and self.name(0) == ""
-        cells = self.distinct(0)[1] if self.is_whole(0) else []
-        if len(cells) < (2 if unnamed else 10):
+        cells = self.columns[0].unique()
+        # A time of day is the same fraction in every row, where a price's would change.
+        if start := re.fullmatch(r"\d+[.,](\d+)", cells[0].as_py()):
+            cells = pc.replace_substring_regex(
+                cells, rf"^(\d+)[.,]{start[1]}$|^(\d{{6,}})[.,]\d+$", r"\1\2"
+            ).unique()
+        if len(self.columns) < 2 or len(cells) < (2 if unnamed else 3):
             return False
-        if not all(re.fullmatch(r"[2-6]\d{4}|(19|20)\d\d(0[1-9]|1[0-2])", x) for x in cells):
-            return False
-        steps = [int(b) - int(a) for a, b in itertools.pairwise(cells)]
-        return min(steps) * max(steps) > 0 and (unnamed or abs(statistics.median(steps)) <= 31)
+        # Under ten numbers may run one way by chance, so their steps must be regular too.
+        many = len(cells) >= 10
+        if pc.all(pc.match_substring_regex(cells, _DAY_NUMBER)).as_py():
+            step = _usual_step(cells.cast(pa.int64()).to_numpy())
+            return step > 0 and (unnamed or step <= (31 if many else 2))
+        if pc.all(pc.match_substring_regex(cells, _UNIX_TIME)).as_py():
+            seconds = cells.cast(pa.int64()).to_numpy()
+            return _usual_step(seconds) > 0 and (many or not (np.diff(seconds) % 60).any())
+        return False
+
+
+def _usual_step(numbers: Array) -> float:
+    """The median step of numbers that only rise or only fall, and otherwise 0."""
+    steps = np.diff(numbers)
+    return abs(float(np.median(steps))) if (steps > 0).all() or (steps < 0).all() else 0.0
 
 
 def all_between(cells: pa.Array, low: str, high: str) -> bool:

@@ -3,12 +3,16 @@
 import datetime
 import re
 import zipfile
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 from covzoo.data.errors import CovzooError
 from covzoo.data.tables import limits
 from covzoo.data.tables.cells import bare_number
 from covzoo.data.tables.source import Source, choose
+
+if TYPE_CHECKING:
+    from python_calamine import CalamineSheet, CalamineWorkbook
 
 # A cell with content. One that only has a format is a tag that closes itself.
 _CELL = re.compile(rb' r="([A-Z]{1,3})(\d{1,7})"[^<>/]*>')
@@ -48,8 +52,7 @@ def _check_size(archive: zipfile.ZipFile, name: str) -> None:
     if "xl/workbook.bin" in archive.namelist():
         raise CovzooError(f"{name} is a binary workbook (xlsb). Save it as xlsx.")
     packed, unpacked = sum(x.compress_size for x in members), sum(x.file_size for x in members)
-    most = min(limits.BYTES, limits.ALLOWANCE + limits.EXPANSION * packed)
-    limits.check(name, unpacked, most, "bytes, unpacked")
+    limits.check_unpacked(name, packed, unpacked)
     for member in members:
         if "worksheets/" not in member.filename:
             continue
@@ -73,7 +76,7 @@ def _check_area(name: str, height: int, width: int) -> None:
     limits.check(name, height * width, limits.SHEET_CELLS, "cells in a sheet", cure)
 
 
-def _with_tables(book: Any, source: str) -> list[str]:
+def _with_tables(book: "CalamineWorkbook", source: str) -> list[str]:
     """The sheets that could be meant: not hidden, and more than a page of notes."""
     from python_calamine import SheetTypeEnum, SheetVisibleEnum
 
@@ -91,7 +94,7 @@ def _with_tables(book: Any, source: str) -> list[str]:
     return names
 
 
-def _rows(sheet: Any, source: str) -> list[list[Any]]:
+def _rows(sheet: "CalamineSheet", source: str) -> Sequence[Sequence[object]]:
     if sheet.end is not None:
         _check_area(source, sheet.end[0] + 1, sheet.end[1] + 1)
     rows = sheet.to_python(skip_empty_area=False)
@@ -103,20 +106,21 @@ def _rows(sheet: Any, source: str) -> list[list[Any]]:
     return rows
 
 
-def _has_number(row: list[Any]) -> bool:
+def _has_number(row: Sequence[object]) -> bool:
     return any(type(x) in (int, float) or (isinstance(x, str) and bare_number(x)) for x in row)
 
 
-def _indent(row: list[Any]) -> int:
+def _indent(row: Sequence[object]) -> int:
     return next(j for j, value in enumerate(row) if value != "")
 
 
-def _text(value: Any, decimal: str | None) -> str:
+def _text(value: object, decimal: str | None) -> str:
     """A cell's full value, whatever its format shows: 1.5% is stored as 0.015."""
     if isinstance(value, float):
         text = repr(value).removesuffix(".0")
         # With a fourth decimal, 1.234 cannot pass for a thousand among cells of text.
-        text += "0" * (text[-4:-3] == ".")
+        if text[-4:-3] == ".":
+            text += "0"
         return text.replace(".", decimal or ".")
     if isinstance(value, datetime.timedelta) and value.days == 0:
         value = (datetime.datetime.min + value).time()

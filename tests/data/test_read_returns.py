@@ -9,6 +9,7 @@ import pytest
 from covzoo.data.datasets import fx
 from covzoo.data.errors import CovzooError, CovzooWarning
 from covzoo.data.read_returns import read_returns
+from covzoo.data.returns import as_returns
 
 
 @pytest.fixture
@@ -105,6 +106,25 @@ def test_a_repeated_date_is_asked(write):
         read_returns(path)
     assert list(read_returns(path, repeated="first")["a"]) == [-0.1, 0.2]
     assert list(read_returns(path, repeated="last")["a"]) == [-0.3, 0.2]
+
+
+def test_thousands_of_columns(write):
+    values = np.random.default_rng(0).normal(0, 0.01, (3, 7000))
+    frame = pd.DataFrame(values, pd.bdate_range("2020-01-01", periods=3)).add_prefix("A")
+    np.testing.assert_array_equal(read_returns(write(frame.to_csv())), values)
+
+
+def test_real_late_listings_and_delistings_become_gaps(shared):
+    path = shared / "stocks-delisted-prices.csv.gz"
+    # The market was shut for four days of September 2001.
+    with pytest.warns(CovzooWarning) as caught:
+        result = as_returns(read_returns(path))
+    gap, split = (str(x.message) for x in caught)
+    assert "2001-09-10 and 2001-09-17" in gap
+    # Of its 376 moves beyond 0.55, one is taken for a split.
+    assert split.count(":1)") == 1 and "(1:" not in split
+    expected = np.log(pd.read_csv(path, index_col=0)).diff()[1:]
+    np.testing.assert_allclose(result, expected, atol=1e-12)
 
 
 @pytest.mark.filterwarnings("error")

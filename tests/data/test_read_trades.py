@@ -1,11 +1,13 @@
 """Files of trades."""
 
+import numpy as np
 import pandas as pd
 import pytest
 
 from covzoo.data import read_trades as module
 from covzoo.data.errors import CovzooError
 from covzoo.data.read_trades import read_trades
+from covzoo.data.realized import realized_covariance
 
 TIMES = list(pd.to_datetime(["2020-01-13 09:30:00.25", "2020-01-13 15:00:01.00"]))
 NEW_YORK = {"timezone": "America/New_York"}
@@ -62,11 +64,51 @@ def test_what_one_chunk_shows_holds_for_the_next(write, monkeypatch):
 
 
 @pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        ("093000250000000", "150001000000000"),
+        ("93000250000000", "150001000000000"),
+        ("093000250000", "150001000000"),
+        ("93000250", "150001000"),
+    ],
+)
+def test_times_without_colons(write, first, second):
+    text = f"date,time,price\n20200113,{first},1\n20200113,{second},2\n"
+    assert list(read_trades(write(text))["time"]) == TIMES
+
+
+def test_a_day_of_taq_has_its_date_in_its_name_and_loses_its_cancelled_trade(write):
+    text = (
+        "Time|Exchange|Symbol|Sale Condition|Trade Volume|Trade Price|Trade Correction Indicator\n"
+        "093023026492269|N|AAA|@   |100|100.00|00\n"
+        "100000000000000|N|AAA|@   |100|103.00|08\n"
+        "155900000000000|N|AAA|@   |100|100.10|00\n"
+        "END|20210301|3||||\n"
+    )
+    trades = read_trades(write(text, "EQY_US_ALL_TRADE_20210301"))
+    assert trades["time"][0] == pd.Timestamp("2021-03-01 09:30:23.026492269")
+    rcov = realized_covariance(trades, every="5min")
+    assert rcov["removed_corrections"].item() == 1
+    assert rcov.item() == pytest.approx(np.log(1.001) ** 2)
+    with pytest.raises(CovzooError, match="a time without a date"):
+        read_trades(write(text))
+
+
+def test_a_suffix_makes_an_asset_of_its_own(write):
+    rows = [("AAA", "", 100), ("AAA", "PRB", 25), ("BBB", "NA", 7), ("AAA", "", 100.1)]
+    text = "DATE,TIME_M,SYM_ROOT,SYM_SUFFIX,PRICE\n" + "".join(
+        f"2021-03-01,09:3{i}:00.5,{a},{b},{c}\n" for i, (a, b, c) in enumerate(rows)
+    )
+    assert list(read_trades(write(text))["asset"]) == ["AAA", "AAA.PRB", "BBB", "AAA"]
+
+
+@pytest.mark.parametrize(
     ("text", "message"),
     [
         ("time,price\n2020-01-13T14:30:00Z,1\n", "UTC.*timezone="),
         ("time,price\n09:30:00,1\n", "a time without a date"),
         ("date,time,price\n2020-01-13,25:30:00,1\n", "'25:30:00', which is no time"),
+        ("date,time,price\n2020-01-13,34275,1\n", "'34275', which is no time"),
         ("date,time,price\n2020-01-13,34200.5,1\n", "'34200.5', which is no date"),
         ("time,price\n2020-01-13 10:00,1\n0001-01-01 10:00,1\n", "line 3.*no date"),
         ("date,price\n2020-01-13,1\n2020-01-14,2\n", "without a time of day"),

@@ -1,5 +1,7 @@
 """The gate for returns."""
 
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -113,6 +115,19 @@ def put(frame, value):
 def test_bad_input_is_named(frame, spoil, message):
     with pytest.raises(CovzooError, match=message):
         as_returns(spoil(frame))
+
+
+def test_a_copy_is_found_among_thousands_of_series_without_a_square_array():
+    rng = np.random.default_rng(1)
+    values = rng.normal(size=(40, 3000)).round(2)
+    values[:, 2900] = np.where(np.arange(40) % 7, 3 * values[:, 17], np.nan)
+    tracemalloc.start()
+    try:
+        with pytest.raises(CovzooError, match="'y2901' duplicates 3 times column 'y18'"):
+            as_returns(values)
+        assert tracemalloc.get_traced_memory()[1] < 3000**2 * 8 / 3
+    finally:
+        tracemalloc.stop()
 
 
 def test_gaps_can_be_refused(frame):

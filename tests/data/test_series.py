@@ -128,25 +128,13 @@ def test_tickers_that_are_also_fields_stay_series(write, names):
     check(read_returns(path), "Close", NAMES, names)
 
 
-def test_numbered_assets_and_words_for_a_gap_as_crsp_has_them(write):
-    rows = "10107,20200302,C,9.5\n10107,20200303,-0.01,9.4\n14593,20200302,0.02,7\n"
-    path = write("PERMNO,date,RET,PRC\n" + rows + "14593,20200303,0.03,7.2\n")
-    with pytest.raises(CovzooError, match=r"which of its numbers.*'RET', 'PRC'.*field="):
-        read_returns(path)
-    with pytest.raises(CovzooError, match=r"line 2.*'C'.*missing="):
-        read_returns(path, field="RET")
-    result = read_returns(path, field="RET", missing=["C"])
-    assert list(result.columns) == ["10107", "14593"]
-    np.testing.assert_array_equal(result, [[np.nan, 0.02], [-0.01, 0.03]])
-
-
-def test_series_side_by_side_must_share_their_dates(write):
+def test_series_side_by_side_are_joined_by_their_own_dates(write):
     text = "Date,A,Date.1,B\n2020-01-13,10,20200113,20\n2020-01-14,11,20200114,21\n"
     np.testing.assert_allclose(read_returns(write(text)), np.log([[1.1, 1.05]]))
-    shifted = write(text.replace("20200114", "20200115"))
-    with pytest.raises(CovzooError, match=r"line 3.*'20200115'.*dates of their own"):
-        read_returns(shifted, columns=["A", "B"])
-    np.testing.assert_allclose(read_returns(shifted, columns=["A"]), np.log([[1.1]]))
+    longer = write(text + ",,20200115,22\n")
+    np.testing.assert_allclose(
+        read_returns(longer, columns=["B", "A"]), np.log([[1.05, 1.1], [22 / 21, np.nan]])
+    )
 
 
 def test_one_name_spelled_in_two_ways(write):
@@ -310,11 +298,9 @@ def test_frenchs_names_over_two_lines_point_to_the_csv(write):
         read_returns(write(spaced("            Small       Big", "          Low   High    Low")))
 
 
-def test_dates_across_the_columns_and_folders_are_named(write, tmp_path):
+def test_dates_across_the_columns_are_named(write):
     with pytest.raises(CovzooError, match="dates across the columns"):
         read_returns(write(FIELDS["Close"].T.to_csv()))
-    with pytest.raises(CovzooError, match="is a folder"):
-        read_returns(tmp_path)
 
 
 def test_other_stacked_tables_are_asked_unless_one_continues_the_other(write):
