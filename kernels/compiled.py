@@ -7,6 +7,8 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from covzoo.kernels.cache import KernelCache, note_source
+
 Array = NDArray[Any]
 Floats = NDArray[np.float64]
 
@@ -19,17 +21,20 @@ def kernel[F: Callable[..., Any]](function: F) -> F:
     # Unless callees are inlined, a kernel just compiled and one from the cache can call differently
     # optimised copies of them, round differently, and so give other draws for the same seed.
     compiler = numba.njit(
-        cache=True,
         nogil=True,
         forceinline=True,
         no_cfunc_wrapper=True,
         error_model="numpy",
         fastmath=_VECTOR_MATH,
     )
-    return cast(F, compiler(function))
+    note_source(function)
+    compiled = compiler(function)
+    compiled._cache = KernelCache(function)
+    return cast(F, compiled)
 
 
 def inline[F: Callable[..., Any]](function: F) -> F:
     """Compile a scalar helper into the kernels that call it, so that their loops vectorise."""
     compiler = numba.njit(forceinline=True, error_model="numpy", fastmath={"contract"})
+    note_source(function)
     return cast(F, compiler(function))

@@ -5,8 +5,6 @@ import inspect
 import pkgutil
 import sys
 from collections.abc import Callable, Sequence
-from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,7 +15,7 @@ from pytensor.graph.op import Op
 from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
-import covzoo.kernels
+from covzoo.kernels.cache import source_digest
 
 
 class CompiledLogp(Op):
@@ -106,16 +104,7 @@ def _to_numba(op: CompiledLogp, node: Apply, **kwargs: Any) -> tuple[Callable, s
         f"    return {', '.join(results)}\n"
     )
     function = compile_numba_function_src(source, "compiled_logp", {"kernel": op.kernel, "np": np})
-    digest = _source_digest(op.kernel)
+    # PyTensor's cache holds a copy of the kernel, which must go when the kernel's own does.
+    digest = source_digest(inspect.unwrap(op.kernel))
     key = digest and hashlib.sha256(f"{op} {source} {digest}".encode()).hexdigest()
     return numba_njit(function), key
-
-
-@cache
-def _source_digest(kernel: Any) -> str | None:
-    """PyTensor's cache holds a copy of the kernel, which must go when any kernel is edited."""
-    own = Path(inspect.getfile(kernel.py_func))
-    if not own.is_file():
-        return None
-    files = [own, *sorted(Path(covzoo.kernels.__file__).parent.rglob("*.py"))]
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
