@@ -20,8 +20,16 @@ from checks import Command, run_all
 HERE = Path(__file__).resolve().parent
 ROOT = HERE.parent
 DEMO = ("demo", "--draws", "40", "--tune", "40", "--chains", "2", "--no-progress")
-# What leans hardest on the versions of pandas, xarray and their file formats.
-TESTS = ("tests/data", "tests/models/test_saved_formats.py")
+# What leans hardest on the dependencies' versions: formats, ArviZ, numba's cache and loky.
+TESTS = (
+    "tests/data",
+    "tests/models/test_saved_formats.py",
+    "tests/diagnostics/test_evidence.py::test_leave_future_out_scores_later_days",
+    "tests/diagnostics/backtest/test_executors.py",
+    "tests/diagnostics/backtest/test_result.py",
+    "tests/kernels/test_cache.py",
+    "tests/models/inference/test_workers.py::test_a_script_without_a_guard_runs_under_spawn",
+)
 TEST_TOOLS = ("hypothesis", "openpyxl", "pytest")
 _SETTINGS = ("NUMBA_", "PYTENSOR", "PYTHON", "MPL", "XDG_")
 
@@ -37,12 +45,12 @@ def require(holds: object, problem: str) -> None:
 
 
 def oldest_dependencies() -> list[str]:
-    """Each lower bound in pyproject.toml, as a pin to that series of releases."""
+    """Each lower bound in pyproject.toml, as a pin to that very release."""
     pins = []
     for entry in tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]:
         name, _, bound = entry.split(",")[0].partition(">=")
-        require(bound.count(".") == 1, f"Give {name} a lower bound like >=1.2 in pyproject.toml.")
-        pins.append(f"{name}=={bound}.*")
+        require(bound, f"Give {name} a lower bound like >=1.2 in pyproject.toml.")
+        pins.append(f"{name}=={bound}")
     return pins
 
 

@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import argparse
-import multiprocessing
 import re
 import warnings
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -56,6 +54,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from covzoo.models.inference.workers import SeparateProcesses
+
     entries, own = {}, {}
     for name, candidates, options in _entries(args.model):
         if name in entries:
@@ -68,9 +68,8 @@ def run(args: argparse.Namespace) -> None:
         settings["rcov"] = reading.read_second(cz.read_rcov, args, "rcov", reading.MATRICES)
     settings |= {"weights": dict(args.weights)} if args.weights else {}
     flags.writable_folder(args.out)
-    spawn = multiprocessing.get_context("spawn")
     with (
-        ProcessPoolExecutor(jobs, spawn) if jobs > 1 else nullcontext() as executor,
+        SeparateProcesses(jobs) if jobs > 1 else nullcontext() as executor,
         warnings.catch_warnings(action="ignore", category=CovzooWarning),  # The verdict has them.
     ):
         result = cz.backtest(

@@ -22,6 +22,7 @@ from covzoo.models.core.fit import Fit
 from covzoo.models.core.regressors import reads_regressors, with_regressors
 from covzoo.models.core.spec import Spec
 from covzoo.models.inference.convergence import judge
+from covzoo.models.inference.workers import end_with
 
 DIMS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(("log_predictive", "log_predictive_se"), ()),
@@ -77,8 +78,9 @@ class Refit:
         return int(np.random.SeedSequence([self.seed, origin, purpose]).generate_state(1)[0] >> 1)
 
 
-def run_pickled(pickled: bytes) -> dict[str, Array]:
+def run_pickled(pickled: bytes, caller: int) -> dict[str, Array]:
     """:func:`run` for executors, whose own pickling knows no class from a notebook."""
+    end_with(caller)  # The workers of a ProcessPoolExecutor would outlive it.
     return run(cloudpickle.loads(pickled))
 
 

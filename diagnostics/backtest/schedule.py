@@ -1,20 +1,24 @@
 """Run the refits: from the checkpoint, here, or on an executor."""
 
+import os
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 import cloudpickle
 import numpy as np
 
-from covzoo.data.errors import CovzooError
+from covzoo.data.errors import CovzooError, warn
 from covzoo.diagnostics.backtest import checkpoint
 from covzoo.diagnostics.backtest.refit import Refit, failure, run, run_pickled, warm_part
 from covzoo.kernels.compiled import Array
 from covzoo.models.inference.progress import progress_bars
+from covzoo.models.inference.workers import SeparateProcesses, usable_cores
 
 Key = tuple[str, int]
 """A model's name, and the number of its refit."""
@@ -22,13 +26,39 @@ Key = tuple[str, int]
 
 @runtime_checkable
 class DaskClient(Protocol):
-    def get_executor(self, *, pure: bool) -> Executor: ...
+    """What is used of ``distributed.Client``, and what tells it from an executor."""
+
+    def submit(self, func: Callable[..., object], /, *args: object, pure: bool) -> Any: ...
+
+    def get_executor(self) -> Executor: ...
+
+
+class _DaskExecutor(Executor):
+    """Dask's own waits for ever if a result is lost with its worker and then fails to recompute."""
+
+    def __init__(self, client: DaskClient) -> None:
+        self._client = client
+
+    def submit(self, fn: Callable[..., object], /, *args: object, **kwargs: object) -> Future:
+        remote = self._client.submit(fn, *args, pure=False, **kwargs)
+        future: Future = Future()
+
+        def fetch(_: object) -> None:
+            if future.set_running_or_notify_cancel():
+                try:
+                    future.set_result(remote.result())
+                except BaseException as error:
+                    future.set_exception(error)
+
+        future.add_done_callback(lambda _: remote.cancel() if future.cancelled() else None)
+        remote.add_done_callback(fetch)
+        return future
 
 
 def as_executor(executor: Executor | DaskClient | None) -> Executor | None:
     """A Dask client as a ``concurrent.futures`` executor; any other as it is."""
     if isinstance(executor, DaskClient):
-        return executor.get_executor(pure=False)
+        return _DaskExecutor(executor)
     if executor is not None and (isinstance(executor, type) or not hasattr(executor, "submit")):
         raise CovzooError(
             "executor must be a concurrent.futures executor, such as ProcessPoolExecutor(2), or a "
@@ -48,6 +78,9 @@ def run_all(
 
     Warm starts come from each model's refit 0, and not from the refit before, so that all the
     later ones can run at once.
+
+    A refit returns its own errors, so an error from the executor is most likely a worker's death,
+    which fails the worker's other tasks too. Each such refit is tried once more, alone.
     """
     waiting = [
         (name, number)
@@ -56,7 +89,9 @@ def run_all(
     ]
     ready = deque((key, refit) for key, refit in refits.items() if key not in waiting)
     outcomes: dict[Key, dict[str, Array]] = {}
-    running: dict[Future, tuple[Key, Path | None]] = {}
+    running: dict[Future, tuple[Key, Refit, Executor]] = {}
+    lost: deque[tuple[Key, Refit]] = deque()
+    retried: set[Key] = set()
     progress = progress_bars(progressbar)
     task = progress.add_task("Refits", total=len(refits))
 
@@ -75,26 +110,55 @@ def run_all(
         elif executor is None:
             finish(key, run(refit), path)
         else:
-            # The executor's workers fill the cores, and Dask's may start no processes.
-            alone = replace(refit, options={"cores": 1} | refit.options)
-            try:
-                running[executor.submit(run_pickled, cloudpickle.dumps(alone))] = key, path
-            except Exception as error:
-                finish(key, failure(error), None)
+            running[_submit(executor, refit)] = key, refit, executor
 
-    try:
-        with progress:
-            while ready or running:
+    def collect(future: Future) -> None:
+        nonlocal executor
+        key, refit, pool = running.pop(future)
+        try:
+            outcome = future.result()
+        except BrokenProcessPool:
+            if pool is executor:
+                executor = cleanup.enter_context(_replacement(pool))
+            ready.append((key, refit))
+        except Exception as error:
+            if key in retried:
+                finish(key, failure(error), None)
+            else:
+                retried.add(key)
+                lost.append((key, refit))
+        else:
+            finish(key, outcome, store.path(refit))
+
+    with progress, ExitStack() as cleanup:
+        try:
+            while ready or running or lost:
+                if not ready and not running:
+                    ready.append(lost.popleft())
                 while ready:
                     begin(*ready.popleft())
                 for future in wait(running, return_when=FIRST_COMPLETED).done:
-                    key, path = running.pop(future)
-                    try:
-                        outcome = future.result()
-                    except Exception as error:  # Such as a worker that died.
-                        outcome = failure(error)
-                    finish(key, outcome, path)
-    finally:
-        for future in running:
-            future.cancel()
+                    collect(future)
+        finally:
+            for future in running:
+                future.cancel()
     return {key: outcomes[key] for key in refits}
+
+
+def _submit(executor: Executor, refit: Refit) -> Future:
+    # The executor's workers fill the cores.
+    alone = replace(refit, options={"cores": 1} | refit.options)
+    try:
+        return executor.submit(run_pickled, cloudpickle.dumps(alone), os.getpid())
+    except Exception as error:
+        refused: Future = Future()
+        refused.set_exception(error)
+        return refused
+
+
+def _replacement(broken: Executor) -> SeparateProcesses:
+    warn(
+        "A worker died, and that breaks a process pool for good. The unfinished refits run in new "
+        "processes. Make a new executor before you use it again."
+    )
+    return SeparateProcesses(usable_cores(getattr(broken, "_max_workers", None)))

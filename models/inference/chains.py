@@ -4,16 +4,18 @@
 only skips to the next chain. Here each chain reduces its own draws, and Ctrl-C stops them all.
 """
 
-import multiprocessing
+import functools
 import signal
+import struct
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator, MutableSequence, Sequence
-from concurrent.futures import Future, ProcessPoolExecutor, wait
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, wait
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
+from multiprocessing.shared_memory import SharedMemory
 from typing import Any
 
 import cloudpickle
@@ -26,6 +28,7 @@ from covzoo.data.labels import counted
 from covzoo.kernels.compiled import Array
 from covzoo.models.inference.progress import progress_bars
 from covzoo.models.inference.recorder import Latent, Recorder, store
+from covzoo.models.inference.workers import process_pool
 from covzoo.samplers.assemble import Sweep
 from covzoo.samplers.graph import Point, Values
 
@@ -106,14 +109,42 @@ def _keep_freed_memory() -> None:
     np.empty(31 << 20, dtype=np.uint8)
 
 
+class _Board:
+    """What the processes share: a flag that stops all chains, then each chain's count of sweeps."""
+
+    def __init__(self, chains: int, shared: bool) -> None:
+        size = 8 * (chains + 1)
+        self._memory = SharedMemory(create=True, size=size) if shared else None
+        self._own = bytearray(size)
+
+    @property
+    def _bytes(self) -> Any:
+        return self._own if self._memory is None else self._memory.buf
+
+    def stop(self) -> None:
+        self._bytes[0] = 1
+
+    def stopped(self) -> bool:
+        return bool(self._bytes[0])
+
+    def report(self, chain: int, sweeps: int) -> None:
+        struct.pack_into("q", self._bytes, 8 * (chain + 1), sweeps)
+
+    def sweeps(self, chain: int) -> int:
+        return struct.unpack_from("q", self._bytes, 8 * (chain + 1))[0]
+
+    def close(self) -> None:
+        if self._memory is not None:
+            self._memory.close()
+            self._memory.unlink()
+
+
 def run_chains(
     job: Job, seeds: Sequence[np.random.SeedSequence], cores: int, progressbar: bool
 ) -> list[Chain]:
     """Run a chain for each seed, on at most ``cores``. After Ctrl-C the chains come back short."""
     cores = min(cores, len(seeds))
-    context = multiprocessing.get_context(START_METHOD)
-    # One counter for each chain, then the flag that stops them all.
-    board: Any = context.RawArray("q", len(seeds) + 1)
+    board = _Board(len(seeds), shared=cores > 1)
     bars = progress_bars(progressbar)
     tasks = [bars.add_task(f"chain {chain}", total=job.sweeps) for chain in range(len(seeds))]
     last_shown = 0.0
@@ -123,33 +154,49 @@ def run_chains(
         if progressbar and (force or time.monotonic() - last_shown > 0.2):
             last_shown = time.monotonic()
             for chain, task in enumerate(tasks):
-                stage = "tuning" if board[chain] < job.tune else "drawing"
-                bars.update(task, completed=board[chain], description=f"chain {chain}, {stage}")
+                done = board.sweeps(chain)
+                stage = "tuning" if done < job.tune else "drawing"
+                bars.update(task, completed=done, description=f"chain {chain}, {stage}")
             bars.refresh()
 
-    with bars, _stop_on_interrupt(board):
+    with closing(board), bars, _stop_on_interrupt(board):
         show()
         if cores == 1:
             chains = [_run(job, board, chain, seed, show) for chain, seed in enumerate(seeds)]
         else:
-            # One sweep here compiles the kernels once, not once in each worker.
-            job.run(0, np.random.SeedSequence(0), lambda done: done < 1)
-            payload = job if START_METHOD == "fork" else cloudpickle.dumps(job)
-            with ProcessPoolExecutor(cores, context, _adopt, (payload, board)) as pool:
-                futures = [pool.submit(_work, chain, seed) for chain, seed in enumerate(seeds)]
-                try:
-                    while wait(futures, timeout=0.2).not_done:
-                        show()
-                        if any(f.done() and f.exception() for f in futures):
-                            break
-                finally:
-                    board[-1] = 1
-                chains = _finished(futures)
+            chains = _run_in_workers(job, board, seeds, cores, show)
         show(force=True)
     return chains
 
 
-def _finished(futures: Sequence[Future]) -> list[Chain]:
+def _run_in_workers(
+    job: Job,
+    board: _Board,
+    seeds: Sequence[np.random.SeedSequence],
+    cores: int,
+    show: Callable[[], None],
+) -> list[Chain]:
+    # One sweep here compiles the kernels once, not once in each worker.
+    job.run(0, np.random.SeedSequence(0), lambda done: done < 1)
+    fork = START_METHOD == "fork"
+    # A forked worker inherits the job. A spawned one gets it with its task: there it is slow to
+    # load and may fail to, and the worker must first be deaf to Ctrl-C and able to report errors.
+    prepare = functools.partial(_inherited.extend, (job, board)) if fork else None
+    pickled = None if fork else cloudpickle.dumps((job, board))
+    with process_pool(cores, fork=fork, prepare=prepare) as pool:
+        try:
+            futures = [pool.submit(_work, pickled, *each) for each in enumerate(seeds)]
+            while wait(futures, timeout=0.2).not_done:
+                show()
+                if any(f.done() and f.exception() for f in futures):
+                    break
+        finally:
+            interrupted = board.stopped()
+            board.stop()
+        return _finished(futures, interrupted)
+
+
+def _finished(futures: Sequence[Future], interrupted: bool) -> list[Chain]:
     """The workers' chains. If one was killed, those that had ended by then."""
     ended = [f for f in futures if not isinstance(f.exception(), BrokenProcessPool)]
     chains = [cloudpickle.loads(future.result()) for future in ended]
@@ -158,58 +205,47 @@ def _finished(futures: Sequence[Future]) -> list[Chain]:
             "A chain's process was killed, as the system does when memory runs out. Lower cores= "
             "or draws=, or close other programs."
         )
-        if not chains:
-            raise CovzooError(cause)
+        if not chains:  # Ctrl-C kills a worker that is still starting.
+            raise KeyboardInterrupt if interrupted else CovzooError(cause)
         warn(f"{cause} The fit holds the {counted(len(chains), 'chain')} that had ended.")
     return chains
 
 
 def _run(
     job: Job,
-    board: MutableSequence[int],
+    board: _Board,
     chain: int,
     seed: np.random.SeedSequence,
     show: Callable[[], None] | None = None,
 ) -> Chain:
     def proceed(done: int) -> bool:
-        board[chain] = done
+        board.report(chain, done)
         if show is not None:
             show()
-        return not board[-1]
+        return not board.stopped()
 
     return job.run(chain, seed, proceed)
 
 
-_adopted: list[Any] = []
+_inherited: list[Any] = []
 
 
-def _adopt(payload: Job | bytes, board: MutableSequence[int]) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    _adopted[:] = cloudpickle.loads(payload) if isinstance(payload, bytes) else payload, board
-
-
-def _work(chain: int, seed: np.random.SeedSequence) -> bytes:
-    job, board = _adopted
-    parent = multiprocessing.parent_process()
-
-    def stop_if_orphaned() -> None:
-        if parent is not None and board[chain] % 100 == 0 and not parent.is_alive():
-            raise SystemExit
-
-    return cloudpickle.dumps(_run(job, board, chain, seed, stop_if_orphaned))
+def _work(pickled: bytes | None, chain: int, seed: np.random.SeedSequence) -> bytes:
+    job, board = _inherited[-2:] if pickled is None else cloudpickle.loads(pickled)
+    return cloudpickle.dumps(_run(job, board, chain, seed))
 
 
 @contextmanager
-def _stop_on_interrupt(board: MutableSequence[int]) -> Iterator[None]:
+def _stop_on_interrupt(board: _Board) -> Iterator[None]:
     """The first Ctrl-C ends the chains after their current sweep; a second one raises."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
 
     def stop(*_: Any) -> None:
-        if board[-1]:
+        if board.stopped():
             raise KeyboardInterrupt
-        board[-1] = 1
+        board.stop()
 
     previous = signal.signal(signal.SIGINT, stop)
     try:

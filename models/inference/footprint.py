@@ -7,7 +7,8 @@ import numpy as np
 
 from covzoo.models.inference.memory import require_memory
 from covzoo.models.inference.recorder import Latent, Recorder, evenly_spaced
-from covzoo.models.inference.sampling import Run, free_cores
+from covzoo.models.inference.sampling import Run
+from covzoo.models.inference.workers import usable_cores
 from covzoo.samplers.graph import Values
 
 # The sampler's statistics of one draw.
@@ -46,7 +47,7 @@ def require_room(
     each_path += state_bytes
     each_draw += _STATS + sum(np.asarray(values[name]).nbytes for name in names)
 
-    workers = min(run.cores or free_cores(), run.chains)
+    workers = min(usable_cores(run.cores), run.chains)
     # The chains are stacked into new arrays; those of workers also travel as pickles.
     copies = 2 if workers == 1 else 2.5
     kept = len(evenly_spaced(run.draws, recorder.kept)) * run.chains

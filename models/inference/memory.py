@@ -43,26 +43,29 @@ def _address_space() -> float:
     return math.inf if limit == psutil.RLIM_INFINITY else limit - process.memory_info().vms
 
 
-def _container() -> Iterator[int]:
-    """The room under each Linux control group above this process. psutil sees only the machine."""
+def control_groups(controller: str) -> Iterator[tuple[int, Path]]:
+    """The version and folder of each Linux control group that this process is within."""
     try:
         memberships = [line.split(":", 2) for line in _MEMBERSHIP.read_text().splitlines()]
     except OSError:
         return
     for _, controllers, group in memberships:
-        if not controllers:
-            root, names = _CGROUPS, ("memory.max", "memory.current", "inactive_file")
-        elif "memory" in controllers.split(","):
-            root = _CGROUPS / "memory"
+        if not controllers or controller in controllers.split(","):
+            version, root = (1, _CGROUPS / controller) if controllers else (2, _CGROUPS)
+            own = Path(group.lstrip("/"))
+            yield from ((version, root / part) for part in (own, *own.parents))
+
+
+def _container() -> Iterator[int]:
+    """The room under each control group. psutil sees only the machine."""
+    for version, folder in control_groups("memory"):
+        names = ("memory.max", "memory.current", "inactive_file")
+        if version == 1:
             names = ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file")
-        else:
-            continue
-        own = Path(group.lstrip("/"))
-        for folder in (root / part for part in (own, *own.parents)):
-            # A group may be hidden from inside, or have "max" for no limit.
-            with suppress(OSError, ValueError):
-                limit, used = (int((folder / name).read_text()) for name in names[:2])
-                yield limit - used + _cached(folder, names[2])
+        # A group may be hidden from inside, or have "max" for no limit.
+        with suppress(OSError, ValueError):
+            limit, used = (int((folder / name).read_text()) for name in names[:2])
+            yield limit - used + _cached(folder, names[2])
 
 
 def _cached(folder: Path, key: str) -> int:

@@ -1,6 +1,5 @@
 """From a model and its steps to an ArviZ DataTree."""
 
-import os
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -14,6 +13,7 @@ from covzoo.data.errors import CovzooError, warn, whole_number
 from covzoo.kernels.compiled import Array
 from covzoo.models.inference.chains import Chain, Job, run_chains
 from covzoo.models.inference.recorder import Recorder
+from covzoo.models.inference.workers import usable_cores
 from covzoo.samplers.assemble import Sweep
 from covzoo.samplers.graph import Graph, Point
 
@@ -49,7 +49,7 @@ def sample(sweep: Sweep, names: list[str], recorder: Recorder, run: Run) -> xr.D
     job = Job(sweep, starts, names, recorder, run.draws, run.tune, run.thin)
     seeds = np.random.SeedSequence(run.seed).spawn(run.chains)
     began = time.perf_counter()
-    chains = run_chains(job, seeds, run.cores or free_cores(), run.progressbar)
+    chains = run_chains(job, seeds, usable_cores(run.cores), run.progressbar)
     seconds = time.perf_counter() - began
 
     interrupted = any(chain.length < run.draws for chain in chains)
@@ -88,12 +88,6 @@ def draws_dataset(model: pm.Model | None, draws: Mapping[str, Array]) -> xr.Data
         }
         dataset[name] = xr.DataArray(array, coords)
     return dataset
-
-
-def free_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def _starting_points(graph: Graph, run: Run) -> list[Point]:

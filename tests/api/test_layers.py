@@ -218,6 +218,15 @@ def test_every_folder_is_packaged():
             assert f'"{".".join(["covzoo", *parts])}",' in listed
 
 
+def test_all_that_the_source_imports_is_declared_with_a_lower_bound():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    declared = {Requirement(text).name for text in project["dependencies"] if ">=" in text}
+    used = {name.split(".")[0] for folder in ("api", *ALLOWED) for name in imports(folder)}
+    # IPython is imported only within a notebook.
+    others = used - {"covzoo", "IPython"} - sys.stdlib_module_names
+    assert not {canonicalize_name(DISTRIBUTIONS.get(name, name)) for name in others} - declared
+
+
 def installed_by(requirements):
     """The distributions that these requirements bring, directly or not."""
     waiting, seen = [Requirement(text) for text in requirements], set()

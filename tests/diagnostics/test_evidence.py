@@ -88,7 +88,7 @@ def test_compare_ranks_by_bayes_factor_and_the_numbers_are_saved(fits, tmp_path,
     assert capsys.readouterr().out.splitlines()[-1].endswith("very strong")
 
 
-def test_leave_future_out_scores_later_days_from_an_earlier_fit(fits):
+def test_leave_future_out_scores_later_days(fits):
     constant = quick_fit(cz.ConstantCovariance(), RETURNS)
     table = cz.compare({"constant": constant, "good": fits["good"]}, method="lfo", last=120)
     earlier = RETURNS[:-120]
