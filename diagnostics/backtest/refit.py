@@ -132,7 +132,7 @@ def _best_fit(refit: Refit) -> tuple[Fit, dict[str, Any]]:
     facts: dict[str, Any] = {}
     for number, spec in enumerate(refit.candidates):
         data, more = _arguments(spec, known)
-        options = more | refit.options | {"x": regressors_for(spec, known)}
+        options: dict[str, Any] = more | refit.options | {"x": regressors_for(spec, known)}
         options.update(random_seed=refit.seed_at(origin, 0), progressbar=False)
         prefix = f"{_WARM}{number}/"
         earlier = {k.removeprefix(prefix): v for k, v in refit.warm.items() if k.startswith(prefix)}
