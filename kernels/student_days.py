@@ -80,3 +80,21 @@ def missing_days(y: Floats) -> Array:
     for t in range(len(y)):
         missing[t] = math.isnan(y[t, 0])
     return missing
+
+
+@kernel
+def reweigh(d_H: Floats, d_x: Floats, weight: Floats) -> None:
+    """Turn each day's normal gradients, in the packed covariance and the errors, into Student's.
+
+    ``weight`` (days,) is minus twice the t density's derivative in its quadratic form.
+    """
+    for t in range(len(weight)):
+        k = 0
+        for i in range(d_x.shape[1]):
+            more = (weight[t] - 1) * d_x[t, i]
+            for j in range(i):
+                d_H[t, k + j] += more * d_x[t, j]
+            d_H[t, k + i] += more * d_x[t, i] / 2
+            k += i + 1
+        for i in range(d_x.shape[1]):
+            d_x[t, i] *= weight[t]

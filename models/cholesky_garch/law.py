@@ -1,14 +1,18 @@
-"""The law of the returns under Cholesky GARCH."""
+"""The kernels that stand in for the recursion that model.py states."""
+
+from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from covzoo.kernels.cholesky_garch.likelihood import cholesky_logp, cholesky_simulate, standardised
 from covzoo.kernels.compiled import Array, Floats
-from covzoo.kernels.garch import LOG_2PI, garch_expected, garch_variances
+from covzoo.kernels.garch import GARCH, LOG_2PI, garch_expected, garch_variances
 from covzoo.models.parts.compiled_law import CompiledLaw
 from covzoo.models.parts.compiled_op import CompiledLogp
+from covzoo.models.parts.program import Parameters
 from covzoo.models.parts.recursion import Recursion
+from covzoo.models.parts.recursive_spec import Shortcut
 
 _CELLS = 2_000_000
 
@@ -89,3 +93,11 @@ def _draw(rng: np.random.Generator, shape: tuple[int, int], *arguments: Array) -
 CHOLESKY_GARCH = CompiledLaw(
     "CholeskyGARCH", CompiledLogp(cholesky_logp, 5), _draw, CholeskyRecursion
 )
+
+
+def _law(spec: object, p: Parameters) -> tuple[CompiledLaw, tuple[Any, ...]]:
+    garch = p.omega, p.alpha, p.beta, p.first_variance
+    return CHOLESKY_GARCH, (p.phi, *garch, p.row, p.column, p.standardiser)
+
+
+KERNELS = Shortcut("978042388037c5d6", ("phi", *GARCH, "first_variance", "standardiser"), _law)

@@ -15,7 +15,7 @@ from covzoo.kernels.garch import GARCH
 from covzoo.kernels.garps import Structure, garch_series
 from covzoo.models.cholesky_garch.checks import ordering_forecasts
 from covzoo.models.cholesky_garch.inputs import standardiser, with_first_variances
-from covzoo.models.cholesky_garch.law import CHOLESKY_GARCH
+from covzoo.models.cholesky_garch.law import KERNELS
 from covzoo.models.cholesky_garch.results import CholeskyResults
 from covzoo.models.cholesky_garch.sweep import CholeskyInference
 from covzoo.models.core.hooks import call_hook
@@ -23,15 +23,16 @@ from covzoo.models.core.options import Data
 from covzoo.models.core.priors import where
 from covzoo.models.core.record import Record
 from covzoo.models.core.results import Results
-from covzoo.models.core.spec import Spec
 from covzoo.models.inference.base import Inference
 from covzoo.models.parts.garch_priors import constant_mean, garch_parameters
 from covzoo.models.parts.garp_priors import garp_parameters
 from covzoo.models.parts.ordering import Ordering
+from covzoo.models.parts.program import Numbers, Parameters, State
+from covzoo.models.parts.recursive_spec import RecursionGraph, RecursiveSpec, with_own_numbers
 
 
 @dataclass(frozen=True)
-class CholeskyGARCH(Spec):
+class CholeskyGARCH(RecursiveSpec):
     """Each asset regressed on those before it, with GARCH(1,1) errors.
 
     With the assets numbered in the model's order, and ``z = y - mu``::
@@ -90,6 +91,34 @@ class CholeskyGARCH(Spec):
 
     command_name = "cholesky-garch"
 
+    def initial(self, p: Parameters) -> State:
+        """``h``, and under ``standardise`` each asset's own GARCH variance ``g``."""
+        return {"h": p.first_variance} | ({"g": p.standardiser[3]} if self.standardise else {})
+
+    def unit_triangle(self, state: State, p: Parameters) -> Numbers:
+        """``T = I - phi``. It is triangular once the assets are put in the model's order."""
+        phi = np.zeros_like(p.phi, shape=(len(p.first_variance),) * 2)
+        phi[p.row, p.column] = p.phi
+        return np.eye(len(phi)) - phi
+
+    def innovations(self, state: State, y: Numbers, p: Parameters) -> Numbers:
+        """``e``: what is left of each asset after its regression on the earlier ones."""
+        z = y / np.sqrt(state["g"]) if self.standardise else y
+        return self.unit_triangle(state, p) @ z
+
+    def whitening(self, state: State, p: Parameters) -> Numbers:
+        """The map from ``y`` to ``e / sqrt(h)``, whose entries are independent standard normals."""
+        W = self.unit_triangle(state, p) * (1 / np.sqrt(state["h"]))[:, None]
+        return W / np.sqrt(state["g"]) if self.standardise else W
+
+    def advance(self, state: State, y: Numbers, p: Parameters) -> State:
+        e = self.innovations(state, y, p)
+        after = state | {"h": p.omega + p.alpha * e**2 + p.beta * state["h"]}
+        if self.standardise:
+            omega, alpha, beta, _ = p.standardiser
+            after["g"] = omega + alpha * y**2 + beta * state["g"]
+        return after
+
     def __post_init__(self) -> None:
         super().__post_init__()
         self._ordering  # noqa: B018  (It checks its options.)
@@ -100,11 +129,13 @@ class CholeskyGARCH(Spec):
 
     @property
     def prior_names(self) -> tuple[str, ...]:
-        return ("garp", *GARCH, *where(lam=self.structure == "box-cox", mu=self.mean))
+        optional = where(lam=self.structure == "box-cox", mu=self.mean)
+        return ("garp", *GARCH, *optional, *super().prior_names)
 
     def prepare(self, data: Data) -> xr.Dataset:
         dataset = self._ordering.dataset(data, type(self).__name__)
-        return with_first_variances(dataset, self._ordering, self.standardise)
+        dataset = with_first_variances(dataset, self._ordering, self.standardise)
+        return with_own_numbers(self, dataset)
 
     def graph(self, data: xr.Dataset) -> pm.Model:
         assets, garps = data["asset"].to_numpy(), self._ordering.garps(data["position"])
@@ -113,24 +144,25 @@ class CholeskyGARCH(Spec):
         scale = np.ones(len(assets)) if self.standardise else np.sqrt(data["variance"].to_numpy())
         coords = {"time": data["time"].to_numpy(), "asset": assets, "innovation": assets[series]}
         with pm.Model(coords=coords) as model:
+            recursion = RecursionGraph(self, data)
+            priors = recursion.priors
             pm.Data("position", np.array(garps.position), dims="asset")
-            garp, lam = garp_parameters(self.priors, garps, assets.tolist(), scale, width=3.0)
+            garp, lam = garp_parameters(priors, garps, assets.tolist(), scale, width=3.0)
             dim = "innovation" if self.standardise else "asset"
-            garch = list(garch_parameters(self.priors, first[series], dim))
+            garch = list(garch_parameters(priors, first[series], dim))
             if self.standardise:  # Equation 32: the first innovation's variance is one.
                 fixed = np.outer([1.0, 0.0, 0.0], np.ones(len(assets)))
                 garch = [pt.as_tensor(a)[series].set(b) for a, b in zip(fixed, garch, strict=True)]
-            mu = constant_mean(self.priors, data["variance"].to_numpy()) if self.mean else 0.0
-            CHOLESKY_GARCH.observe(
-                "y",
-                garps.entries(garp, lam, pt),
-                *garch,
-                pm.Data("first_variance", first, dims="asset"),
-                *garps.pairs,
-                pm.Data("standardiser", standardiser(data)),
-                observed=data["y"].to_numpy(),
-                mean=mu + call_hook(self.mean_term, data, data["y"]),
-            )
+            mu = constant_mean(priors, data["variance"].to_numpy()) if self.mean else 0.0
+            p = dict(zip(GARCH, garch, strict=True)) | {
+                "phi": garps.entries(garp, lam, pt),
+                "row": garps.pairs[0],
+                "column": garps.pairs[1],
+                "first_variance": pm.Data("first_variance", first, dims="asset"),
+                "standardiser": pm.Data("standardiser", standardiser(data)),
+            }
+            mean = mu + call_hook(self.mean_term, data, data["y"])
+            recursion.observe(p, mean=mean, shortcut=KERNELS)
         return model
 
     def forecast_orderings(
@@ -141,6 +173,7 @@ class CholeskyGARCH(Spec):
         The first order is this spec's own. If there are more than ``orders``, its reverse and a
         random choice follow. Each forecast is from a point estimate, which ignores ``priors``.
         """
+        KERNELS.require(self, "forecast_orderings", "Fit the model with each order= instead.")
         steps, orders = whole_number("steps", steps, 1), whole_number("orders", orders, 1)
         rng = np.random.default_rng(whole_number("random_seed", random_seed, 0))
         return ordering_forecasts(self._ordering, self.prepare(returns), steps, orders, rng)

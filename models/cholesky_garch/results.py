@@ -21,7 +21,9 @@ class CholeskyResults(RecursionResults):
                 "Each asset was first divided by its own GARCH volatility, at its maximum "
                 "likelihood estimate. The uncertainty of that first step is in no result."
             )
+        if self.record.idata.attrs.get("traced"):
+            notes.append("The paper's checks fit the built-in recursion, so they are left out.")
         return notes
 
     def checks(self) -> dict[str, Check]:
-        return checks(self.ordering, self.record)
+        return {} if self.record.idata.attrs.get("traced") else checks(self.ordering, self.record)

@@ -12,6 +12,7 @@ from covzoo.kernels.compiled import Array
 from covzoo.kernels.garch import GARCH
 from covzoo.kernels.garps import garch_series
 from covzoo.models.cholesky_garch.law import CHOLESKY_GARCH
+from covzoo.models.parts.compiled_law import CompiledRV, law_of
 from covzoo.models.parts.ordering import Ordering
 from covzoo.models.parts.recursion_results import RecursionInference
 from covzoo.samplers.assemble import Audit, Sweep, assemble
@@ -39,7 +40,9 @@ class CholeskyInference(RecursionInference):
     scheme: str
 
     def sweep(self, graph: Graph) -> Sweep:
-        rows = self._rows(graph)
+        rows, found = self._rows(graph), law_of(graph.model)
+        if found is not None and found[0].rehearse is not None:  # The recursion was edited.
+            return super().sweep(graph)
         if rows is None:
             warn("The law of 'y' was edited, so NUTS, which is slower, takes every variable.")
         if rows is None or not rows.garps.linear:
@@ -54,7 +57,8 @@ class CholeskyInference(RecursionInference):
         return {} if rows is None else rows.estimate()
 
     def blocks(self, graph: Graph) -> Mapping[str, Array] | None:
-        if "position" not in graph:
+        found = law_of(graph.model)
+        if "position" not in graph or found is None or found[0] != CHOLESKY_GARCH:
             return None
         values = graph.read(graph.default_point)
         garps = self.ordering.garps(values["position"])
@@ -74,9 +78,9 @@ class CholeskyInference(RecursionInference):
         return blocks
 
     def _rows(self, graph: Graph) -> Rows | None:
-        """The graph as the steps see it, unless the law of the returns was edited."""
+        """The graph as the steps see it, unless the returns were given a law of PyMC's."""
         node = graph.model["y"].owner if "y" in graph.terms else None
-        if node is None or getattr(node.op, "law", None) != CHOLESKY_GARCH:
+        if node is None or not isinstance(node.op, CompiledRV):
             return None
         position = graph.model["position"].get_value()
         return Rows(graph, self.ordering.garps(position), mean=node.op.dist_params(node)[0])

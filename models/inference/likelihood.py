@@ -85,7 +85,10 @@ class LikelihoodInference(Inference):
 
     def starting_point(self, graph: Graph, initvals: Mapping[str, Any]) -> Point:
         """The point of :meth:`start`, with the user's values put in."""
-        own = Start(graph, lambda rng: dict(self.start(graph)))
+        # A variable with an initval= of its own is not the one that `start` has in mind.
+        stated = {rv.name for rv, x in graph.model.rvs_to_initial_values.items() if x is not None}
+        start = {name: value for name, value in self.start(graph).items() if name not in stated}
+        own = Start(graph, lambda rng: start)
         return with_initvals(graph, own.step(graph.default_point)[0], initvals)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,7 @@ import xarray as xr
 from covzoo.data.errors import CovzooError
 from covzoo.data.labels import asset_names, day_name, listed
 from covzoo.kernels.compiled import Array, Floats
-from covzoo.models.matrix_dlm.design import Design
-from covzoo.models.matrix_dlm.law import check_dlm_discounts
+from covzoo.models.matrix_dlm.design import Design, regression
 from covzoo.models.parts.growing import appended
 from covzoo.models.parts.sequential.inputs import covariance_option, numbers
 
@@ -59,6 +59,45 @@ def discounts(name: str, option: Any, labels: Sequence[str]) -> Discounts:
         raise CovzooError(f"{name} is the diagonal alone: give a vector, not a matrix.")
     check_dlm_discounts(name, known + members.sum(axis=1))
     return Discounts(known, members, groups)
+
+
+def check_dlm_discounts(name: str, values: Floats) -> None:
+    """Refuse a state discount (``name`` "delta") or volatility discount ("beta") out of range."""
+    listed = ", ".join(f"{value:g}" for value in values)
+    if not ((values > 0) & (values <= 1)).all() or (name == "beta" and values.mean() <= 2 / 3):
+        mean = (
+            ", and their mean above 2/3 for forecasts to have a covariance"
+            if name == "beta"
+            else ""
+        )
+        raise CovzooError(
+            f"Each {name} must be in the range 0 < {name} <= 1{mean}; not {listed}. "
+            "Leave it out to infer it."
+        )
+
+
+def check_options(delta: Any, beta: Any, n0: float | None, states: Sequence[str]) -> None:
+    """Refuse what is out of range, as far as that shows without the returns."""
+    discounts("delta", delta, states)
+    if not isinstance(beta, Mapping):
+        discounts(
+            "beta", beta, [str(i) for i in range(len(beta) if isinstance(beta, tuple) else 1)]
+        )
+    if n0 is not None and not (isinstance(n0, Real) and 2 < n0 < np.inf):
+        raise CovzooError(f"n0 must be a number above 2, not {n0!r}.")
+
+
+def unpacked_design(F: Any, G: Any, states: Any, dates: Any) -> dict[str, Any]:
+    """These options by name, with a design or a table of regressors taken apart."""
+    dated = isinstance(F, pd.Series) and isinstance(F.index, pd.DatetimeIndex)
+    if dated or isinstance(F, pd.DataFrame):
+        F = regression(F)
+    options = {"F": F, "G": G, "states": states, "dates": dates}
+    if isinstance(F, Design):
+        options = {n: getattr(F, n) if x is None or n == "F" else x for n, x in options.items()}
+    if options["dates"] is not None:
+        options["dates"] = [str(date) for date in options["dates"]]
+    return options
 
 
 def design_arrays(F: Any, G: Any, states: Any) -> tuple[Floats, Floats, list[str]]:

@@ -1,32 +1,23 @@
-"""The law of the matrix DLM, with its states and covariances integrated out."""
+"""The kernels that stand in for the recursion that model.py states."""
+
+from typing import Any
 
 import numpy as np
 
 from covzoo.data.errors import CovzooError
 from covzoo.kernels.compiled import Floats
 from covzoo.kernels.matrix_dlm.filter import dlm_logp
+from covzoo.models.matrix_dlm.inputs import check_dlm_discounts
+from covzoo.models.parts.compiled_law import CompiledLaw
 from covzoo.models.parts.compiled_op import CompiledLogp
+from covzoo.models.parts.program import Parameters
+from covzoo.models.parts.recursive_spec import Shortcut
 from covzoo.models.parts.sequential.filter import Filter
 from covzoo.models.parts.sequential.halves import (
     DiagonalScale,
     MovingMean,
 )
 from covzoo.models.parts.sequential.law import filter_law
-
-
-def check_dlm_discounts(name: str, values: Floats) -> None:
-    """Refuse a state discount (``name`` "delta") or volatility discount ("beta") out of range."""
-    listed = ", ".join(f"{value:g}" for value in values)
-    if not ((values > 0) & (values <= 1)).all() or (name == "beta" and values.mean() <= 2 / 3):
-        mean = (
-            ", and their mean above 2/3 for forecasts to have a covariance"
-            if name == "beta"
-            else ""
-        )
-        raise CovzooError(
-            f"Each {name} must be in the range 0 < {name} <= 1{mean}; not {listed}. "
-            "Leave it out to infer it."
-        )
 
 
 def matrix_dlm(
@@ -55,3 +46,12 @@ def matrix_dlm(
 
 
 MATRIX_DLM = filter_law("MatrixDLM", CompiledLogp(dlm_logp, 3), matrix_dlm)
+
+
+def _law(spec: Any, p: Parameters) -> tuple[CompiledLaw, tuple[Any, ...]]:
+    arrays = (np.require(x, float, ["C", "W"]) for x in (p.F, p.G, p.m0, p.P0, p.state_unit))
+    weighted = spec.priors != "paper" or spec.initial_covariance is not None
+    return MATRIX_DLM, (p.delta, p.beta, *arrays, np.linalg.cholesky(p.C).T.copy(), p.n0, weighted)
+
+
+KERNELS = Shortcut("02b08e46fdee833d", ("delta", "beta"), _law)

@@ -2,11 +2,10 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from numbers import Real
+from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
@@ -17,21 +16,30 @@ from covzoo.data.errors import CovzooError
 from covzoo.data.returns import as_returns
 from covzoo.models.core.hooks import call_hook
 from covzoo.models.core.options import Data, Labelled
-from covzoo.models.core.priors import parameter
+from covzoo.models.core.priors import Priors, parameter
 from covzoo.models.core.record import Record
 from covzoo.models.core.results import Results
-from covzoo.models.core.spec import Spec
 from covzoo.models.inference.base import Inference
 from covzoo.models.matrix_dlm import design as dlm_design
 from covzoo.models.matrix_dlm.design import Design
-from covzoo.models.matrix_dlm.inputs import design_arrays, discounts, with_design, with_state_prior
-from covzoo.models.matrix_dlm.law import MATRIX_DLM
-from covzoo.models.matrix_dlm.results import DLMInference, DLMResults
-from covzoo.models.parts.sequential.inputs import fixed, sequential_dataset, upper_root, with_names
+from covzoo.models.matrix_dlm.inputs import (
+    check_options,
+    design_arrays,
+    discounts,
+    unpacked_design,
+    with_design,
+    with_state_prior,
+)
+from covzoo.models.matrix_dlm.law import KERNELS
+from covzoo.models.matrix_dlm.results import DLMInference, DLMResults, TracedDLMResults, extras
+from covzoo.models.parts.program import Numbers, Parameters, State
+from covzoo.models.parts.recursive_spec import RecursionGraph, RecursiveSpec, with_own_numbers
+from covzoo.models.parts.sequential.inputs import fixed, sequential_dataset, with_names
+from covzoo.models.parts.sequential.traced import TracedFilter
 
 
 @dataclass(frozen=True)
-class MatrixDLM(Spec):
+class MatrixDLM(RecursiveSpec):
     """Returns with a moving mean and a moving covariance, both filtered in closed form.
 
     The mean is F[t] @ Theta[t], where the (state, asset) matrix Theta[t] is G[t] @ Theta[t - 1]
@@ -91,48 +99,43 @@ class MatrixDLM(Spec):
 
     command_name = "matrix-dlm"
 
-    @property
-    def prior_names(self) -> tuple[str, ...]:
-        return ("delta", "beta")
-
     level = staticmethod(dlm_design.level)
     trend = staticmethod(dlm_design.trend)
     seasonal = staticmethod(dlm_design.seasonal)
     regression = staticmethod(dlm_design.regression)
 
-    def __post_init__(self) -> None:
-        F = self.F
-        dated = isinstance(F, pd.Series) and isinstance(F.index, pd.DatetimeIndex)
-        if dated or isinstance(F, pd.DataFrame):
-            F = dlm_design.regression(F)
-        if isinstance(F, Design):
-            object.__setattr__(self, "F", F.F)
-            for name in ("G", "states", "dates"):
-                if getattr(self, name) is None:
-                    object.__setattr__(self, name, getattr(F, name))
-        if self.dates is not None:
-            object.__setattr__(self, "dates", [str(date) for date in self.dates])
-        for name in ("delta", "beta", "m0", "P0", "initial_covariance"):
-            object.__setattr__(self, name, with_names(name, getattr(self, name)))
-        super().__post_init__()
-        discounts(
-            "delta",
-            fixed(self.delta, self.priors, "delta"),
-            design_arrays(self.F, self.G, self.states)[2],
-        )
-        if not isinstance(beta := fixed(self.beta, self.priors, "beta"), Mapping):
-            count = len(beta) if isinstance(beta, tuple) else 1
-            discounts("beta", beta, [str(i) for i in range(count)])
-        if self.n0 is not None and not (isinstance(self.n0, Real) and 2 < self.n0 < np.inf):
-            raise CovzooError(f"n0 must be a number above 2, not {self.n0!r}.")
+    def initial(self, p: Parameters) -> State:
+        """The posterior before the first day. ``p.n0`` is zero unless every beta is 1."""
+        n = np.where(p.n0 > 0, p.n0, 1 / (1 - p.beta.mean()))
+        S = p.C if self._starts_at_identity else (n - 2) * p.C
+        return {"m": p.m0, "P": p.P0, "S": S, "n": n}
 
-    def prepare(self, data: Data) -> xr.Dataset:
-        returns, first = as_returns(data), self.initial_covariance
-        dataset = sequential_dataset(returns, 1.0 if self._starts_at_identity else first, 0.0)
-        dataset = with_design(dataset, *design_arrays(self.F, self.G, self.states), self.dates)
-        if self.n0 is not None and not self._is_constant(dataset):
-            raise CovzooError('n0 follows from beta, unless beta="identity". Leave it out.')
-        return with_state_prior(dataset, self.m0, self.P0)
+    def evolve(self, state: State, p: Parameters) -> State:
+        """From yesterday's posterior to today's prior, in which ``P`` is R. ``p.G`` is today's."""
+        D, B = np.sqrt(1 / p.delta - 1), np.sqrt(p.beta)
+        R = p.G @ state["P"] @ p.G.T * (1 + np.outer(D, D))
+        S, n = state["S"] * np.outer(B, B), p.beta.mean() * state["n"]
+        return state | {"m": p.G @ state["m"], "P": (R + R.T) / 2, "S": S, "n": n}
+
+    def Q(self, state: State, p: Parameters) -> Numbers:
+        """The day's covariance over that of its noise. ``p.F`` is today's."""
+        return p.F @ self.evolve(state, p)["P"] @ p.F + 1
+
+    def location(self, state: State, p: Parameters) -> Numbers:
+        return p.F @ self.evolve(state, p)["m"]
+
+    def degrees_of_freedom(self, state: State, p: Parameters) -> Numbers:
+        return self.evolve(state, p)["n"]
+
+    def covariance(self, state: State, p: Parameters) -> Numbers:
+        prior = self.evolve(state, p)
+        return prior["S"] * (self.Q(state, p) / (prior["n"] - 2))
+
+    def advance(self, state: State, y: Numbers, p: Parameters) -> State:
+        prior, Q, e = self.evolve(state, p), self.Q(state, p), y - self.location(state, p)
+        RF = prior["P"] @ p.F
+        m, P = prior["m"] + np.outer(RF / Q, e), prior["P"] - np.outer(RF, RF) / Q
+        return prior | {"m": m, "P": P, "S": prior["S"] + np.outer(e / Q, e), "n": prior["n"] + 1}
 
     def graph(self, data: xr.Dataset) -> pm.Model:
         def state_prior(name: str, dims: tuple[str, ...]) -> TensorVariable:
@@ -145,17 +148,51 @@ class MatrixDLM(Spec):
 
         coords = {dim: data[dim].to_numpy() for dim in ("time", "asset", "state")}
         with pm.Model(coords=coords) as model:
-            delta = self._discount("delta", "state", state_prior)
-            beta = self._discount("beta", "asset", volatility_prior)
-            y, mean = data["y"].to_numpy(), call_hook(self.mean_term, data, data["y"])
-            MATRIX_DLM.observe("y", delta, beta, *self._settings(data), observed=y, mean=mean)
+            recursion = RecursionGraph(self, data)
+            p = {name: data[name].to_numpy() for name in ("F", "G", "m0", "P0", "state_unit")} | {
+                "delta": self._discount("delta", "state", recursion.priors, state_prior),
+                "beta": self._discount("beta", "asset", recursion.priors, volatility_prior),
+                "C": data["initial_covariance"].to_numpy(),
+                # Without an n0, an inferred beta that rounds to 1 cannot pass for a constant one.
+                "n0": float(self.n0 or 3) if self._is_constant(data) else 0.0,
+            }
+            mean = call_hook(self.mean_term, data, data["y"])
+            recursion.observe(
+                p,
+                shortcut=KERNELS,
+                law=TracedFilter,
+                daily=("F", "G"),
+                extras=partial(extras, self.Q),
+                mean=mean,
+            )
         return model
+
+    @property
+    def prior_names(self) -> tuple[str, ...]:
+        return ("delta", "beta", *super().prior_names)
+
+    def __post_init__(self) -> None:
+        for name, value in unpacked_design(self.F, self.G, self.states, self.dates).items():
+            object.__setattr__(self, name, value)
+        for name in ("delta", "beta", "m0", "P0", "initial_covariance"):
+            object.__setattr__(self, name, with_names(name, getattr(self, name)))
+        super().__post_init__()
+        delta, beta = (fixed(getattr(self, name), self.priors, name) for name in ("delta", "beta"))
+        check_options(delta, beta, self.n0, design_arrays(self.F, self.G, self.states)[2])
+
+    def prepare(self, data: Data) -> xr.Dataset:
+        returns, first = as_returns(data), self.initial_covariance
+        dataset = sequential_dataset(returns, 1.0 if self._starts_at_identity else first, 0.0)
+        dataset = with_design(dataset, *design_arrays(self.F, self.G, self.states), self.dates)
+        if self.n0 is not None and not self._is_constant(dataset):
+            raise CovzooError('n0 follows from beta, unless beta="identity". Leave it out.')
+        return with_own_numbers(self, with_state_prior(dataset, self.m0, self.P0))
 
     def inference(self) -> Inference:
         return DLMInference()
 
     def results(self, record: Record) -> Results:
-        return DLMResults(record)
+        return (TracedDLMResults if record.idata.attrs.get("traced") else DLMResults)(record)
 
     @property
     def _starts_at_identity(self) -> bool:
@@ -168,26 +205,20 @@ class MatrixDLM(Spec):
         )
         return bool(beta.known.min() == 1)
 
-    def _settings(self, data: xr.Dataset) -> tuple[Any, ...]:
-        """The law's parameters after the discounts."""
-        names = ("F", "G", "m0", "P0", "state_unit")
-        arrays = (np.require(data.variables[name].data, float, ["C", "W"]) for name in names)
-        # Without an n0, an inferred beta that rounds to 1 cannot pass for constant volatility.
-        n0 = float(self.n0 or 3) if self._is_constant(data) else 0.0
-        return *arrays, upper_root(data), n0, not self._starts_at_identity
-
-    def _discount(self, name: str, dim: str, default: Callable[..., Any]) -> TensorVariable:
+    def _discount(
+        self, name: str, dim: str, priors: Priors, default: Callable[..., Any]
+    ) -> TensorVariable:
         """A vector of discounts: its groups have the prior, and the rest are known."""
         model, option = pm.modelcontext(None), getattr(self, name)
         labels = [str(label) for label in model.coords[dim]]
         pattern = discounts(name, option, labels)
         if not pattern.groups:
-            if isinstance(self.priors, Mapping) and name in self.priors:
+            if isinstance(priors, Mapping) and name in priors:
                 raise CovzooError(f"{name} is fixed, so it can have no prior. Drop one of the two.")
             return pm.Deterministic(name, pt.constant(pattern.known), dims=dim)
         if pattern.groups == labels:
-            return parameter(name, (dim,), self.priors, lambda: default(name, (dim,)))
+            return parameter(name, (dim,), priors, lambda: default(name, (dim,)))
         tied, dims = f"{name}_tied", (f"{name}_group",)
         model.add_coord(dims[0], pattern.groups)
-        groups = parameter(tied, dims, self.priors, lambda: default(tied, dims), key=name)
+        groups = parameter(tied, dims, priors, lambda: default(tied, dims), key=name)
         return pm.Deterministic(name, pattern.known + pt.dot(pattern.members, groups), dims=dim)

@@ -1,6 +1,6 @@
 """The matrix DLM's starting values, and the results that are its own."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, Self
 
@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from covzoo.data.errors import CovzooError, whole_number
-from covzoo.kernels.compiled import Array
+from covzoo.kernels.compiled import Array, Floats
 from covzoo.models.core.check import Check
 from covzoo.models.core.fit import Fit
 from covzoo.models.core.forecast import Forecast
@@ -19,11 +19,14 @@ from covzoo.models.matrix_dlm.design import Design
 from covzoo.models.matrix_dlm.inputs import (
     continued_design,
 )
-from covzoo.models.parts.recursion_results import RecursionInference
+from covzoo.models.parts.program import Numbers, Parameters, State
+from covzoo.models.parts.recursion import Recursion
+from covzoo.models.parts.recursion_results import RecursionInference, RecursionResults
+from covzoo.models.parts.recursive_spec import side_by_side
 from covzoo.models.parts.sequential.filter import Filter
 from covzoo.models.parts.sequential.halves import MovingMean
-from covzoo.models.parts.sequential.one_step import sequential_results
 from covzoo.models.parts.sequential.results import SequentialResults
+from covzoo.models.parts.sequential.traced import TracedFilter, TracedFilterResults
 from covzoo.samplers.graph import Graph
 
 Rows = Design | ArrayLike | None
@@ -41,13 +44,36 @@ class DLMInference(RecursionInference):
         }
 
 
-class DLMResults(SequentialResults):
-    """With a moving mean, whose design may run on beyond the fitted days."""
+class DesignResults(RecursionResults):
+    """With a design that may run on beyond the fitted days."""
+
+    def log_predictive(self, new: Data | None, F: Rows = None, G: Rows = None) -> xr.DataArray:
+        return super(DesignResults, self if new is None else self._with(new, F, G)).log_predictive(
+            new
+        )
+
+    def update(self, new: Data, F: Rows = None, G: Rows = None) -> xr.DataTree:
+        return super(DesignResults, self._with(new, F, G)).update(new)
+
+    def _with(self, new: Data, F: Rows, G: Rows) -> Self:
+        """These results with the design carried over the new days."""
+        if F is None and G is None and "ahead" not in self.record.data:
+            return self
+        tree, days = self.record.idata.copy(), self.new_days(new).index
+        tree["observed_data"] = xr.DataTree(continued_design(self.record.data, days, F, G))
+        return replace(self, record=replace(self.record, idata=tree))
+
+    def design(self) -> list[Floats]:
+        """F and G, which grow with each update."""
+        data = self.record.idata["observed_data"].variables
+        return [np.require(data[name].data, float, ["C", "W"]) for name in "FG"]
+
+
+class DLMResults(DesignResults, SequentialResults):
+    """Of the built-in recursion."""
 
     def filter(self, parameters: Mapping[str, Array]) -> Filter:
-        # The design grows with each update.
-        model, data = super().filter(parameters), self.record.idata["observed_data"].variables
-        F, G = (np.require(data[name].data, float, ["C", "W"]) for name in "FG")
+        model, (F, G) = super().filter(parameters), self.design()
         assert isinstance(model.mean, MovingMean)
         return replace(model, mean=replace(model.mean, F=F, G=G))
 
@@ -59,24 +85,51 @@ class DLMResults(SequentialResults):
         between = np.einsum("nsi,nsj->sij", apart, apart) / len(means)
         return replace(forecast, covariance=forecast.covariance + between)
 
-    def log_predictive(self, new: Data | None, F: Rows = None, G: Rows = None) -> xr.DataArray:
-        return SequentialResults.log_predictive(self if new is None else self._with(new, F, G), new)
-
-    def update(self, new: Data, F: Rows = None, G: Rows = None) -> xr.DataTree:
-        return SequentialResults.update(self._with(new, F, G), new)
-
-    def _with(self, new: Data, F: Rows, G: Rows) -> Self:
-        """These results with the design carried over the new days."""
-        if F is None and G is None and "ahead" not in self.record.data:
-            return self
-        tree, days = self.record.idata.copy(), self.new_days(new).index
-        tree["observed_data"] = xr.DataTree(continued_design(self.record.data, days, F, G))
-        return replace(self, record=replace(self.record, idata=tree))
-
     def checks(
         self,
     ) -> dict[str, Check]:
         return dlm_checks(self, _states(self, 0)["filtered"])
+
+    def states(self, steps: int) -> tuple[Floats, Floats, Floats, Floats]:
+        """Each day's m, mean and diagonal of P, for ``steps`` days more; and noise variances."""
+        model, y = self.central_filter(), self.record.data["y"].to_numpy()
+        assert isinstance(model.mean, MovingMean)
+        (length, p), state = y.shape, {name: value.copy() for name, value in model.start.items()}
+        path, ahead = np.empty((length + steps, *state["m"].shape)), np.full((steps, p), np.nan)
+        means, _, variances = model.mean.trace(np.r_[y, ahead], state, 0, path)
+        diagonal = (np.arange(p), np.arange(p))
+        days = model.run(y, entries=diagonal)
+        return path, means, variances, days.scales(diagonal) / (days.n - 2)[:, None]
+
+
+def extras(
+    Q: Callable[[State, Parameters], Numbers], state: State, after: State, p: Parameters
+) -> dict[str, Numbers]:
+    """What :class:`TracedDLMResults` wants of a day, unless an edit has reshaped the states."""
+    if not isinstance(after, Mapping) or not {"m", "P"} <= after.keys():
+        return {}
+    usual = after["m"].shape == p.m0.shape and after["P"].shape == p.P0.shape
+    return {"Q": Q(state, p)} | ({"m": after["m"], "P": np.diag(after["P"])} if usual else {})
+
+
+class TracedDLMResults(DesignResults, TracedFilterResults):
+    """Of an edited recursion."""
+
+    def recursion(self, parameters: Mapping[str, Array]) -> tuple[Recursion, Floats]:
+        law, mean = super().recursion(parameters)
+        if isinstance(law, TracedFilter) and law.rows.size:
+            law.rows = side_by_side([rows for rows in self.design() if len(rows) > 1])
+        return law, mean
+
+    def states(self, steps: int) -> tuple[Floats, Floats, Floats, Floats]:
+        """As ``DLMResults.states``. Each day ahead is taken to turn out at its mean."""
+        law, mean = self.central()
+        if "m" not in law.program.named:
+            raise CovzooError('dlm_states needs a state with "m" and "P" in the design\'s shapes.')
+        y, every = self.record.data["y"].to_numpy() - mean, np.arange(law.size)
+        ahead = law.expected(law.advance(law.start(), y), steps)
+        seen = law.days(np.r_[y, ahead], "m", "P", "location")
+        return seen["m"], seen["location"] + mean, seen["P"], law.entries(y, every, every)
 
 
 def dlm_states(fit: Fit, steps: int = 0) -> xr.Dataset:
@@ -95,20 +148,14 @@ def dlm_states(fit: Fit, steps: int = 0) -> xr.Dataset:
     --------
     >>> cz.dlm_states(fit, steps=5)["mean_forecast"]  # doctest: +SKIP
     """
-    return _states(sequential_results(fit), steps)
-
-
-def _states(results: SequentialResults, steps: int) -> xr.Dataset:
-    model, data = results.central_filter(), results.record.data
-    if not isinstance(model.mean, MovingMean):
+    if not isinstance(fit, Fit) or not isinstance(fit.results, DLMResults | TracedDLMResults):
         raise CovzooError("This needs a fit of MatrixDLM: no other model has states.")
-    y, steps = data["y"].to_numpy(), whole_number("steps", steps, 0)
-    (length, p), state = y.shape, {name: value.copy() for name, value in model.start.items()}
-    path = np.empty((length + steps, *state["m"].shape))
-    means, _, variances = model.mean.trace(np.r_[y, np.full((steps, p), np.nan)], state, 0, path)
-    diagonal = (np.arange(p), np.arange(p))
-    days = model.run(y, entries=diagonal)
-    noise = days.scales(diagonal) / (days.n - 2)[:, None]
+    return _states(fit.results, whole_number("steps", steps, 0))
+
+
+def _states(results: DLMResults | TracedDLMResults, steps: int) -> xr.Dataset:
+    data, (path, means, variances, noise) = results.record.data, results.states(steps)
+    length = len(noise)
     sd = np.sqrt(np.maximum(variances[:length, :, None], 0) * noise[:, None])
     return xr.Dataset(
         {

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -40,6 +40,8 @@ class CompiledLaw:
         ``random(rng, (days, assets), *parameters)`` draws ``y - mean``.
     recursion : function, optional
         ``recursion(*parameters)`` is the law as a :class:`Recursion`, from which results follow.
+    rehearse : function, optional
+        ``rehearse(y - mean, *parameters)`` refuses a law that was written wrongly, before a fit.
 
     Examples
     --------
@@ -51,6 +53,7 @@ class CompiledLaw:
     logp: CompiledLogp
     random: Callable[..., Floats]
     recursion: Callable[..., Recursion] | None = None
+    rehearse: Callable[..., None] | None = field(default=None, compare=False)
 
     def dist(self, *parameters: Any, shape: Sequence[int], mean: Any = 0.0) -> Variable:
         """An unnamed variable of this law, for ``pm.draw`` and ``pm.logp``."""

@@ -23,7 +23,7 @@ from covzoo.models.parts.compiled_law import law_of
 from covzoo.models.parts.compiled_op import as_kernel_argument
 from covzoo.models.parts.new_days import new_days, with_new_days
 from covzoo.models.parts.recursion import Recursion
-from covzoo.samplers.graph import in_terms_of
+from covzoo.samplers.graph import Graph, in_terms_of
 
 
 def law_at(
@@ -50,6 +50,20 @@ class RecursionInference(LikelihoodInference):
         found = law_of(task.model)
         follows = found and found[0].recursion and found[1].type.shape[0] == 1
         return [] if follows else ["y"]
+
+    def estimate(self, task: Task) -> xr.DataTree:
+        found = law_of(task.model)
+        if found is None or found[0].rehearse is None:
+            return super().estimate(task)
+        graph, given = Graph(task.model), task.run.initvals
+        values = graph.read(self.starting_point(graph, given if isinstance(given, Mapping) else {}))
+        mean, *arguments = (
+            graph.function(graph.expression(x))(values) for x in (found[1], *found[2])
+        )
+        found[0].rehearse(values["y"] - mean, *map(as_kernel_argument, arguments))
+        idata = super().estimate(task)
+        idata.attrs["traced"] = 1
+        return idata
 
     def state_bytes(self, task: Task, parameters: Mapping[str, Array]) -> int:
         if not self.edited(task):

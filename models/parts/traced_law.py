@@ -1,122 +1,220 @@
-"""The law of returns under a recursion that a user wrote in NumPy."""
+"""The law of returns under a recursion that is stated in NumPy."""
 
-from collections.abc import Callable, Mapping
-from types import SimpleNamespace
-from typing import Any, NamedTuple
+from functools import cached_property, lru_cache
+from hashlib import sha256
+from typing import Any, ClassVar
 
 import numpy as np
 
 from covzoo.data.errors import CovzooError
 from covzoo.kernels.compiled import Array, Floats
-from covzoo.kernels.packed import triangle, unpack
-from covzoo.kernels.tape import backwards, forwards, tape_adjoint, tape_states
-from covzoo.models.parts.covariance_laws import PackedLaw
-from covzoo.models.parts.tracing import Symbols, Tape
+from covzoo.kernels.packed import position, unpack
+from covzoo.kernels.packed_normal import quadratic_terms
+from covzoo.kernels.student_days import log_densities, reweigh
+from covzoo.kernels.tape import backwards, forwards, tape_adjoint, tape_days
+from covzoo.models.parts.innovations import Innovations, Table
+from covzoo.models.parts.program import Program
+from covzoo.models.parts.recursive_law import RecursiveLaw
+
+Seen = dict[str, Floats]
+"""Days' values of a program's ``named`` registers, each (path, time, ...) or (time, ...)."""
+
+# Days are filtered in pieces, so that memory does not grow with their number.
+_PIECE = 256
 
 
-class Program(NamedTuple):
-    """A traced recursion. The parameters go end to end in the registers from 1 on.
+class Traced(RecursiveLaw):
+    """A program at the parameters ``theta``, with its daily ``rows`` (day, datum), if it has any.
 
-    Its state is the day's packed covariance, then the numbers of the user's own state. ``first``
-    are the registers of the first state; ``inputs`` and ``outputs`` are as in ``tape_states``.
+    The state is the program's, and then, if there are rows, the count of days so far. The
+    ``digest`` is not read: it shows the recursion to whatever compares graphs.
     """
 
-    registers: Floats
-    once: Array
-    daily: Array
-    first: Array
-    inputs: Array
-    outputs: Array
+    program: ClassVar[Program]
+    innovations: ClassVar[Innovations | None]
+    differentiable = 1
 
-
-def trace(
-    initial: Callable[..., Any],
-    advance: Callable[..., Any],
-    covariance: Callable[..., Any],
-    shapes: Mapping[str, tuple[int, ...]],
-    assets: int,
-) -> Program:
-    """Record the three methods of a ``RecursiveModel``, for parameters of these shapes."""
-    tape = Tape()
-    given = {name: tape.new(np.zeros(shape)) for name, shape in shapes.items()}
-
-    def p() -> SimpleNamespace:  # Copies, in case a method writes into them.
-        return SimpleNamespace(**{name: value.copy() for name, value in given.items()})
-
-    def parts(state: Any) -> list[Symbols]:
-        return [tape.lift(part) for part in (state if isinstance(state, tuple) else [state])]
-
-    def whole(pieces: list[Symbols]) -> Any:
-        copies = tuple(piece.copy() for piece in pieces)
-        return copies if isinstance(start, tuple) else copies[0]
-
-    def registers(pieces: list[Symbols]) -> Array:
-        matrix = covariance(whole(pieces), p())
-        found = "a tuple" if isinstance(matrix, tuple) else f"shape {tape.lift(matrix).shape}"
-        if found != f"shape {(assets, assets)}":
-            raise CovzooError(
-                f"The covariance must have shape {(assets, assets)}, and is of {found}. If the "
-                "state is not the covariance itself, write a method covariance(self, state, p)."
-            )
-        packed = tape.lift(matrix).at[triangle(assets)]
-        return np.concatenate([packed, *(piece.at.ravel() for piece in pieces)])
-
-    start = initial(p())
-    first = registers(parts(start))
-    sizes = [(assets * (assets + 1) // 2,), *(part.shape for part in parts(start)), (assets,)]
-    today = [tape.new(np.zeros(size), varies=True) for size in sizes]
-    inputs = np.concatenate([each.at.ravel() for each in today])
-    tomorrow = parts(advance(whole(today[1:-1]), today[-1], p()))
-    if (found := [part.shape for part in tomorrow]) != sizes[1:-1]:
-        raise CovzooError(
-            f"advance must return a state like that of initial, whose parts have shapes "
-            f"{sizes[1:-1]}; not {found}."
-        )
-    outputs = registers(tomorrow)
-    once, daily = np.concatenate(tape.once), np.concatenate(tape.daily)
-    return Program(tape.values, once, daily, first, inputs, outputs)
-
-
-class Traced(PackedLaw):
-    """A :class:`Program` at the parameters ``theta``."""
-
-    differentiable = 2
-
-    def __init__(self, nu: float, theta: Floats, *program: Array) -> None:
-        super().__init__(nu)
-        self.program = own = Program(*program)
-        self.size, self.count = len(own.inputs) - len(own.outputs), len(theta)
-        self.packed = self.size * (self.size + 1) // 2
-        self.registers = own.registers.copy()
-        self.registers[1 : 1 + self.count] = theta
+    def __init__(self, theta: Floats, rows: Floats, digest: Array | None = None) -> None:
+        own, self.theta, self.rows = self.program, theta, rows
+        self.size, self.registers = len(own.named["e"]), own.registers.copy()
+        self.registers[own.theta] = theta
         forwards(own.once, self.registers)
-        self._daily = own.daily, self.registers, own.inputs, own.outputs
+        self._tape = own.daily, own.inputs, own.outputs, self.registers
+        self._scored = ("nu", "H", "e") if "H" in own.named else ("nu", "pivots", "z")
+
+    @classmethod
+    def digest(cls) -> Array:
+        """A hash of the program and the innovations' law, as whole numbers."""
+        law = "" if cls.innovations is None else cls.innovations.digest
+        return np.frombuffer(sha256(cls.program.digest + law.encode()).digest(), np.int64).copy()
+
+    def problem(self) -> str | None:
+        nu = self.days(np.zeros((1, self.size)), "nu")["nu"]
+        return None if nu[0] > 2 else "nu must be above 2"
 
     def start(self) -> Floats:
-        return self.registers[self.program.first]
+        first = self.registers[self.program.first]
+        return np.r_[first, 0.0] if self.rows.size else first
 
-    def paths(self, state: Floats, y: Floats) -> tuple[Floats, Floats]:
-        # Kept for `adjoint`, which follows on the same days.
-        self._path = self._states(state[None], y[None])[0]
-        return self._path[:, : self.packed].copy(), self._path[-1].copy()
+    def days(self, y: Floats, *names: str, state: Floats | None = None) -> Seen:
+        """These registers on each day, from the start unless there is a ``state``."""
+        seen = self._run(self._checked(self.start() if state is None else state), y[None], names)[0]
+        return {name: values[0] for name, values in seen.items()}
 
-    def adjoint(self, y: Floats, H: Floats, d_H: Floats, d_y: Floats) -> tuple[Floats, ...]:
-        d, d_first = tape_adjoint(*self._daily, self._path, y, d_H, d_y)
-        np.add.at(d, self.program.first, d_first)
-        backwards(self.program.once, self.registers, d)
-        return (d[1 : 1 + self.count],)
+    def filter(self, state: Floats, y: Floats) -> tuple[Floats, Floats]:
+        densities, states = [], self._checked(state)
+        for first in range(0, len(y), _PIECE):
+            seen, states, _ = self._run(states, y[None, first : first + _PIECE], self._scored)
+            nu, spread, x = (seen[name][0] for name in self._scored)
+            if self.innovations is None:
+                densities.append(_student(nu, *self._terms(spread, x, False)[:2], self.size)[0])
+            else:
+                own = self.innovations.densities(x, self.theta)
+                densities.append((own + np.log(np.abs(spread))).sum(axis=1))
+        return np.concatenate(densities), states[0]
+
+    def advance(self, state: Floats, y: Floats) -> Floats:
+        states = self._checked(state)
+        for first in range(0, len(y), _PIECE):
+            states = self._run(states, y[None, first : first + _PIECE], ())[1]
+        return states[0]
+
+    def entries(self, y: Floats, rows: Array, columns: Array) -> Floats:
+        if "H" in self.program.named:
+            return self.days(y, "H")["H"][:, position(rows, columns)]
+        return self.moments(self.days(y, "location", "W"))[1][:, rows, columns]
+
+    def moments(self, seen: Seen) -> tuple[Floats, Floats]:
+        """The mean and the covariance of these days' laws, from ``location`` and ``H`` or ``W``."""
+        if "H" in seen:
+            return seen["location"], unpack(seen["H"], self.size)
+        root = np.linalg.inv(seen["W"])
+        if self.innovations is None:
+            return seen["location"], root @ root.mT
+        return seen["location"] + root @ self._table.mean, root * self._table.variance @ root.mT
+
+    @property
+    def law_names(self) -> tuple[str, str, str]:
+        """The registers that hold a day's law."""
+        return "location", "nu", "H" if "H" in self.program.named else "W"
+
+    def gradient(self, y: Floats) -> tuple[Any, ...]:
+        own, d_theta = self.program, np.zeros(len(self.theta))
+        seen, _, (states, days, watched) = self._run(self.start()[None], y[None], self._scored)
+        nu, spread, x = (seen[name][0] for name in self._scored)
+        if self.innovations is None:
+            log_det, square, d_spread, d_x = self._terms(spread, x, True)
+            densities, weight, d_nu = _student(nu, log_det, square, self.size)
+            logp = densities.sum()
+            if "H" not in own.named:
+                d_x *= weight[:, None]
+            elif nu[0] < np.inf:
+                reweigh(d_spread, d_x, weight)
+        else:
+            logp, d_x, d_theta = self.innovations.gradient(x, self.theta)
+            logp, d_spread, d_nu = logp + np.log(np.abs(spread)).sum(), 1 / spread, np.zeros(len(y))
+        d_seen = np.concatenate([d_nu[:, None], d_spread, d_x], axis=1)
+        d, d_first, d_days = tape_adjoint(*self._tape, states[0], days[0], watched, d_seen)
+        np.add.at(d, own.first, d_first)
+        backwards(own.once, self.registers, d)
+        return logp, np.ascontiguousarray(d_days[:, : self.size]), d_theta + d[own.theta]
 
     def simulate(
         self, state: Floats, paths: int, steps: int, rng: np.random.Generator
     ) -> tuple[Floats, Floats]:
-        y, states = self.shocks(rng, paths, steps, self.size), np.tile(state, (paths, 1))
+        states = np.tile(self._checked(state), (paths, 1))
+        if self.innovations is None:
+            y = rng.standard_normal((paths, steps, self.size))
+        else:
+            y = self._table.draw(rng, paths, steps)
         covariance = np.empty((steps, self.size, self.size))
         for step in range(steps):
-            H = unpack(states, self.size)
-            covariance[step] = H.mean(axis=0)
-            y[:, step] = np.einsum("nij,nj->ni", np.linalg.cholesky(H), y[:, step])
-            states = self._states(states, y[:, step, None])[:, 1]
+            # A day's law does not read its returns, so the shocks can stand in for them.
+            seen = self._run(states, y[:, step, None], self.law_names)[0]
+            seen = {name: values[:, 0] for name, values in seen.items()}
+            (mean, H), nu, z = self.moments(seen), seen["nu"][:, None], y[:, step, :, None]
+            covariance[step] = H.mean(axis=0) + np.cov(mean.T, ddof=min(paths - 1, 1))
+            e = np.linalg.cholesky(H) @ z if "H" in seen else np.linalg.solve(seen["W"], z)
+            if not (nu > 2).all():
+                raise CovzooError(
+                    f"On simulated day {step + 1} the degrees of freedom fell to {nu.min():.3g}. "
+                    "Keep them above 2 in the recursion."
+                )
+            scale = np.sqrt((nu - 2) / rng.chisquare(nu)) if (nu < np.inf).all() else 1.0
+            y[:, step] = seen["location"] + scale * e[:, :, 0]
+            states = self._run(states, y[:, step, None], ())[1]
         return y, covariance
 
-    def _states(self, first: Floats, y: Floats) -> Floats:
-        return tape_states(*self._daily, np.array(first, order="C"), np.array(y, order="C"))
+    def expected(self, state: Floats, steps: int) -> Floats:
+        """The mean (step, asset) of the days ahead, were each to turn out at its mean."""
+        means = np.zeros((steps, self.size))
+        for step in range(steps):
+            means[step] = self.moments(self.days(means[step, None], *self.law_names, state=state))[
+                0
+            ]
+            state = self.advance(state, means[step, None])
+        return means
+
+    @cached_property
+    def _table(self) -> Table:
+        assert self.innovations is not None
+        return self.innovations.table(self.theta)
+
+    def _terms(self, spread: Floats, x: Floats, gradient: bool) -> tuple[Floats, ...]:
+        """As the normal ``quadratic_terms``, from ``H`` and ``e``, or ``pivots`` and ``z``."""
+        if "H" in self.program.named:
+            return quadratic_terms(spread.copy(), x.copy(), np.inf, gradient)
+        return -2 * np.log(np.abs(spread)).sum(axis=1), np.einsum("ti,ti->t", x, x), 1 / spread, -x
+
+    def _checked(self, state: Floats) -> Floats:
+        """A state as one path."""
+        kept, size = self.program.kept, self.size
+        if len(state) == len(kept) + size * (size + 1) // 2 and not self.rows.size:
+            state = state[len(state) - len(kept) :][kept]  # As release 0.1 saved it.
+        if len(state) != kept.sum() + bool(self.rows.size):
+            raise CovzooError(
+                "This fit was made with another recursion than its spec's. Fit again."
+            )
+        return state[None]
+
+    def _run(
+        self, states: Floats, y: Floats, names: tuple[str, ...]
+    ) -> tuple[Seen, Floats, tuple[Floats, Floats, Array]]:
+        """What was seen on ``y`` (path, time, asset), the last states, and the adjoint's inputs."""
+        (paths, length, _), named = y.shape, self.program.named
+        first, days, count = states[:, : len(self.program.outputs)], y, np.empty((paths, 0))
+        if self.rows.size:
+            count = states[:, -1:] + length
+            if (end := int(count[0, 0])) > len(self.rows):
+                raise CovzooError(
+                    f"What varies in time has {len(self.rows)} rows, but {end} are needed. Give a "
+                    "row for every day to come."
+                )
+            days = np.concatenate(
+                [y, np.tile(self.rows[end - length : end], (paths, 1, 1))], axis=2
+            )
+        watched = np.concatenate([np.zeros(0, np.uint32), *(named[name].ravel() for name in names)])
+        first, days = np.array(first, order="C"), np.array(days, order="C")
+        values, every = tape_days(*self._tape, first, days, watched)
+        seen, end = {}, 0
+        for name in names:
+            begin, end = end, end + named[name].size
+            seen[name] = values[:, :, begin:end].reshape(paths, length, *named[name].shape)
+        return seen, np.concatenate([every[:, -1], count], axis=1), (every, days, watched)
+
+
+@lru_cache(maxsize=16)
+def traced(base: type[Traced], program: Program, innovations: Innovations | None) -> type[Traced]:
+    """The law of a program. Equal programs have one law, so their graphs compare as equal."""
+    return type("Traced", (base,), {"program": program, "innovations": innovations})
+
+
+def _student(nu: Floats, log_det: Floats, square: Floats, size: int) -> tuple[Floats, ...]:
+    """Each day's log density, minus twice its derivative in ``square``, and that in ``nu``."""
+    if (nu == np.inf).all():
+        normal = -0.5 * (size * np.log(2 * np.pi) + log_det + square)
+        return normal, np.ones(len(nu)), np.zeros(len(nu))
+    nu = np.where(nu > 2, nu, np.nan)
+    weight = (nu + size) / (nu - 2 + square)
+    density, slope = log_densities(nu, log_det + size * np.log(nu - 2), square / (nu - 2), size)
+    return density, weight, slope + (weight * square - size) / (2 * (nu - 2))

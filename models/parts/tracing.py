@@ -14,20 +14,26 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from covzoo.data.errors import CovzooError
 from covzoo.kernels import tape as code
+from covzoo.kernels.compiled import Array
+
+ZERO, ONE = 0, 1
+"""The registers of these numbers. NumPy's own padding of an array of registers is thus right."""
 
 
 class Tape:
-    """Registers, and the rows that fill them: ``once`` for a fit's draw, or ``daily``.
+    """Registers, and the blocks of rows that fill them: ``once`` for a fit's draw, or ``daily``.
 
-    Register 0 holds zero, so NumPy's own padding of an array of registers is right.
+    What is repeated, or is settled by a zero or a one, is not recorded.
     """
 
     def __init__(self) -> None:
-        self.values, self.varies = np.zeros(1), np.zeros(1, dtype=bool)
+        self.values, self.varies = np.array([0.0, 1.0]), np.zeros(2, dtype=bool)
         self.once, self.daily = [np.empty((0, 4), np.int64)], [np.empty((0, 4), np.int64)]
+        self._constants = {0.0: ZERO, 1.0: ONE}
+        self._recorded: dict[tuple[int, bytes], Array] = {}
 
-    def new(self, values: Any, varies: Any = False) -> "Symbols":
-        """Registers that start at these values."""
+    def new(self, values: Any, varies: Array | bool = False) -> "Symbols":
+        """Registers that start at these values. One that ``varies`` changes from day to day."""
         values, first = np.asarray(values, dtype=float), len(self.values)
         self.values = np.append(self.values, values)
         self.varies = np.append(self.varies, np.broadcast_to(varies, values.shape))
@@ -35,19 +41,42 @@ class Tape:
 
     def lift(self, value: Any) -> "Symbols":
         """Symbols for a constant, or for a list that may hold symbols."""
+        if isinstance(value, Symbols):
+            return value
         if isinstance(value, list | tuple) and len(value):
             return Symbols(self, np.stack([self.lift(item).at for item in value]))
-        return value if isinstance(value, Symbols) else self.new(value)
+        numbers = np.asarray(value, dtype=float).ravel().tolist()
+        if unknown := [x for x in dict.fromkeys(numbers) if x not in self._constants]:
+            self._constants.update(zip(unknown, self.new(unknown).at.tolist(), strict=True))
+        return Symbols(self, np.reshape([self._constants[x] for x in numbers], np.shape(value)))
 
     def record(self, operation: int, a: Any, b: Any) -> "Symbols":
         """One operation, element by element."""
         i, j = np.broadcast_arrays(self.lift(a).at, self.lift(b).at)
-        varies = self.varies[i] | self.varies[j]
-        result = self.new(np.zeros(i.shape), varies)
-        rows = np.stack([np.full(i.shape, operation), result.at, i, j], axis=-1).reshape(-1, 4)
-        self.once.append(rows[~np.ravel(varies)])
-        self.daily.append(rows[np.ravel(varies)])
-        return result
+        if operation in (code.ADD, code.MULTIPLY):
+            i, j = np.maximum(i, j), np.minimum(i, j)
+        result = _settled(operation, i, j)
+        pairs, which = np.unique(np.asarray(i << 32 | j)[result < 0], return_inverse=True)
+        if (key := (operation, pairs.tobytes())) not in self._recorded:
+            i, j = np.divmod(pairs, 1 << 32)
+            varies = self.varies[i] | self.varies[j]
+            self._recorded[key] = self.new(np.zeros(len(pairs)), varies).at
+            rows = np.c_[np.full(len(pairs), operation), self._recorded[key], i, j]
+            self.once.append(rows[~varies])
+            self.daily.append(rows[varies])
+        result[result < 0] = self._recorded[key][which]
+        return Symbols(self, result)
+
+
+def _settled(operation: int, i: Array, j: Array) -> Array:
+    """The register that already holds each result, or else -1."""
+    if operation in (code.ADD, code.SUBTRACT):
+        return np.where(j == ZERO, i, -1)
+    if operation in (code.MULTIPLY, code.KEEP):
+        return np.where((i == ZERO) | (j == ZERO), ZERO, np.where(j == ONE, i, -1))
+    if operation == code.DIVIDE:
+        return np.where(((i == ZERO) & (j != ZERO)) | (j == ONE), i, -1)
+    return np.where((i <= ONE) & (operation == code.SQRT), i, -1)
 
 
 class Symbols(NDArrayOperatorsMixin):
@@ -171,6 +200,14 @@ def _solve(a: Any, b: Any) -> Any:
     return both[:, len(a) :].reshape(b.shape)
 
 
+def pivots(a: Symbols) -> Symbols:
+    """The pivots of Gaussian elimination, whose product is the determinant."""
+    rest = a.copy()
+    for k in range(len(a) - 1):
+        rest[k + 1 :, k + 1 :] -= np.outer(rest[k + 1 :, k] / rest[k, k], rest[k, k + 1 :])
+    return rest.diagonal()
+
+
 def _cholesky(a: Any) -> Symbols:
     rest, root = a.copy(), np.zeros_like(a)
     for k in range(len(a)):
@@ -205,13 +242,13 @@ _DERIVED: dict[str, Callable[..., Any]] = {
     "maximum": lambda a, b: _where(a < b, b, a),
     "minimum": lambda a, b: _where(b < a, b, a),
     "clip": _clip,
-    "ones_like": lambda x: x.tape.new(np.ones(x.shape)),
+    "ones_like": lambda x: x.tape.lift(np.ones(x.shape)),
     "outer": lambda a, b: a.ravel()[:, None] * b.ravel(),
     "trace": lambda a: a.diagonal().sum(),
     "matmul": _product,
     "dot": lambda a, b: _product(a, b) if a.ndim and b.ndim else a * b,
     "solve": _solve,
-    "inv": lambda a: _solve(a, a.tape.new(np.eye(len(a)))),
+    "inv": lambda a: _solve(a, a.tape.lift(np.eye(len(a)))),
     "cholesky": _cholesky,
 }
 RECORDED = {*_BASIC, *_REARRANGING, *_JOINING, *_REDUCING, *_DERIVED, "mean", "power"}

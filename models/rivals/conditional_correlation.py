@@ -15,14 +15,25 @@ from covzoo.models.core.record import Record
 from covzoo.models.core.results import Results
 from covzoo.models.inference.base import Task
 from covzoo.models.inference.point_estimate import one_draw
+from covzoo.models.parts.compiled_law import CompiledLaw
 from covzoo.models.parts.garch_priors import garch_parameters
+from covzoo.models.parts.program import Parameters
 from covzoo.models.parts.recursion_results import law_at
+from covzoo.models.parts.recursive_spec import Shortcut
 from covzoo.models.parts.rival import Rival, RivalInference, RivalResults
+from covzoo.models.rivals.garch_laws import DynamicCorrelation
 from covzoo.models.rivals.two_step import first_step, margins, two_step_estimate
 from covzoo.samplers.graph import Graph
 from covzoo.samplers.step import Changes
 
 BEYOND = 'method="ml" in two steps, which takes no priors; or CholeskyGARCH'
+
+
+def _dcc_law(spec: object, p: Parameters) -> tuple[CompiledLaw, tuple[Any, ...]]:
+    return DynamicCorrelation.law(), (p.nu, p.omega, p.alpha, p.beta, p.a, p.b, p.S, p.before)
+
+
+DCC_KERNELS = Shortcut("f68a1c414ed1fa16", (*GARCH, "a", "b", "nu"), _dcc_law)
 
 
 @dataclass(frozen=True)

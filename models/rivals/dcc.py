@@ -3,6 +3,7 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import Literal
 
+import numpy as np
 import pymc as pm
 import xarray as xr
 
@@ -12,18 +13,21 @@ from covzoo.kernels.garch import GARCH
 from covzoo.models.core.options import Data
 from covzoo.models.inference.base import Inference
 from covzoo.models.parts.garch_priors import stationary_pair
-from covzoo.models.parts.rival import observe
+from covzoo.models.parts.program import Numbers, Parameters, State
+from covzoo.models.parts.recursive_model import RecursiveRival
+from covzoo.models.parts.recursive_spec import RecursionGraph, with_own_numbers
+from covzoo.models.parts.rival import tails_and_mean
 from covzoo.models.rivals.conditional_correlation import (
     BEYOND,
+    DCC_KERNELS,
     ConditionalCorrelation,
     TwoStepInference,
     variance_parameters,
 )
-from covzoo.models.rivals.garch_laws import DynamicCorrelation
 
 
 @dataclass(frozen=True)
-class DCC(ConditionalCorrelation):
+class DCC(RecursiveRival, ConditionalCorrelation):
     """GARCH(1,1) variances with a correlation matrix that follows the standardised returns.
 
     ::
@@ -59,27 +63,45 @@ class DCC(ConditionalCorrelation):
 
     command_name = "dcc"
 
-    def prepare(self, data: Data) -> xr.Dataset:
-        dataset = super().prepare(data)
-        if dataset.sizes["asset"] < 2:
-            raise CovzooError("One series has no correlation. For univariate GARCH use CCC.")
-        return dataset
+    def initial(self, p: Parameters) -> State:
+        """``p.before`` is a weighted mean of the first squared returns."""
+        return {"h": p.omega + (p.alpha + p.beta) * p.before, "Q": p.S}
+
+    def covariance(self, state: State, p: Parameters) -> Numbers:
+        scale = np.sqrt(state["h"] / np.diag(state["Q"]))
+        return state["Q"] * np.outer(scale, scale)
+
+    def advance(self, state: State, y: Numbers, p: Parameters) -> State:
+        z = y / np.sqrt(state["h"])
+        h = p.omega + p.alpha * y**2 + p.beta * state["h"]
+        Q = (1 - p.a - p.b) * p.S + p.a * np.outer(z, z) + p.b * state["Q"]
+        return state | {"h": h, "Q": Q}
 
     @property
     def prior_names(self) -> tuple[str, ...]:
         return (*GARCH, "a", "b", *super().prior_names)
 
+    def prepare(self, data: Data) -> xr.Dataset:
+        dataset = super().prepare(data)
+        if dataset.sizes["asset"] < 2:
+            raise CovzooError("One series has no correlation. For univariate GARCH use CCC.")
+        return with_own_numbers(self, dataset)
+
     def graph(self, data: xr.Dataset) -> pm.Model:
         with pm.Model(coords=dict(data.indexes)) as model:
-            garch = variance_parameters(self.priors, data)
-            a, b = stationary_pair(self.priors, "a", "b")
+            recursion = RecursionGraph(self, data)
+            omega, alpha, beta = variance_parameters(recursion.priors, data)
+            a, b = stationary_pair(recursion.priors, "a", "b")
+            nu, mu = tails_and_mean(self, data)
             if self.target == "residuals":
                 S = data["residual_moment"].to_numpy()
             else:
                 S = correlation(data["moment"].to_numpy())
-            observe(self, data, DynamicCorrelation, *garch, a, b, S, data["before"].to_numpy())
+            p = {"omega": omega, "alpha": alpha, "beta": beta, "a": a, "b": b, "nu": nu, "S": S}
+            p["before"] = data["before"].to_numpy()
+            recursion.observe(p, mean=mu, shortcut=DCC_KERNELS)
         return model
 
     def inference(self) -> Inference:
-        start = {"a": 0.02, "b": 0.95}
-        return TwoStepInference(self, lambda data: start, (50, BEYOND), two_step=self.two_step)
+        start, two_step = {"a": 0.02, "b": 0.95}, self.two_step and DCC_KERNELS.holds_for(self)
+        return TwoStepInference(self, lambda data: start, (50, BEYOND), two_step=two_step)

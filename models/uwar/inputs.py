@@ -1,20 +1,29 @@
-"""UWAR's option A, in the forms that its graph and its kernels take."""
+"""What UWAR is given, checked; and its option A, in the forms that its graph and kernels take."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
+import xarray as xr
 
-from covzoo.data.errors import CovzooError
+from covzoo.data.errors import CovzooError, whole_number
+from covzoo.data.returns import as_returns
 from covzoo.kernels.compiled import Floats
-from covzoo.models.core.priors import where
+from covzoo.models.core.options import Data, Labelled, require_choice
+from covzoo.models.core.priors import Priors, where
 from covzoo.models.parts.sequential.inputs import (
     by_label,
+    covariance_option,
+    fixed,
     numbers,
+    sequential_dataset,
 )
 
+Form = Literal["identity", "scalar", "diagonal", "full"]
 FORMS = ("scalar", "diagonal", "full")
+# Each entry of A that is inferred costs a gradient in every Hessian.
+_MOST_ENTRIES = 1000
 
 
 @dataclass(frozen=True)
@@ -74,3 +83,45 @@ class Autoregression:
         identity = (np.array(1.0), np.ones(p), np.eye(p))[FORMS.index(self.A)]
         lags = np.multiply.outer([first_lag] + [later_lags] * (self.order - 1), identity)
         return np.array(lags[0]) if self.order == 1 else lags
+
+
+def check_uwar_discount(delta: Any) -> None:
+    """Refuse a delta for which UWAR's forecasts have no covariance."""
+    if not isinstance(delta, float | int) or not 2 / 3 < delta < 1:
+        raise CovzooError(
+            f"delta must be a number in the range 2/3 < delta < 1, such as 0.95; not {delta!r}. "
+            "Leave it out to infer it."
+        )
+
+
+def check_options(A: Autoregression, delta: float | None, priors: Priors) -> None:
+    """Refuse options that are out of range, or that contradict the priors."""
+    whole_number("order", A.order, 1)
+    if A.A is None or isinstance(A.A, str):
+        require_choice("A", A.A, Form)
+    if fixed(delta, priors, "delta") is not None:
+        check_uwar_discount(fixed(delta, priors, "delta"))
+    for name, known in (("A", A.known), ("delta", delta)):
+        if known is not None and isinstance(priors, Mapping) and name in priors:
+            cure = 'Set A="scalar", "diagonal" or "full"' if name == "A" else "Leave it out"
+            raise CovzooError(f"{name} is fixed, so it can have no prior. {cure} to infer it.")
+
+
+def uwar_dataset(
+    data: Data, A: Autoregression, Lambda: Labelled | None, mean: Labelled, first: Labelled | None
+) -> xr.Dataset:
+    """The returns, with the options that go by asset. ``first`` is the initial covariance."""
+    returns = as_returns(data)
+    assets = list(returns.columns)
+    centre = by_label("mean", mean, assets, 1)
+    dataset = sequential_dataset(returns, first, centre)
+    if Lambda is not None:
+        matrix = covariance_option("Lambda", Lambda, assets, singular=True)
+        dataset["Lambda"] = ("asset", "asset2"), matrix
+    if A.A == "full" and (entries := A.order * len(assets) ** 2) > _MOST_ENTRIES:
+        raise CovzooError(
+            f"A full A has {entries:,} entries here, and at most {_MOST_ENTRIES:,} can be "
+            'inferred in practice. Use A="diagonal" or "scalar".'
+        )
+    A.ordered(assets)
+    return dataset.assign(mean=("asset", centre))

@@ -1,18 +1,21 @@
-"""The law of UWAR, with its precisions integrated out."""
+"""The kernels that stand in for the recursion that model.py states."""
 
 from typing import Any
 
 import numpy as np
 
-from covzoo.data.errors import CovzooError
 from covzoo.kernels.compiled import Floats
 from covzoo.kernels.uwar.filter import (
+    K_RULES,
     evolution_constant,
     first_weight,
     uwar_diagonal_logp,
     uwar_logp,
 )
+from covzoo.models.parts.compiled_law import CompiledLaw
 from covzoo.models.parts.compiled_op import CompiledLogp
+from covzoo.models.parts.program import Parameters
+from covzoo.models.parts.recursive_spec import Shortcut
 from covzoo.models.parts.sequential.filter import Filter
 from covzoo.models.parts.sequential.halves import (
     AutoregressiveScale,
@@ -20,15 +23,7 @@ from covzoo.models.parts.sequential.halves import (
     DiagonalScale,
 )
 from covzoo.models.parts.sequential.law import filter_law
-
-
-def check_uwar_discount(delta: Any) -> None:
-    """Refuse a delta for which UWAR's forecasts have no covariance."""
-    if not isinstance(delta, float | int) or not 2 / 3 < delta < 1:
-        raise CovzooError(
-            f"delta must be a number in the range 2/3 < delta < 1, such as 0.95; not {delta!r}. "
-            "Leave it out to infer it."
-        )
+from covzoo.models.uwar.inputs import Autoregression, check_uwar_discount
 
 
 def uwar_diagonal(a: Floats, delta: float, rule: int, first_root: Floats) -> Filter:
@@ -54,3 +49,22 @@ def uwar_general(
 
 UWAR_DIAGONAL = filter_law("UWAR", CompiledLogp(uwar_diagonal_logp, 3), uwar_diagonal)
 UWAR_GENERAL = filter_law("UWAR", CompiledLogp(uwar_logp, 3), uwar_general)
+
+
+def _law(spec: Any, p: Parameters) -> tuple[CompiledLaw, tuple[Any, ...]]:
+    root, rule = np.linalg.cholesky(p.C).T.copy(), K_RULES.index(spec.k)
+    A = Autoregression(spec.A, spec.order, spec.Lambda is not None)
+    if A.order == 1 and not A.with_lambda and len(A.dims) < 2:  # It costs O(assets^2) a day.
+        return UWAR_DIAGONAL, (p.A * np.ones(len(root)), p.delta, rule, root)
+    values, vectors = np.linalg.eigh(p.Lambda)
+    lambda_root = np.ascontiguousarray(vectors[:, values > 0] * np.sqrt(values[values > 0]))
+    return UWAR_GENERAL, (
+        A.matrices(p.A, len(root)),
+        p.delta,
+        rule,
+        np.linalg.inv(root),
+        lambda_root,
+    )
+
+
+KERNELS = Shortcut("4adadecbdddb01b6", ("A", "delta"), _law)

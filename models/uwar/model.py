@@ -2,50 +2,39 @@
 modelling using Wishart autoregressive processes".
 """
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
+from numpy.linalg import inv
 from pytensor.tensor import TensorVariable
 
-from covzoo.data.errors import CovzooError, whole_number
-from covzoo.data.labels import default_names
-from covzoo.data.returns import as_returns
-from covzoo.kernels.uwar.filter import K_RULES, evolution_constant
+from covzoo.data.errors import whole_number
+from covzoo.kernels.uwar.filter import K_RULES
 from covzoo.models.core.hooks import call_hook
-from covzoo.models.core.options import Data, Labelled, require_choice
+from covzoo.models.core.options import Data, Labelled
 from covzoo.models.core.priors import parameter
 from covzoo.models.core.record import Record
-from covzoo.models.core.spec import Spec
+from covzoo.models.core.results import Results
 from covzoo.models.inference.base import Inference
-from covzoo.models.parts.sequential.inputs import (
-    by_label,
-    covariance_option,
-    fixed,
-    numbers,
-    sequential_dataset,
-    upper_root,
-    with_names,
-)
-from covzoo.models.uwar.checks import GRID, criteria_dataset
-from covzoo.models.uwar.inputs import Autoregression
-from covzoo.models.uwar.law import UWAR_DIAGONAL, UWAR_GENERAL, check_uwar_discount
-from covzoo.models.uwar.results import UWARResults
-from covzoo.models.uwar.singular_beta import covariance_path, normal_returns
+from covzoo.models.parts.program import Numbers, Parameters, State
+from covzoo.models.parts.recursive_spec import RecursionGraph, RecursiveSpec, with_own_numbers
+from covzoo.models.parts.sequential.inputs import fixed, numbers, with_names
+from covzoo.models.parts.sequential.traced import TracedFilter, TracedFilterResults
+from covzoo.models.uwar.checks import GRID
+from covzoo.models.uwar.inputs import Autoregression, Form, check_options, uwar_dataset
+from covzoo.models.uwar.law import KERNELS
+from covzoo.models.uwar.results import UWARResults, criteria_over
+from covzoo.models.uwar.singular_beta import simulate
 from covzoo.models.uwar.sweep import UWARInference
-
-Form = Literal["identity", "scalar", "diagonal", "full"]
-# Each entry of A that is inferred costs a gradient in every Hessian.
-_MOST_ENTRIES = 1000
 
 
 @dataclass(frozen=True)
-class UWAR(Spec):
+class UWAR(RecursiveSpec):
     """Returns whose precision matrix follows a Wishart autoregression, filtered in closed form.
 
     With n = 1 / (1 - delta), p assets and e[t] = y[t] - mean::
@@ -102,79 +91,57 @@ class UWAR(Spec):
 
     command_name = "uwar"
 
-    @property
-    def prior_names(self) -> tuple[str, ...]:
-        return ("A", "delta")
+    def initial(self, p: Parameters) -> State:
+        """The posterior before the first day. ``S`` is inv(F), and ``older`` its earlier lags."""
+        n = 1 / (1 - p.delta)
+        S = (n - 2 if self.k == "calibrated" else n + len(p.C) - 1) * p.C
+        return {"S": S, "n": n, "older": np.broadcast_to(S, (self.order - 1, *S.shape))}
 
-    def __post_init__(self) -> None:
-        for name in ("A", "Lambda", "mean", "initial_covariance"):
-            object.__setattr__(self, name, with_names(name, getattr(self, name)))
-        super().__post_init__()
-        whole_number("order", self.order, 1)
-        if self.A is None or isinstance(self.A, str):
-            require_choice("A", self.A, Form)
-        if fixed(self.delta, self.priors, "delta") is not None:
-            check_uwar_discount(fixed(self.delta, self.priors, "delta"))
-        for name, known in (("A", self._A.known), ("delta", self.delta)):
-            if known is not None and isinstance(self.priors, Mapping) and name in self.priors:
-                cure = 'Set A="scalar", "diagonal" or "full"' if name == "A" else "Leave it out"
-                raise CovzooError(f"{name} is fixed, so it can have no prior. {cure} to infer it.")
+    def evolve(self, state: State, p: Parameters) -> State:
+        """From yesterday's posterior to today's prior, in which ``S`` is inv(R)."""
+        lags = np.concatenate([state["S"][None], state["older"]])
+        n, size = 1 / (1 - p.delta), len(p.C)
+        k = {
+            "paper": (n + size - 1) / (p.delta * n + size - 1),
+            "calibrated": (n - 2) / (n - 3),
+            "1/delta": 1 / p.delta,
+        }[self.k]
+        A = self._A.matrices(p.A, size)  # (lag, asset, asset), whatever its form.
+        if self.order == 1 and self.Lambda is None:  # The same, without inverting S.
+            S = inv(k * A[0].T) @ state["S"] @ inv(A[0])
+        else:
+            S = inv(k * sum(A[j] @ inv(lags[j]) @ A[j].T for j in range(self.order)) + p.Lambda)
+        return state | {"S": S, "n": p.delta * state["n"], "older": lags[:-1]}
 
-    @property
-    def _A(self) -> Autoregression:
-        return Autoregression(self.A, self.order, self.Lambda is not None)
+    def degrees_of_freedom(self, state: State, p: Parameters) -> Numbers:
+        return self.evolve(state, p)["n"]
 
-    @property
-    def _is_diagonal(self) -> bool:
-        """Whether the filter of O(assets^2) a day applies."""
-        return self.order == 1 and self.Lambda is None and len(self._A.dims) < 2
+    def covariance(self, state: State, p: Parameters) -> Numbers:
+        prior = self.evolve(state, p)
+        return prior["S"] * (1 / (prior["n"] - 2))
 
-    def prepare(self, data: Data) -> xr.Dataset:
-        returns = as_returns(data)
-        assets = list(returns.columns)
-        mean = by_label("mean", self.mean, assets, 1)
-        dataset = sequential_dataset(returns, self.initial_covariance, mean)
-        if self.Lambda is not None:
-            matrix = covariance_option("Lambda", self.Lambda, assets, singular=True)
-            dataset["Lambda"] = ("asset", "asset2"), matrix
-        if self.A == "full" and (entries := self.order * len(assets) ** 2) > _MOST_ENTRIES:
-            raise CovzooError(
-                f"A full A has {entries:,} entries here, and at most {_MOST_ENTRIES:,} can be "
-                'inferred in practice. Use A="diagonal" or "scalar".'
-            )
-        self._A.ordered(assets)
-        return dataset.assign(mean=("asset", mean))
+    def advance(self, state: State, y: Numbers, p: Parameters) -> State:
+        prior, e = self.evolve(state, p), y - self.location(state, p)
+        return prior | {"S": prior["S"] + np.outer(e, e), "n": prior["n"] + 1}
 
     def graph(self, data: xr.Dataset) -> pm.Model:
         coords = {dim: data[dim].to_numpy() for dim in ("time", "asset", "asset2")}
         with pm.Model(coords=coords | {"lag": np.arange(1, self.order + 1)}) as model:
+            recursion = RecursionGraph(self, data)
+            priors, C = recursion.priors, data["initial_covariance"].to_numpy()
             if self.delta is None:
-                delta = parameter("delta", (), self.priors, lambda: pm.Uniform("delta", 2 / 3, 1))
+                delta = parameter("delta", (), priors, lambda: pm.Uniform("delta", 2 / 3, 1))
             else:
                 delta = pm.Deterministic("delta", pt.constant(self.delta, dtype="float64"))
             if (known := self._A.ordered(coords["asset"].tolist())) is None:
-                A = parameter("A", self._A.dims, self.priors, lambda: self._prior_of_A(data))
+                A = parameter("A", self._A.dims, priors, lambda: self._prior_of_A(data))
             else:
                 A = pm.Deterministic("A", pt.constant(known), dims=self._A.dims)
-            law = UWAR_DIAGONAL if self._is_diagonal else UWAR_GENERAL
-            y, mean = (
-                data["y"].to_numpy(),
-                data["mean"].to_numpy() + call_hook(self.mean_term, data, data["y"]),
-            )
-            law.observe("y", *self._arguments(A, delta, data), observed=y, mean=mean)
+            Lambda = np.zeros(C.shape) if self.Lambda is None else data["Lambda"].to_numpy()
+            p = {"delta": delta, "A": A, "C": C, "Lambda": Lambda}
+            mean = data["mean"].to_numpy() + call_hook(self.mean_term, data, data["y"])
+            recursion.observe(p, shortcut=KERNELS, law=TracedFilter, mean=mean)
         return model
-
-    def _arguments(self, A: Any, delta: Any, data: xr.Dataset) -> tuple[Any, ...]:
-        """The parameters of the law and of its filter, from arrays or tensors."""
-        root, rule = upper_root(data), K_RULES.index(self.k)
-        p = len(root)
-        if self._is_diagonal:
-            return A * np.ones(p), delta, rule, root
-        lambda_root = np.empty((p, 0))
-        if "Lambda" in data:
-            values, vectors = np.linalg.eigh(data["Lambda"].to_numpy())
-            lambda_root = np.ascontiguousarray(vectors[:, values > 0] * np.sqrt(values[values > 0]))
-        return self._A.matrices(A, p), delta, rule, np.linalg.inv(root), lambda_root
 
     def _prior_of_A(self, data: xr.Dataset) -> TensorVariable:
         """Near the random walk, unless the paper's vague prior is asked for."""
@@ -193,6 +160,24 @@ class UWAR(Spec):
         size = pm.TruncatedNormal("A_size", 1.0, 0.05, lower=0, dims=dims[1:])
         share = pm.Dirichlet("A_share", np.ones(self.order), dims=(*dims[1:], "lag"))
         return pm.Deterministic("A", size * pt.sqrt(share).T, dims=dims)
+
+    @property
+    def prior_names(self) -> tuple[str, ...]:
+        return ("A", "delta", *super().prior_names)
+
+    def __post_init__(self) -> None:
+        for name in ("A", "Lambda", "mean", "initial_covariance"):
+            object.__setattr__(self, name, with_names(name, getattr(self, name)))
+        super().__post_init__()
+        check_options(self._A, self.delta, self.priors)
+
+    @property
+    def _A(self) -> Autoregression:
+        return Autoregression(self.A, self.order, self.Lambda is not None)
+
+    def prepare(self, data: Data) -> xr.Dataset:
+        dataset = uwar_dataset(data, self._A, self.Lambda, self.mean, self.initial_covariance)
+        return with_own_numbers(self, dataset)
 
     def criteria(
         self, data: Data, deltas: Sequence[float] = GRID, *, target: float | None = None
@@ -216,20 +201,14 @@ class UWAR(Spec):
             time-averaged variance as forecast (``portfolio_risk``) and as it turned out
             (``realised_risk``). ``log_bayes_factor`` (delta, time) is against the best discount.
         """
+        KERNELS.require(self, "criteria", "Fit it at each delta, and use cz.compare.")
         priors = self.priors
         if isinstance(priors, Mapping):
             priors = {name: prior for name, prior in priors.items() if name != "delta"}
         online = self.online and self._A.known is None
         grid = np.atleast_1d(numbers("deltas", deltas)).tolist()
         specs = {delta: replace(self, delta=delta, priors=priors, online=online) for delta in grid}
-        rows = {}
-        for delta, spec in specs.items():
-            with warnings.catch_warnings():  # The table shows each discount's risks itself.
-                warnings.filterwarnings("ignore", ".*forecast variances are about")
-                fit = spec.fit(data, method="map")
-            modes = fit.idata.children.get("online")
-            rows[delta] = spec.results(fit.record).criteria(delta, target, modes)
-        return criteria_dataset(rows, fit.record.data)
+        return criteria_over(specs, data, target)
 
     def simulate(
         self, days: int, *, random_seed: int | np.random.Generator | None = None
@@ -239,29 +218,19 @@ class UWAR(Spec):
         It needs ``delta``, a known A, and ``initial_covariance`` as a vector or matrix. The process
         has no stationary law: a path that becomes singular raises an error that gives the day.
         """
+        KERNELS.require(self, "simulate", "Use pm.sample_prior_predictive on spec.build(returns).")
         days, rng = whole_number("days", days, 1), np.random.default_rng(random_seed)
-        given, delta = self.initial_covariance, fixed(self.delta, self.priors, "delta")
-        if self._A.known is None or delta is None or not isinstance(given, tuple | Mapping):
-            raise CovzooError(
-                "To simulate, give delta, a known A, and initial_covariance as a vector or matrix. "
-                "To draw parameters from their priors too, use pm.sample_prior_predictive."
-            )
-        p = len(numbers("initial_covariance", given))
-        assets = list(given) if isinstance(given, Mapping) else default_names(p)
-        A = self._A.matrices(self._A.ordered(assets), p)
-        C = covariance_option("initial_covariance", given, assets, singular=False)
-        Lambda = covariance_option("Lambda", self.Lambda or 0.0, assets, singular=True)
-        k = evolution_constant(delta, p, K_RULES.index(self.k))[0]
-        covariance = covariance_path(rng, C, A, Lambda, delta, k, days)
-        y = by_label("mean", self.mean, assets, 1) + normal_returns(rng, covariance)
-        return xr.Dataset(
-            {"y": (("time", "asset"), y), "covariance": (("time", "asset", "asset2"), covariance)},
-            {"time": np.arange(days), "asset": assets, "asset2": assets},
-        )
+        delta, rule = fixed(self.delta, self.priors, "delta"), K_RULES.index(self.k)
+        given = self.Lambda or 0.0, self.mean, self.initial_covariance
+        return simulate(rng, days, delta, rule, self._A, *given)
 
     def inference(self) -> Inference:
+        if self.online:
+            KERNELS.require(self, "online=True", "Use cz.backtest with refit_every=1.")
         return UWARInference(self._A, self.online)
 
-    def results(self, record: Record) -> UWARResults:
+    def results(self, record: Record) -> Results:
+        if record.idata.attrs.get("traced"):
+            return TracedFilterResults(record)
         inferred = fixed(self.delta, self.priors, "delta") is None, self._A.known is None
         return UWARResults(record, K_RULES.index(self.k), inferred, self._A)

@@ -1,13 +1,18 @@
 """The results that are UWAR's own."""
 
+import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
-from covzoo.data.errors import warn
+from covzoo.data.errors import CovzooError, warn
 from covzoo.kernels.uwar.filter import K_RULES, evolution_constant
 from covzoo.models.core.check import Check
+from covzoo.models.core.options import Data
+from covzoo.models.core.spec import Spec
 from covzoo.models.parts.sequential.results import SequentialResults
 from covzoo.models.uwar.checks import (
     GRID,
@@ -86,3 +91,16 @@ class UWARResults(SequentialResults):
             if failed := int((~online["converged"]).sum()):
                 notes.append(f"On {failed} day(s) the search for the mode did not converge.")
         return notes
+
+
+def criteria_over(specs: Mapping[float, Spec], data: Data, target: float | None) -> xr.Dataset:
+    """The result of ``UWAR.criteria``, from a spec for each discount."""
+    rows = {}
+    for delta, spec in specs.items():
+        with warnings.catch_warnings():  # The table shows each discount's risks itself.
+            warnings.filterwarnings("ignore", ".*forecast variances are about")
+            fit = spec.fit(data, method="map")
+        if not isinstance(results := fit.results, UWARResults):
+            raise CovzooError("criteria would assume the built-in parameters, which were replaced.")
+        rows[delta] = results.criteria(delta, target, fit.idata.children.get("online"))
+    return criteria_dataset(rows, fit.record.data)

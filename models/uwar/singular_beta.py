@@ -1,14 +1,51 @@
 """Uhlig's (1994) singular multivariate beta distribution, and the Wishart process it drives."""
 
+from collections.abc import Mapping
+
 import numpy as np
+import xarray as xr
 
 from covzoo.data.errors import CovzooError
+from covzoo.data.labels import default_names
 from covzoo.kernels.compiled import Floats
+from covzoo.kernels.uwar.filter import evolution_constant
 from covzoo.kernels.wishart_draws import bartlett
+from covzoo.models.core.options import Labelled
 from covzoo.models.parts.sequential.filter import NO_STATIONARY_LAW
+from covzoo.models.parts.sequential.inputs import by_label, covariance_option, numbers
+from covzoo.models.uwar.inputs import Autoregression
 
 # Beyond this condition number of the correlations, a matrix keeps under two digits.
 _SINGULAR = 1e14
+
+
+def simulate(
+    rng: np.random.Generator,
+    days: int,
+    delta: float | None,
+    rule: int,
+    A: Autoregression,
+    Lambda: Labelled,
+    mean: Labelled,
+    first: Labelled | None,
+) -> xr.Dataset:
+    """The result of ``UWAR.simulate``, from its options. ``first`` is the initial covariance."""
+    if A.known is None or delta is None or not isinstance(first, tuple | Mapping):
+        raise CovzooError(
+            "To simulate, give delta, a known A, and initial_covariance as a vector or matrix. "
+            "To draw parameters from their priors too, use pm.sample_prior_predictive."
+        )
+    p = len(numbers("initial_covariance", first))
+    assets = list(first) if isinstance(first, Mapping) else default_names(p)
+    matrices, k = A.matrices(A.ordered(assets), p), evolution_constant(delta, p, rule)[0]
+    C = covariance_option("initial_covariance", first, assets, singular=False)
+    added = covariance_option("Lambda", Lambda, assets, singular=True)
+    covariance = covariance_path(rng, C, matrices, added, delta, k, days)
+    y = by_label("mean", mean, assets, 1) + normal_returns(rng, covariance)
+    return xr.Dataset(
+        {"y": (("time", "asset"), y), "covariance": (("time", "asset", "asset2"), covariance)},
+        {"time": np.arange(days), "asset": assets, "asset2": assets},
+    )
 
 
 def singular_beta(rng: np.random.Generator, a: float, p: int, size: int) -> Floats:

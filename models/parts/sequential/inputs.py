@@ -110,11 +110,6 @@ def sequential_dataset(returns: pd.DataFrame, initial_covariance: Any, mean: Any
     return data.assign(initial_covariance=(("asset", "asset2"), matrix))
 
 
-def upper_root(data: xr.Dataset) -> Floats:
-    """U, with U'U the initial covariance."""
-    return np.linalg.cholesky(data.variables["initial_covariance"].to_numpy()).T.copy()
-
-
 def _opening_covariance(errors: Floats) -> tuple[Floats, int]:
     """The mean square of the first days, shrunk to its diagonal by one day for each asset."""
     moved = np.cumsum(errors != 0, axis=0)

@@ -14,7 +14,10 @@ from covzoo.kernels.compiled import Floats
 from covzoo.models.core.fit import Fit
 from covzoo.models.core.options import Labelled
 from covzoo.models.parts.sequential.inputs import numbers
-from covzoo.models.parts.sequential.results import SequentialResults, forecasts_in_pieces
+from covzoo.models.parts.sequential.results import SequentialResults
+from covzoo.models.parts.sequential.traced import TracedFilterResults
+
+FilterResults = SequentialResults | TracedFilterResults
 
 
 def one_step(
@@ -47,19 +50,14 @@ def one_step(
 
 
 def student_forecast(
-    results: SequentialResults, weights: Labelled | None, level: float, fitted: bool
+    results: FilterResults, weights: Labelled | None, level: float, fitted: bool
 ) -> xr.Dataset:
     """The result of :func:`one_step`."""
-    model, record = results.central_filter(), results.record
+    record = results.record
     if not 0 < level <= 0.5:
         raise CovzooError(f"level is the probability of the tail, such as 0.01; not {level!r}.")
     W, names = _combinations(weights, record.assets)
-    y = record.data["y"].to_numpy()
-    if fitted:
-        runs = [(d.dof, d.mean @ W.T, W @ c @ W.T) for _, d, c in forecasts_in_pieces(model, y)]
-    else:
-        last = model.tomorrow(model.run(y).state, len(y))
-        runs = [(last.dof, last.mean @ W.T, W @ last.covariance() @ W.T)]
+    runs = [(dof, mean @ W.T, W @ c @ W.T) for dof, mean, c in results.one_step_laws(fitted)]
     dof, mean, covariance = (np.concatenate(parts) for parts in zip(*runs, strict=True))
     scale = covariance * (1 - 2 / dof)[:, None, None]
     loss = stats.t.isf(level, dof)[:, None] * np.sqrt(np.einsum("tii->ti", scale)) - mean
@@ -77,9 +75,9 @@ def student_forecast(
     return forecast.assign_coords(time=record.data["time"]) if fitted else forecast.isel(time=0)
 
 
-def sequential_results(fit: Fit) -> SequentialResults:
+def sequential_results(fit: Fit) -> FilterResults:
     """The results of a fit that must be of UWAR or the matrix DLM."""
-    if not isinstance(fit, Fit) or not isinstance(results := fit.results, SequentialResults):
+    if not isinstance(fit, Fit) or not isinstance(results := fit.results, FilterResults):
         raise CovzooError("This needs a fit of UWAR or MatrixDLM. For others use fit.forecast.")
     return results
 

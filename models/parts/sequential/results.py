@@ -1,6 +1,7 @@
 """The results that UWAR and the matrix DLM have in common."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,16 +10,17 @@ import xarray as xr
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.wishart_draws import inverse_wishart_from_roots
 from covzoo.models.core.options import Data
+from covzoo.models.core.record import Record
 from covzoo.models.parts.new_days import new_days
 from covzoo.models.parts.recursion import Recursion
 from covzoo.models.parts.recursion_results import RecursionResults
 from covzoo.models.parts.sequential.filter import Days, Filter, every_entry
-from covzoo.models.parts.sequential.halves import State, pieces
+from covzoo.models.parts.sequential.halves import Entries, State, pieces
 from covzoo.models.parts.sequential.inputs import whole_days
 from covzoo.models.parts.sequential.law import FilterRecursion
 
 # Bands rest on at least this many draws of each day's matrix.
-_BAND_DRAWS = 200
+BAND_DRAWS = 200
 
 
 class SequentialResults(RecursionResults):
@@ -53,42 +55,63 @@ class SequentialResults(RecursionResults):
             assert isinstance(recursion, FilterRecursion)
             yield recursion.model, *recursion.unpack(state)
 
+    def one_step_laws(self, fitted: bool) -> Iterator[tuple[Floats, Floats, Floats]]:
+        """Runs of the fitted days, or else the next day: their dof, means and covariances."""
+        model, y = self.central_filter(), self.record.data["y"].to_numpy()
+        if fitted:
+            yield from ((d.dof, d.mean, c) for _, d, c in forecasts_in_pieces(model, y))
+        else:
+            last = model.tomorrow(model.run(y).state, len(y))
+            yield last.dof, last.mean, last.covariance()
+
     def covariance_draws(self, rows: Array, columns: Array) -> Floats:
         filters = [model for model, _, _ in self.filters()]
-        y, rng, each = (
-            self.record.data["y"].to_numpy(),
-            self.record.rng(),
-            -(-_BAND_DRAWS // len(filters)),
-        )
-        own, where = np.unique(np.r_[rows, columns], return_inverse=True)
-        i, j, size = where[: len(rows)], where[len(rows) :], len(own)
-        # Variances alone need no joint draw.
-        alone = np.array_equal(rows, columns)
-        entries = (own, own) if alone else (np.repeat(own, size), np.tile(own, size))
-        draws = np.empty((len(filters), each, len(y), len(rows)))
+        y, rng = self.record.data["y"].to_numpy(), self.record.rng()
+        draws = np.empty((len(filters), -(-BAND_DRAWS // len(filters)), len(y), len(rows)))
         for model, block in zip(filters, draws, strict=True):
-            days = model.run(y, entries=entries)
-            scales = days.scales(entries)
-            if alone:
-                block[:] = scales[:, i] / rng.chisquare(days.n[:, None], block.shape)
-            else:
-                roots = np.linalg.cholesky(scales.reshape(-1, size, size))
-                for draw in block:
-                    draw[:] = inverse_wishart_from_roots(rng, days.n + size - 1, roots)[:, i, j]
+            wishart_entries(partial(_scales, model, y), rows, columns, rng, block)
         return draws.reshape(-1, len(y), len(rows))
 
-    def notes(
-        self,
-    ) -> list[str]:
-        data, notes = self.record.data, []
-        if days := data.attrs.get("opening_days"):
-            notes.append(
-                f"The initial covariance was taken from the first {days} days, so the forecasts of "
-                "those days are not out of sample. Give initial_covariance to set it."
-            )
-        if missing := int(np.isnan(data["y"].to_numpy()[:, 0]).sum()):
+    def notes(self) -> list[str]:
+        notes = opening_notes(self.record)
+        if missing := int(np.isnan(self.record.data["y"].to_numpy()).all(axis=1).sum()):
             notes.append(f"On {missing} missing day(s) the state moved on without an update.")
         return notes
+
+
+def opening_notes(record: Record) -> list[str]:
+    """Words, if the first covariance came from the fitted days."""
+    if not (days := record.data.attrs.get("opening_days")):
+        return []
+    return [
+        f"The initial covariance was taken from the first {days} days, so the forecasts of those "
+        "days are not out of sample. Give initial_covariance to set it."
+    ]
+
+
+def wishart_entries(
+    posterior: Callable[[Entries], tuple[Floats, Floats]],
+    rows: Array,
+    columns: Array,
+    rng: np.random.Generator,
+    out: Floats,
+) -> None:
+    """Draw covariances ``out`` (draw, time, entry). ``posterior`` gives n, and entries of S."""
+    own, where = np.unique(np.r_[rows, columns], return_inverse=True)
+    i, j, size = where[: len(rows)], where[len(rows) :], len(own)
+    if np.array_equal(rows, columns):  # Variances alone need no joint draw.
+        n, scales = posterior((own, own))
+        out[:] = scales[:, i] / rng.chisquare(n[:, None], out.shape)
+        return
+    n, scales = posterior((np.repeat(own, size), np.tile(own, size)))
+    roots = np.linalg.cholesky(scales.reshape(-1, size, size))
+    for draw in out:
+        draw[:] = inverse_wishart_from_roots(rng, n + size - 1, roots)[:, i, j]
+
+
+def _scales(model: Filter, y: Floats, entries: Entries) -> tuple[Floats, Floats]:
+    days = model.run(y, entries=entries)
+    return days.n, days.scales(entries)
 
 
 def forecasts_in_pieces(model: Filter, y: Floats) -> Iterator[tuple[slice, Days, Floats]]:

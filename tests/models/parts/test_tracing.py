@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 from covzoo.data.errors import CovzooError
-from covzoo.models.parts.traced_law import Traced, trace
+from covzoo.models.parts.program import Statement, trace
+from covzoo.models.parts.traced_law import Traced, traced
 
 RNG = np.random.default_rng(0)
 Y = RNG.normal(size=(6, 3))
@@ -39,6 +40,8 @@ RECURSIONS = {
     "joining": lambda x, y, p: np.concatenate([np.stack([p.a, 1.0]), x[:1]]) * np.ones_like(y) * y,
     "solving": lambda x, y, p: np.linalg.solve(p.S + np.eye(3), x + y) + np.linalg.inv(p.S)[0] / 9,
     "roots": lambda x, y, p: np.linalg.cholesky((p.S + p.S.T) / 2 + np.outer(x, x)) @ y / 3,
+    "zeros and ones": lambda x, y, p: (np.eye(3) * p.v) @ x / 1 + 0 * y + np.triu(p.S) @ y - 0,
+    "repeats": lambda x, y, p: (np.outer(x, y) + np.outer(y, x)) @ p.v / 9 + x * y / 9 - y * x / 7,
     "in place": in_place,
 }
 
@@ -49,9 +52,12 @@ def covariance(x, p):
 
 def law(advance, theta):
     shapes = {name: value.shape for name, value in VALUES.items()}
-    return Traced(7.0, theta, *trace(lambda p: p.v * p.a, advance, covariance, shapes, 3))
+    day = (lambda x, p: x * p.a / 9), (lambda x, p: 7 + p.a + np.tanh(x[0])), covariance, None
+    program = trace(Statement(lambda p: p.v * p.a, advance, *day, 3, shapes))
+    return traced(Traced, program, None)(theta, NO_ROWS)
 
 
+NO_ROWS = np.empty((0, 0))
 THETA = np.concatenate([value.ravel() for value in VALUES.values()])
 
 
@@ -68,10 +74,10 @@ def test_a_recording_is_numpy_s_result_with_its_gradient(name):
     entries = recorded.entries(Y, *np.indices((3, 3)).reshape(2, -1))
     np.testing.assert_allclose(entries, expected, rtol=1e-10)
 
-    _, d_y, _, d_theta = recorded.gradient(Y)
+    _, d_y, d_theta = recorded.gradient(Y)
     rng = np.random.default_rng(1)
     u, w = 1e-6 * rng.normal(size=Y.shape), 1e-6 * rng.normal(size=THETA.shape)
-    above, below = (Traced.logp(Y + s * u, 7.0, THETA + s * w, *recorded.program) for s in (1, -1))
+    above, below = (recorded.logp(Y + s * u, THETA + s * w, NO_ROWS) for s in (1, -1))
     change = (d_y * u).sum() + d_theta @ w
     assert (above[0] - below[0]) / 2 == pytest.approx(change, rel=1e-5)
 
@@ -93,3 +99,13 @@ def test_a_recording_is_numpy_s_result_with_its_gradient(name):
 def test_what_cannot_be_recorded_is_named(advance, message):
     with pytest.raises(CovzooError, match=message):
         law(advance, THETA)
+
+
+def test_what_is_repeated_or_never_read_is_not_run():
+    def advance(H, y, p):
+        np.linalg.inv(H)
+        return p.a * H + np.outer(y, y) + np.outer(y, y) * np.eye(10)
+
+    day = (lambda H, p: 0.0), (lambda H, p: np.inf), (lambda H, p: H), None
+    program = trace(Statement(lambda p: np.eye(10), advance, *day, 10, {"a": ()}))
+    assert program.kept.sum() == 55 and len(program.daily) == 3 * 55 + 10
