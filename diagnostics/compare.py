@@ -16,6 +16,7 @@ from covzoo.diagnostics.evidence import marginal_likelihood
 from covzoo.models.core.card import card
 from covzoo.models.core.fit import Fit
 from covzoo.models.core.options import require_choice
+from covzoo.models.core.spec import require_new_days
 from covzoo.models.inference.base import Method
 from covzoo.models.inference.convergence import judge
 from covzoo.models.inference.sampling import InitialValues
@@ -81,6 +82,8 @@ def compare(
         By leave-future-out, each model is fitted again without the ``last`` days, and ``elpd`` sums
         the log density of each of those days' returns given all days before it. The table is
         ``az.compare``'s, with stacking weights.
+
+        Both are conditional on any regressors, the same day's included.
     last : int, optional
         By default a fifth of the days.
     **fit_options
@@ -99,7 +102,7 @@ def compare(
 
 
 def _by_evidence(fits: Mapping[str, Fit], random_seed: int | None) -> pd.DataFrame:
-    _require_same({name: fit.spec.scored(fit.record.data) for name, fit in fits.items()})
+    _require_same({n: f.record.scored(f.spec.scored(f.record.data)) for n, f in fits.items()})
     found = {name: marginal_likelihood(fit, random_seed=random_seed) for name, fit in fits.items()}
     table = pd.DataFrame(
         [(each.log_value, each.se) for each in found.values()], list(found), ["elpd", "se"]
@@ -152,6 +155,8 @@ def _by_prediction(
             f"{last - whole.sum()} of the last {last} days have a gap, or a zero that a model "
             "treats as one. They are left out of every model's score."
         )
+    for name, fit in fits.items():
+        _require_refit(name, fit)
     scores = {}
     for name, fit in fits.items():
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
@@ -175,15 +180,22 @@ def _captioned(table: pd.DataFrame, title: str, legend: str) -> Comparison:
     return comparison
 
 
-def _held_out(
-    fit: Fit, last: int, of: str, random_seed: int | None, options: dict[str, Any]
-) -> tuple[Fit, xr.DataArray]:
-    """The fit without the last days, and its log density of each of them."""
+def _require_refit(name: str, fit: Fit) -> None:
     if fit.record.stand_in is not None or fit.idata.attrs.get("own_model"):
         raise CovzooError(
             "Leave-future-out fits each model again, which needs its whole spec. Put edits in a "
             "subclass or in priors=, and load saved fits with cz.load(path, spec=...)."
         )
+    data = fit.record.data
+    first, more = (data["rcov"], {"returns": data.get("y")}) if "rcov" in data else (data["y"], {})
+    require_new_days(name, fit.spec, first, data.get("x"), 1, **more)
+    fit.record.require_structure(f"the predictive densities of {name!r}")
+
+
+def _held_out(
+    fit: Fit, last: int, of: str, random_seed: int | None, options: dict[str, Any]
+) -> tuple[Fit, xr.DataArray]:
+    """The fit without the last days, and its log density of each of them."""
     posterior, method = fit.idata["posterior"], fit.idata.attrs["method"]
     settings: dict[str, Any] = {"progressbar": False, "method": method.replace("fixed", "mcmc")}
     if "tuning_steps" in posterior.attrs:
@@ -235,6 +247,10 @@ def _require_same(datasets: Mapping[str, xr.Dataset], evidence: bool = True) -> 
 
 def _difference(a: xr.Dataset, b: xr.Dataset) -> tuple[str, bool] | None:
     """How two data sets differ, and whether their last days can still be compared."""
+    for name in {*a.data_vars, *b.data_vars} - {"y", "rcov"}:
+        if name not in a or name not in b or not a[name].equals(b[name]):
+            variable = str(name).removesuffix("_values")
+            return f"they observe other values of {variable!r} (pm.do fixes a parameter)", True
     if set(a.data_vars) != set(b.data_vars):
         return "they do not cover the same of returns and realized covariances", True
     if set(a["asset"].to_numpy()) != set(b["asset"].to_numpy()):
@@ -246,7 +262,7 @@ def _difference(a: xr.Dataset, b: xr.Dataset) -> tuple[str, bool] | None:
         ours, theirs = a[name].to_numpy(), b[name].to_numpy()
         both = np.isfinite(ours) & np.isfinite(theirs)
         if not np.allclose(ours[both], theirs[both], rtol=1e-9, atol=0):
-            return "their numbers or units differ", False
+            return "their numbers or units differ, or one's graph changes them", False
         if (np.isfinite(ours) != np.isfinite(theirs)).any():
             return "one leaves out values (conditioning days, or zeros) that the other counts", True
     return None

@@ -11,6 +11,7 @@ from covzoo.kernels.compiled import Array, Floats
 from covzoo.models.core.card import card
 from covzoo.models.core.fit import Fit
 from covzoo.models.core.priors import require_proper
+from covzoo.models.inference.edits import fingerprint
 from covzoo.samplers.graph import Graph
 from covzoo.samplers.numpy_function import NumpyFunction
 
@@ -59,6 +60,11 @@ def marginal_likelihood(
             'point estimates with cz.compare(fits, method="lfo").'
         )
     if _GROUP not in fit.idata.children or options or random_seed is not None:
+        if fit.record.stamp and fit.record.stamp != fingerprint(fit.model):
+            raise CovzooError(
+                "The model= of this fit has been changed since, as by pm.set_data. Change it back, "
+                "or build a new model for each fit."
+            )
         rng = fit.record.rng(random_seed)
         found = fit.results.marginal_likelihood(rng, **options)
         log_value, se, method = found or _from_the_graph(fit, rng, **options)

@@ -17,8 +17,9 @@ from pytensor.graph.basic import Constant, Variable
 
 from covzoo.data.atomic import atomic_path
 from covzoo.data.errors import CovzooError
-from covzoo.diagnostics.backtest.refit import Refit
+from covzoo.diagnostics.backtest.refit import Refit, graphs
 from covzoo.kernels.compiled import Array
+from covzoo.models.inference.edits import fingerprint
 
 
 class Checkpoint:
@@ -48,7 +49,11 @@ class Checkpoint:
             return None
         options = {name: value for name, value in refit.options.items() if name != "cores"}
         digest = hashlib.sha256(version("covzoo").encode())
-        for part in _parts(dataclasses.replace(refit, options=options), set()):
+        try:  # A graph holds all that priors and hooks read, wherever they found it.
+            built = [fingerprint(model, model.logp()) for model in graphs(refit)]
+        except Exception:  # The refit will report it.
+            return None
+        for part in _parts([dataclasses.replace(refit, options=options), built], set()):
             digest.update(len(part).to_bytes(8) + part)
         return self.folder / f"{digest.hexdigest()[:32]}.npz"
 

@@ -3,13 +3,15 @@
 import threading
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 import cloudpickle
 import numpy as np
 import pandas as pd
+import pymc as pm
 import xarray as xr
 from scipy.special import logsumexp
 from threadpoolctl import threadpool_limits
@@ -20,7 +22,8 @@ from covzoo.diagnostics.compare import compare
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.models.core.fit import Fit
 from covzoo.models.core.regressors import reads_regressors, with_regressors
-from covzoo.models.core.spec import Spec
+from covzoo.models.core.saving import describe
+from covzoo.models.core.spec import Spec, require_new_days
 from covzoo.models.inference.convergence import judge
 from covzoo.models.inference.workers import end_with
 
@@ -31,7 +34,10 @@ DIMS: dict[str, tuple[str, ...]] = {
 }
 """What is forecast for each origin and horizon."""
 PATHS_PER_DENSITY = 10
-"""A density costs about this many times a simulated path, so it takes that many times fewer."""
+"""A density costs about this many times a simulated path, so it takes that many times fewer.
+
+A mean over simulated regressors takes them all, as few of them come near the true ones.
+"""
 _WARM = "warm/"
 # Warning filters, thread limits and PyTensor's compiler belong to the whole process.
 _ONE_AT_A_TIME = threading.Lock()
@@ -117,7 +123,15 @@ def _arguments(spec: Spec, days: xr.Dataset) -> tuple[pd.DataFrame | xr.DataArra
     return (days["rcov"], {"returns": returns}) if spec.of_rcov else (returns, {})
 
 
-def regressors_for(spec: Spec, days: xr.Dataset) -> xr.DataArray | None:
+def graphs(refit: Refit) -> Iterator[pm.Model]:
+    """The models that hold a user's own code, on all the refit's days: for a checkpoint's key."""
+    for spec in refit.candidates:
+        if describe(spec)["python_objects"]:
+            data, more = _arguments(spec, refit.data)
+            yield spec.build(data, x=_regressors(spec, refit.data), **more)
+
+
+def _regressors(spec: Spec, days: xr.Dataset) -> xr.DataArray | None:
     """The days' ``x``, if the spec reads it."""
     if "x" not in days:
         return None
@@ -126,13 +140,30 @@ def regressors_for(spec: Spec, days: xr.Dataset) -> xr.DataArray | None:
     return days["x"] if reads_regressors(spec.graph, dataset) else None
 
 
+def check_models(candidates: Mapping[str, Sequence[Spec]], known: xr.Dataset, steps: int) -> None:
+    """Refuse, before any refit, an ``x`` that is not read and a model that cannot forecast."""
+    read = False
+    for name, specs in candidates.items():
+        for spec in specs:
+            (data, more), x = _arguments(spec, known), None
+            with suppress(CovzooError):  # Data that one model refuses fail its own refits.
+                x = _regressors(spec, known)
+            read = read or x is not None
+            require_new_days(name, spec, data, x, steps, **more)
+    if "x" in known and not read:
+        raise CovzooError(
+            "No model reads x. Give a hook a parameter of that name, as in "
+            "mean_term(self, returns, x), or leave x out."
+        )
+
+
 def _best_fit(refit: Refit) -> tuple[Fit, dict[str, Any]]:
     origin = refit.origins[0]
     known, fits, warmed = refit.days(refit.offset, origin + 1), [], []
     facts: dict[str, Any] = {}
     for number, spec in enumerate(refit.candidates):
         data, more = _arguments(spec, known)
-        options: dict[str, Any] = more | refit.options | {"x": regressors_for(spec, known)}
+        options: dict[str, Any] = more | refit.options | {"x": _regressors(spec, known)}
         options.update(random_seed=refit.seed_at(origin, 0), progressbar=False)
         prefix = f"{_WARM}{number}/"
         earlier = {k.removeprefix(prefix): v for k, v in refit.warm.items() if k.startswith(prefix)}
@@ -216,7 +247,7 @@ def _forecasts(refit: Refit, fit: Fit) -> dict[str, Any]:
         found["value_at_risk"][row], found["expected_shortfall"][row] = _tails(losses, refit.levels)
         if (later := wanted & ((horizons > 1) | with_x)).any():
             steps, rng = horizons[later], np.random.default_rng(refit.seed_at(origin, 2))
-            paths = -(-refit.simulations // PATHS_PER_DENSITY)
+            paths = refit.simulations if with_x else -(-refit.simulations // PATHS_PER_DENSITY)
             density[row, later], error[row, later] = log_density_ahead(
                 fit, steps, y[origin + steps - refit.offset], paths, rng
             )

@@ -13,7 +13,7 @@ from scipy.stats import norm
 from covzoo.data.errors import ConvergenceWarning, CovzooError, warn, whole_number
 from covzoo.diagnostics.backtest import inputs
 from covzoo.diagnostics.backtest.checkpoint import Checkpoint
-from covzoo.diagnostics.backtest.refit import DIMS, Refit, regressors_for
+from covzoo.diagnostics.backtest.refit import DIMS, Refit, check_models
 from covzoo.diagnostics.backtest.result import Backtest
 from covzoo.diagnostics.backtest.schedule import DaskClient, Key, as_executor, run_all
 from covzoo.diagnostics.backtest.tables import doubts, failures
@@ -106,17 +106,11 @@ def backtest(
     if isinstance(data.indexes["time"], pd.DatetimeIndex):  # x need not go beyond the end.
         data = data.isel(time=slice(scored.stop))
     data = with_regressors(data, x).isel(time=slice(scored.stop))
-    known = data.isel(time=slice(scored[0]))
-    every_spec = [spec for entry in candidates.values() for spec in entry]
-    if x is not None and all(regressors_for(spec, known) is None for spec in every_spec):
-        raise CovzooError(
-            "No model reads x. Give a hook a parameter of that name, as in "
-            "mean_term(self, returns, x), or leave x out."
-        )
     portfolios = inputs.portfolios(weights, data["asset"].to_numpy().tolist())
     simulations = whole_number("simulations", simulations, 20)
     tails, pool = inputs.levels(levels, simulations), as_executor(executor)
     every = len(scored) if refit_every is None else whole_number("refit_every", refit_every, 1)
+    check_models(candidates, data.isel(time=slice(scored[0])), int(steps[-1]))
     store = Checkpoint(checkpoint)
     seed = store.seed(None if random_seed is None else whole_number("random_seed", random_seed, 0))
 

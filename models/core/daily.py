@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from covzoo.data.errors import CovzooError, warn
+from covzoo.data.errors import CovzooError, CovzooWarning, warn
 from covzoo.data.labels import at_day
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.models.core.record import Record
@@ -21,12 +21,17 @@ from covzoo.models.core.term_graph import (
     with_days,
 )
 from covzoo.models.inference.base import Task
+from covzoo.models.inference.edits import LimitWarning
 
 MEAN = "The mean term"
 _ENDLESS = (
     "reads all earlier days, so it cannot be simulated along many paths at once. Give it a window, "
     "as in returns.shift(time=1).rolling(time=250, min_periods=1).mean().fillna(0)"
 )
+
+
+class OneStepWarning(CovzooWarning):
+    """The fit will go ahead, but will not forecast beyond the next day."""
 
 
 def check_daily_terms(
@@ -39,15 +44,21 @@ def check_daily_terms(
     """
     if task.as_built:
         return
-    terms = TermGraph(task.graph, task.data, task.model, locate)
+    terms = TermGraph(task.graph, task.data, task.stated, locate)
     if terms.problem is None:
         if terms.reads and terms.memory is None:
-            warn(f"{what} {_ENDLESS}. Until then, it forecasts one day ahead at most.")
+            warn(
+                f"{what} {_ENDLESS}. Until then, it forecasts one day ahead at most.",
+                OneStepWarning,
+            )
     elif strict or "x" in task.data:
         raise CovzooError(f"{what} {terms.problem}.")
     elif terms.varies:
-        warn(f"{what} {terms.problem}. As it is, the fit will not forecast or take new days.")
-    elif not task.own_model:
+        warn(
+            f"{what} {terms.problem}. As it is, the fit will not forecast or take new days.",
+            LimitWarning,
+        )
+    else:
         warn(f"{what} {terms.problem}. As it is, new days get its value on the fitted ones.")
 
 

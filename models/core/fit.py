@@ -29,6 +29,10 @@ Assets = Sequence[str] | None
 
 # Path draws are worked through in pieces of about this many draws times days times entries.
 _PIECE = 20_000_000
+_OF_RESIDUALS = (
+    "The mean changes from day to day, so the paths of covariance, correlation and volatility are "
+    "the residuals'. Forecasts are of the returns, with the mean's own risk in them."
+)
 
 
 class Fitted(Options, Protocol):
@@ -89,10 +93,12 @@ class Fit[S: Fitted]:
     @property
     def notes(self) -> list[str]:
         """How the data were treated, such as the count of returns taken as missing."""
-        return self.results.notes()
+        return self.results.notes() + ([_OF_RESIDUALS] if self.record.mean_varies else [])
 
     def covariance(self, quantiles: Quantiles = None, *, assets: Assets = None) -> xr.DataArray:
         """Each day's covariance matrix: its posterior mean, (time, asset, asset2).
+
+        Under a mean that changes from day to day it is the residuals', as ``attrs["of"]`` says.
 
         Parameters
         ----------
@@ -204,14 +210,15 @@ class Fit[S: Fitted]:
             f"The {kind} of {len(names):,} assets on {self.record.data.sizes['time']:,} days",
             "Ask for a few at a time, with assets=[...].",
         )
+        attrs = {"of": "residuals"} if self.record.mean_varies else {}
         if kind == "volatility":
             entries = self._entries(kind, coords.get("quantile"), chosen, chosen)
-            return xr.DataArray(entries, coords, name=kind)
+            return xr.DataArray(entries, coords, name=kind, attrs=attrs)
         rows, columns = np.tril_indices(len(names))
         entries = self._entries(kind, coords.get("quantile"), chosen[rows], chosen[columns])
         matrices = np.empty((*entries.shape[:-1], len(names), len(names)))
         matrices[..., rows, columns] = matrices[..., columns, rows] = entries
-        return xr.DataArray(matrices, coords | {"asset2": names}, name=kind)
+        return xr.DataArray(matrices, coords | {"asset2": names}, name=kind, attrs=attrs)
 
     def _entries(self, kind: Kind, levels: Floats | None, rows: Array, columns: Array) -> Floats:
         results = self.results

@@ -32,6 +32,8 @@ class Record:
         What results have read off the graph. An updated fit shares it.
     later_x : DataFrame, optional
         The user's ``x=`` of the days after the last, for the length of one call.
+    stamp : str, optional
+        The fingerprint that a ``model=`` had when it was fitted.
     """
 
     idata: xr.DataTree
@@ -40,6 +42,7 @@ class Record:
     stand_in: str | None = None
     cache: dict[Hashable, Any] = field(default_factory=dict)
     later_x: pd.DataFrame | None = None
+    stamp: str | None = None
 
     @property
     def data(self) -> xr.Dataset:
@@ -73,6 +76,12 @@ class Record:
         return self.idata.attrs.get("edited", "").split()
 
     @property
+    def mean_varies(self) -> bool:
+        """Whether the returns have a mean that changes from day to day."""
+        groups = [self.idata, *self.idata.children.values()]
+        return any(group.attrs.get("mean_varies") for group in groups)
+
+    @property
     def lost(self) -> list[str]:
         """The Python objects of the spec that its file could not hold."""
         return [] if self.stand_in is None else json.loads(self.stand_in)["python_objects"]
@@ -84,9 +93,13 @@ class Record:
         """
         fitted = fitted and "fitted_days" in self.idata.attrs
         data = self.fitted_data if fitted else self.data
-        if self.built is not None and not fitted:
+        attrs = self.idata.attrs
+        by_hand = attrs.get("own_model") and attrs.get("laws_by_hand", attrs.get("own_laws"))
+        rebuilt = any_priors and not by_hand and not (self.stand_in and attrs.get("own_laws"))
+        # The user may go on to change a model of their own, and its fixed values are in the draws.
+        if self.built is not None and not fitted and not (rebuilt and attrs.get("own_model")):
             return self.built
-        if any_priors and not self.idata.attrs.get("own_laws"):
+        if rebuilt:
             return self.graph(data)
         if self.stand_in is not None:
             raise CovzooError(
@@ -107,6 +120,17 @@ class Record:
         """A variable with its chains end to end: (sample, ...)."""
         array = self.idata[group][name].to_numpy()
         return array.reshape(array.shape[0] * array.shape[1], *array.shape[2:])
+
+    def scored(self, stated: xr.Dataset) -> xr.Dataset:
+        """What the graph is a density of, given what the spec ``stated`` that it is."""
+        if "scored" not in self.idata.children:
+            return stated
+        return stated.assign(self.idata["scored"].to_dataset().data_vars)
+
+    def parameters(self, samples: Array) -> list[dict[str, Array]]:
+        """The posterior's variables at each of these draws, counted with the chains end to end."""
+        every = {str(name): self.draws(str(name)) for name in self.idata["posterior"].data_vars}
+        return [{name: np.array(draws[i]) for name, draws in every.items()} for i in samples]
 
     def rng(self, random_seed: int | None = None) -> np.random.Generator:
         """A generator from this seed, or else from the fit's own."""

@@ -2,6 +2,7 @@
 
 import inspect
 import secrets
+import warnings
 from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar, Literal, Self, get_args
@@ -17,7 +18,9 @@ from covzoo.data.errors import ConvergenceWarning, CovzooError, warn
 from covzoo.data.returns import as_returns
 from covzoo.models.core.card import card
 from covzoo.models.core.catalogue import is_built_in, original_of
+from covzoo.models.core.daily import OneStepWarning
 from covzoo.models.core.fit import Fit
+from covzoo.models.core.hooks import require_called
 from covzoo.models.core.options import Data, call, changed_options, freeze, require_choice
 from covzoo.models.core.priors import Priors, check_priors
 from covzoo.models.core.record import Record
@@ -25,7 +28,13 @@ from covzoo.models.core.regressors import reads_regressors, with_regressors
 from covzoo.models.core.results import Results
 from covzoo.models.inference.base import Inference, Method, Task
 from covzoo.models.inference.convergence import judge
-from covzoo.models.inference.edits import edited_terms
+from covzoo.models.inference.edits import (
+    LimitWarning,
+    edited_terms,
+    fingerprint,
+    fixed_values,
+    observed_values,
+)
 from covzoo.models.inference.sampling import InitialValues, Run
 from covzoo.samplers.graph import Graph
 
@@ -52,6 +61,8 @@ class Spec:
                 f"{cls.__name__}.mean would never be called. Override mean_term(self, returns), "
                 "or use mean=True for a constant one."
             )
+        if not cls.__module__.startswith("covzoo."):
+            require_called(cls, Spec)
 
     def __post_init__(self) -> None:
         for option in fields(self):
@@ -149,31 +160,22 @@ class Spec:
             progressbar,
             initvals,
         )
-        observed, own_model = self._dataset(data, x, more_data), model is not None
-        if model is None:
-            model = self.graph(observed)
-        else:
-            _require_same_data(model, self.graph(observed))
-        task = Task(
-            type(self).__name__,
-            model,
-            observed,
-            method,
-            run,
-            paths=run.draws if paths == "all" else -(-int(paths) // run.chains),
-            parameters=self.prior_names,
-            own_laws=self._own_laws(model, observed, own_model),
-            as_built=is_built_in(type(self)) and not own_model,
-            steps=None if type(self).steps is Spec.steps else self.steps,
-            graph=self.graph,
-            own_model=own_model,
-        )
+        observed = self._dataset(data, x, more_data)
+        kept = run.draws if paths == "all" else -(-int(paths) // run.chains)
+        task = self._task(observed, model, method, run, kept)
+        inference.check(task)
+        changed = _changed_observations(task, self.scored(observed))
         idata = inference.estimate(task)
         idata["observed_data"] = xr.DataTree(observed)
         idata.attrs = {"method": method, "edited": ""} | idata.attrs
-        idata.attrs |= {"random_seed": str(run.seed), "own_model": int(own_model)}
+        idata.attrs |= {"random_seed": str(run.seed), "own_model": int(model is not None)}
+        if model is not None:
+            idata.attrs["laws_by_hand"] = int(task.stated is model)
+        if changed:
+            idata["scored"] = xr.DataTree(changed)
         idata.attrs |= {"own_laws": " ".join(task.own_laws)} if task.own_laws else {}
-        fit = Fit(self, idata, model)
+        fit = Fit(self, idata, task.model)
+        fit.record.stamp = None if model is None else fingerprint(model)
         fit.results.complete(task.paths)
         verdict = judge(idata)
         if not verdict.converged:
@@ -223,17 +225,67 @@ class Spec:
             )
         return dataset
 
-    def _own_laws(self, model: pm.Model, data: xr.Dataset, own_model: bool) -> list[str]:
-        """The observed variables whose law is not that of the built-in model."""
+    def _task(
+        self, data: xr.Dataset, given: pm.Model | None, method: Method, run: Run, paths: int
+    ) -> Task:
+        """Build the graph, and find all that was edited."""
+        own = self.graph(data)
+        model, original = own if given is None else given, self._original(data, own)
+        by_hand = given is not None and bool(edited_terms(given, own))
+        if given is not None:
+            _require_same_data(given, own)
+        if original is None:  # It has no such options.
+            own_laws = [rv.name for rv in model.observed_RVs]
+        else:
+            own_laws = [] if original is model else edited_terms(model, original)
+        fixed = [] if given is None else fixed_values(given, own)
+        return Task(
+            type(self).__name__,
+            model,
+            data,
+            method,
+            run,
+            paths,
+            parameters=tuple(dict.fromkeys([*self.prior_names, *fixed])),
+            own_laws=own_laws,
+            as_built=is_built_in(type(self)) and given is None,
+            steps=None if type(self).steps is Spec.steps else self.steps,
+            graph=self.graph,
+            stated=model if by_hand else own,
+            original=original,
+        )
+
+    def _original(self, data: xr.Dataset, own: pm.Model) -> pm.Model | None:
+        """The graph of the built-in model that this spec extends or was copied from."""
         original = original_of(type(self))
         if original is None or original is type(self):
-            return edited_terms(model, self.graph(data)) if own_model else []
+            return own
         options = {f.name: getattr(self, f.name, f.default) for f in fields(original)}
         # A copy may take priors for parameters of its own, which leave the likelihood as it is.
         for priors in (self.priors, None):
-            with suppress(CovzooError):
-                return edited_terms(model, original(**options | {"priors": priors}).graph(data))
-        return [rv.name for rv in model.observed_RVs]  # The original has no such options.
+            with suppress(CovzooError, KeyError):
+                return original(**options | {"priors": priors}).graph(data)
+        return None
+
+
+def require_new_days(
+    name: str, spec: Spec, data: Data, x: Data | None, steps: int, **more_data: Any
+) -> None:
+    """Refuse, without fitting, a model whose fit would not forecast this many ``steps``."""
+    if is_built_in(type(spec)):
+        return
+    with warnings.catch_warnings(action="ignore"):
+        warnings.simplefilter("error", LimitWarning)
+        warnings.simplefilter("error" if steps > 1 else "ignore", OneStepWarning)
+        try:
+            dataset = spec._dataset(data, x, more_data)
+        except CovzooError:  # It is of these data, and the fit will report it.
+            return
+        try:
+            run = Run(1, 0, 1, 1, 1, 0, False, None)
+            spec.inference().check(spec._task(dataset, None, "mcmc", run, 1))
+        except (LimitWarning, OneStepWarning, CovzooError) as limit:
+            raise CovzooError(f"{name!r} cannot be scored on new days. {limit}") from None
 
 
 def returns_dataset(returns: pd.DataFrame) -> xr.Dataset:
@@ -250,3 +302,26 @@ def _require_same_data(model: pm.Model, reference: pm.Model) -> None:
             )
             if not np.array_equal(theirs, ours, equal_nan=True):
                 raise CovzooError("model= was built from other data. Pass the same data to both.")
+
+
+def _changed_observations(task: Task, scored: xr.Dataset) -> xr.Dataset:
+    """What the graph is a density of, where that is not what the original's is."""
+    changed = xr.Dataset()
+    if task.original is task.model:
+        return changed
+    before = observed_values(task.original or task.stated)
+    for name, values in (dict.fromkeys(before, np.empty(0)) | observed_values(task.model)).items():
+        if name in before and np.array_equal(values, before[name], equal_nan=True):
+            continue
+        if name not in scored or values.shape != scored[name].shape:
+            changed[f"{name}_values"] = f"{name}_entry", values.ravel()
+            continue
+        if name == "rcov":  # The conditioning days are not scored.
+            values = np.where(scored[name].isnull(), np.nan, values)
+        if not np.array_equal(values, scored[name], equal_nan=True):
+            changed[name] = scored[name].copy(data=values)
+            warn(
+                f"The graph masks or changes some values of {name!r}. That reaches the parameters, "
+                "but other results may read the data as given. Change the data before the fit."
+            )
+    return changed

@@ -19,6 +19,7 @@ from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor.type import TensorType
 
 from covzoo.kernels.compiled import Array
+from covzoo.models.inference.edits import runs_over_time
 from covzoo.samplers.graph import in_terms_of
 from covzoo.samplers.numpy_function import NumpyFunction
 
@@ -67,15 +68,15 @@ class TermGraph:
     ) -> None:
         self.graph, self.data, self.model, self.locate = graph, data, model, locate
         self.parts, self.days = list(locate(model)), days_of(data)
-        dims = model.named_vars_to_dims
         if known is None:
-            known = [rv.name for rv in model.free_RVs if "time" not in dims.get(rv.name, ())]
+            known = [rv.name for rv in model.basic_RVs if not runs_over_time(model, rv)]
         unknown = {rv for rv in model.basic_RVs if rv.name not in known}
         # A deterministic may be a term itself, so it is taken only where its parents are not kept.
-        given = [rv for rv in model.free_RVs if rv not in unknown]
+        given = [rv for rv in model.basic_RVs if rv not in unknown]
         given += [
             v for v in model.deterministics if v.name in known and unknown & {*ancestors([v])}
         ]
+        given += [v for v in model.data_vars if v.name in known and not runs_over_time(model, v)]
         reached = set(ancestors(self.parts, blockers=given))
         self.names = [v.name for v in given if v in reached]
         self.latent = [rv.name for rv in model.basic_RVs if rv in unknown and rv in reached]
@@ -97,9 +98,21 @@ class TermGraph:
             return False
         return bool(self.latent) or any(len(value) > 1 for value in self._at_trial)
 
+    @property
+    def is_finite(self) -> bool:
+        """Whether the fitted days' values follow from the given variables, and are all numbers."""
+        return not self.latent and not (
+            self.has_days and any(np.isnan(v).any() for v in self._at_trial)
+        )
+
+    @property
+    def looks_ahead(self) -> bool:
+        """Whether a day's value reads its own returns, so that the likelihood is no density."""
+        return self.varies and self.problem == _LOOKS_AHEAD["y"]
+
     @cached_property
     def varies(self) -> bool:
-        if not self.has_days or self.latent:
+        if not self.has_days or not self.is_finite:
             return self.has_days
         moves = not all(_close([value], [value[:1]]) for value in self._at_trial)
         return moves or (self.problem is None and bool(self.reads))
@@ -120,9 +133,13 @@ class TermGraph:
                 f"depends on the path {self.latent[0]!r}, whose later days are unknown. Build it "
                 "from parameters, dates, earlier returns and x"
             )
+        if not self.is_finite:
+            return f"is missing on some days. Fill its gaps, as in {_LAG}"
         count = len(self.days["time"])
         cuts = sorted({count // 2, count // 2 + 1, count - 3})
         try:
+            if not _close(self._try({}), self._at_trial):
+                return _BY_HAND
             for name, other in self._scrambled.items():
                 for cut in cuts:
                     first = cut + 1 if name == "x" else cut
@@ -273,8 +290,6 @@ class TermGraph:
         model = self.model
         above = set(ancestors([model[name] for name in self.names]))
         free = [rv for rv in model.free_RVs if rv in above]
-        if not free:
-            return {}
         points = make_initial_point_expression(
             free_rvs=free,
             rvs_to_transforms=model.rvs_to_transforms,
@@ -284,6 +299,9 @@ class TermGraph:
         reseed_rngs(find_rng_nodes(points), 0)
         values = {rv.name: NumpyFunction(point)({}) for rv, point in zip(free, points, strict=True)}
         values = {n: v + (v == 0) if v.dtype.kind == "i" else v for n, v in values.items()}
+        values |= {
+            rv.name: _value(model.rvs_to_values[rv]) for rv in model.observed_RVs if rv in above
+        }
         return {name: in_terms_of(model, values, model[name])(values) for name in self.names}
 
     @cached_property
@@ -311,6 +329,10 @@ _LOOKS_AHEAD = {
     "x": "reads later days of x, as centring or scaling by the whole sample does too. Read the "
     "same day or earlier ones, and scale x before the fit",
 }
+_BY_HAND = (
+    "is not the one that the spec builds, so new days have none. Put it in a hook of a subclass, "
+    "not in model=, and draw no random numbers there"
+)
 _OWN_ARRAY = (
     "cannot be built on other days than the fitted ones. Pass dated series as x=, not as arrays "
     "from outside the hook"

@@ -31,17 +31,19 @@ class Task:
     paths : int
         How many draws of each chain keep their whole paths.
     parameters : tuple of str
-        Those that ``priors`` may name.
+        Those that ``priors`` may name, and any others to which ``model=`` gave a value.
     own_laws : list of str
-        The observed variables whose law is not that of the built-in model.
+        The observed variables and hidden paths whose law is not that of the built-in model.
     as_built : bool
         Whether the model is a built-in one's own graph: no subclass, copy or ``model=``.
     steps : function, optional
         The spec's ``steps``, if a user has overridden it.
     graph : function
         The spec's, from data to the model.
-    own_model : bool
-        Whether the model came as ``model=``.
+    stated : pm.Model
+        The graph that results will read: the spec's own, unless ``model=`` changed a law.
+    original : pm.Model, optional
+        The graph against which ``own_laws`` were found.
     """
 
     name: str
@@ -55,13 +57,17 @@ class Task:
     as_built: bool
     steps: Callable[[pm.Model], list[BlockedStep]] | None
     graph: Callable[[xr.Dataset], pm.Model]
-    own_model: bool
+    stated: pm.Model
+    original: pm.Model | None
 
 
 class Inference:
     """How a graph becomes a posterior. A family overrides what it does better."""
 
     draws, tune = 1000, 500
+
+    def check(self, task: Task) -> None:
+        """Before any long work, refuse or warn of what the results will not be able to follow."""
 
     def sweep(self, graph: Graph) -> Sweep:
         """The steps."""
@@ -71,8 +77,9 @@ class Inference:
         """The variables of the posterior group: by default all that do not run over time."""
         model, dims = task.model, task.model.named_vars_to_dims
         names = [v.name for v in model.unobserved_RVs if "time" not in dims.get(v.name, ())]
-        # pm.do turns a parameter into data, and results still need its value.
-        return names + [v.name for v in model.data_vars if v.name in task.parameters]
+        # pm.do and pm.observe turn a parameter into data, and results still need its value.
+        given = model.data_vars + model.observed_RVs
+        return names + [v.name for v in given if v.name in task.parameters]
 
     def recorder(self, task: Task, graph: Graph) -> Recorder:
         """What to keep of the latent variables."""

@@ -16,6 +16,7 @@ from threadpoolctl import threadpool_limits
 from covzoo.data.errors import CovzooError
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.models.inference.base import Inference, Task
+from covzoo.models.inference.edits import warn_of_edited
 from covzoo.models.inference.optimise import Optimum, covariance_root, maximise
 from covzoo.models.inference.point_estimate import one_draw, point_estimate
 from covzoo.models.inference.sampling import with_initvals
@@ -58,6 +59,9 @@ class LikelihoodInference(Inference):
             mode = maximise(density, density.vector(self.starting_point(graph, {})))
         return Sweep(graph, nuts_from_mode(density, mode) + pymc_steps(graph, discrete), edited=())
 
+    def check(self, task: Task) -> None:
+        warn_of_edited(self.edited(task))
+
     def edited(self, task: Task) -> list[str]:
         """The observed variables whose law the results cannot follow."""
         return task.own_laws
@@ -65,7 +69,9 @@ class LikelihoodInference(Inference):
     def estimate(self, task: Task) -> xr.DataTree:
         model = task.model
         if not model.free_RVs:
-            values = {name: NumpyFunction(model[name])({}) for name in self.reported(task)}
+            names = self.reported(task)
+            known = model.replace_rvs_by_values([model[name] for name in names])
+            values = {name: NumpyFunction(v)({}) for name, v in zip(names, known, strict=True)}
             idata = xr.DataTree.from_dict({"posterior": one_draw(model, values)})
             idata.attrs["method"] = "fixed"
         elif task.method == "mcmc":

@@ -23,7 +23,7 @@ _SETTLING = 20
 def dlm_checks(results: SequentialResults, states: xr.DataArray) -> dict[str, Check]:
     """The result of ``fit.checks()``, given the filtered ``states``."""
     model, record = results.central_filter(), results.record
-    y = record.data["y"].to_numpy()
+    y = results.central_returns()
     days, assets = model.run(y), pd.Index(record.assets, name="asset")
     scaled, seen = days.scaled[days.seen], days.seen
     errors = (y - days.mean)[seen]
@@ -54,7 +54,7 @@ def dlm_checks(results: SequentialResults, states: xr.DataArray) -> dict[str, Ch
             states.transpose("state", "asset", "time").rename("state"),
         ),
         "value_at_risk": _risk_check(results),
-        "control_chart": _chart_check(record, model, days),
+        "control_chart": _chart_check(record, y, model, days),
     }
 
 
@@ -103,7 +103,7 @@ def _risk_check(results: SequentialResults) -> Check:
     )
 
 
-def _chart_check(record: Record, model: Filter, days: Days) -> Check:
+def _chart_check(record: Record, y: Floats, model: Filter, days: Days) -> Check:
     """Against constant volatility; or, for a model that has it, against a discount of 0.98."""
     p, constant = len(record.assets), model.discount == 1
     discount, n = (0.98, 50.0) if constant else (1.0, float(model.start["n"]))
@@ -114,7 +114,7 @@ def _chart_check(record: Record, model: Filter, days: Days) -> Check:
         scale=DiagonalScale(np.ones(p), np.full(p, discount)),
         start=model.start | {"n": np.array(n), "root": root},
     )
-    factors = days.log_density() - rival.run(record.data["y"].to_numpy()).log_density()
+    factors = days.log_density() - rival.run(y).log_density()
     chart = control_chart(xr.DataArray(factors, {"time": record.data["time"]}))
     limit = chart["limit"].to_numpy()
     lines = {"EWMA": chart["ewma"].to_numpy(), "upper limit": limit, "lower limit": -limit}

@@ -47,6 +47,11 @@ class DLMInference(RecursionInference):
 class DesignResults(RecursionResults):
     """With a design that may run on beyond the fitted days."""
 
+    def complete(self, paths: int) -> None:
+        super().complete(paths)
+        if self.record.data["F"].size > 1:  # More than a level.
+            self.record.idata.attrs["mean_varies"] = 1
+
     def log_predictive(self, new: Data | None, F: Rows = None, G: Rows = None) -> xr.DataArray:
         return super(DesignResults, self if new is None else self._with(new, F, G)).log_predictive(
             new
@@ -92,7 +97,7 @@ class DLMResults(DesignResults, SequentialResults):
 
     def states(self, steps: int) -> tuple[Floats, Floats, Floats, Floats]:
         """Each day's m, mean and diagonal of P, for ``steps`` days more; and noise variances."""
-        model, y = self.central_filter(), self.record.data["y"].to_numpy()
+        model, y = self.central_filter(), self.central_returns()
         assert isinstance(model.mean, MovingMean)
         (length, p), state = y.shape, {name: value.copy() for name, value in model.start.items()}
         path, ahead = np.empty((length + steps, *state["m"].shape)), np.full((steps, p), np.nan)
@@ -126,7 +131,7 @@ class TracedDLMResults(DesignResults, TracedFilterResults):
         law, mean = self.central()
         if "m" not in law.program.named:
             raise CovzooError('dlm_states needs a state with "m" and "P" in the design\'s shapes.')
-        y, every = self.record.data["y"].to_numpy() - mean, np.arange(law.size)
+        y, every = self.central_returns() - mean, np.arange(law.size)
         ahead = law.expected(law.advance(law.start(), y), steps)
         seen = law.days(np.r_[y, ahead], "m", "P", "location")
         return seen["m"], seen["location"] + mean, seen["P"], law.entries(y, every, every)
@@ -156,6 +161,7 @@ def dlm_states(fit: Fit, steps: int = 0) -> xr.Dataset:
 def _states(results: DLMResults | TracedDLMResults, steps: int) -> xr.Dataset:
     data, (path, means, variances, noise) = results.record.data, results.states(steps)
     length = len(noise)
+    means = means + np.r_[results.daily_mean(), results.daily_mean_ahead(means[length:])]
     sd = np.sqrt(np.maximum(variances[:length, :, None], 0) * noise[:, None])
     return xr.Dataset(
         {

@@ -241,7 +241,7 @@ class Constant(RecursiveLaw):
     def ahead(
         self, state: Floats, steps: Array, y: Floats, paths: int, rng: np.random.Generator
     ) -> Floats:
-        return self._whiten(y)[0][None]
+        return self._whiten(y.reshape(-1, self.size))[0].reshape(-1, len(steps))
 
     def entries(self, y: Floats, rows: Array, columns: Array) -> Floats:
         return np.tile(self.H[rows, columns], (len(y), 1))

@@ -58,6 +58,10 @@ class ParticleFilter(ABC):
     def finish(self, tree: xr.DataTree, cloud: Floats, y: Floats, rng: np.random.Generator) -> None:
         """Put the state that forecasts start from, after the new days ``y``, into ``tree``."""
 
+    def returns(self, new: pd.DataFrame | None = None) -> Floats:
+        """What :meth:`step` takes of the ``new`` days, or else of all the fit's."""
+        return (self.record.data["y"] if new is None else new).to_numpy()
+
     def log_predictive(self, new: Data | None) -> xr.DataArray:
         """Of the ``new`` days, or else of all the fit's."""
         if new is None:
@@ -101,7 +105,7 @@ class ParticleFilter(ABC):
     def fitted_days(self, first: int = 0) -> Iterator[Day]:
         """Filter the fit's own days, as if they began with day ``first``."""
         start = self.start(self._rng(0, stream=3))
-        return self._run(start, self.record.data["y"].to_numpy()[first:], first)
+        return self._run(start, self.returns()[first:], first)
 
     def stored(self, name: str) -> Floats:
         """An array of the group ``filter``, as kernels take it."""
@@ -113,7 +117,7 @@ class ParticleFilter(ABC):
         return cloud.take(chosen, axis=self.particle_axis)
 
     def _new_days(self, frame: pd.DataFrame) -> Iterator[Day]:
-        return self._run(self._last(), frame.to_numpy(), self.record.data.sizes["time"])
+        return self._run(self._last(), self.returns(frame), self.record.data.sizes["time"])
 
     def _run(self, cloud: Floats, y: Floats, first: int) -> Iterator[Day]:
         for day, returns in enumerate(y, first):

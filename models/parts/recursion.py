@@ -45,9 +45,15 @@ class Recursion(ABC):
     def ahead(
         self, state: Floats, steps: Array, y: Floats, paths: int, rng: np.random.Generator
     ) -> Floats:
-        """Log densities (path, i) of ``y[i]`` on day ``steps[i]``, after simulated days."""
-        densities = np.empty((paths, len(steps)))
-        for row, path in enumerate(self.simulate(state, paths, int(steps[-1]) - 1, rng)[0]):
+        """Log densities (path, i) of ``y[i]`` on day ``steps[i]``, after simulated days.
+
+        ``y`` is (i, asset) or (path, i, asset). The days are those that :meth:`simulate` gives for
+        ``steps[-1] - 1`` steps from the same generator, so that a mean can be made to follow them.
+        """
+        densities, before = np.empty((paths, len(steps))), int(steps[-1]) - 1
+        targets = np.broadcast_to(y, (paths, *y.shape[-2:]))
+        simulated = self.simulate(state, paths, before, rng)[0] if before else targets[:, :0]
+        for row, (path, y) in enumerate(zip(simulated, targets, strict=True)):
             now, day = state, 0
             for i, step in enumerate(steps):
                 # A call costs as much as several days, so short stretches are filtered again.

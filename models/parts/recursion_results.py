@@ -3,15 +3,18 @@
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
 
 from covzoo.data.errors import CovzooError
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.correlation import Kind, entries_of
+from covzoo.models.core.daily import check_daily_terms
 from covzoo.models.core.forecast import Forecast, labelled_forecast
 from covzoo.models.core.options import Data
 from covzoo.models.core.record import Record
@@ -21,6 +24,7 @@ from covzoo.models.inference.likelihood import LikelihoodInference
 from covzoo.models.inference.recorder import evenly_spaced
 from covzoo.models.parts.compiled_law import law_of
 from covzoo.models.parts.compiled_op import as_kernel_argument
+from covzoo.models.parts.means import FEWEST_PATHS, Means, has_known_mean, mean_of
 from covzoo.models.parts.new_days import new_days, with_new_days
 from covzoo.models.parts.recursion import Recursion
 from covzoo.samplers.graph import Graph, in_terms_of
@@ -29,11 +33,15 @@ from covzoo.samplers.graph import Graph, in_terms_of
 def law_at(
     model: pm.Model, names: Collection[str]
 ) -> Callable[[Mapping[str, Array]], tuple[Recursion, Floats]]:
-    """From values of these variables to the recursion and the mean that the graph gives ``y``."""
+    """From values of these variables to the recursion and the mean that the graph gives ``y``.
+
+    A mean that has a row for each day is left to :class:`Means`, and is zero here.
+    """
     found = law_of(model)
     assert found is not None and found[0].recursion is not None
     make = found[0].recursion
-    inputs = [in_terms_of(model, names, part) for part in (found[1][0], *found[2])]
+    constant = found[1][0] if found[1].type.shape[0] == 1 else pt.zeros(1)
+    inputs = [in_terms_of(model, names, part) for part in (constant, *found[2])]
     assets = len(model.coords["asset"])
 
     def at(parameters: Mapping[str, Array]) -> tuple[Recursion, Floats]:
@@ -46,9 +54,13 @@ def law_at(
 class RecursionInference(LikelihoodInference):
     """For a graph whose ``y`` has a :class:`CompiledLaw` with a recursion."""
 
+    def check(self, task: Task) -> None:
+        super().check(task)
+        check_daily_terms(task, mean_of)
+
     def edited(self, task: Task) -> list[str]:
         found = law_of(task.model)
-        follows = found and found[0].recursion and found[1].type.shape[0] == 1
+        follows = found and found[0].recursion and has_known_mean(task)
         return [] if follows else ["y"]
 
     def estimate(self, task: Task) -> xr.DataTree:
@@ -87,34 +99,81 @@ class RecursionResults(Results):
             y = self.record.data["y"].to_numpy()
             states = [r.advance(r.start(), _less(y, mean)) for r, mean in self._each(kept)]
             self.record.idata["state"] = _state_group(kept, states)
+            if self.means.varies:
+                self.record.idata.attrs["mean_varies"] = 1
+
+    @property
+    def means(self) -> Means:
+        return Means(self.record)
+
+    @property
+    def has_daily_mean(self) -> bool:
+        """Whether :meth:`recursion` leaves the mean out."""
+        return any(part.type.shape[0] != 1 for part in self.means.graph.parts)
+
+    def daily_mean(self) -> Floats:
+        """The posterior mean of what :meth:`recursion` leaves out of each day's mean."""
+        return (
+            self.means.central() if self.has_daily_mean else np.zeros(self.record.data["y"].shape)
+        )
+
+    def central_returns(self) -> Floats:
+        """The returns less :meth:`daily_mean`, for a recursion at the posterior means."""
+        return self.record.data["y"].to_numpy() - self.daily_mean()
+
+    def daily_mean_ahead(self, expected: Floats) -> Floats:
+        """:meth:`daily_mean` on later days (step, asset), if the residuals are as ``expected``."""
+        if not (self.has_daily_mean and len(expected)):
+            return np.zeros(expected.shape)
+        if self.means.reads_x:
+            raise CovzooError("The later days' x is unknown here. Use fit.forecast(steps, x=...).")
+        draws = self.record.parameters(self.means.central_draws())
+        paths = np.broadcast_to(expected, (len(draws), *expected.shape))
+        return self.means.along(draws, np.arange(len(draws)), paths, self.record.rng()).mean(axis=0)
 
     def kept_draws(self, paths: int) -> list[int]:
         """The draws of each chain that results average over."""
         return list(evenly_spaced(self.record.idata["posterior"].sizes["draw"], paths))
 
     def recursion(self, parameters: Mapping[str, Array]) -> tuple[Recursion, Floats]:
-        """The model and the mean at one draw of the posterior's variables."""
+        """The model and any constant mean at one draw of the posterior's variables."""
         cache = self.record.cache
         if "law" not in cache:
-            model = self.record.model(any_priors=True)
+            model = self.means.graph.model
             cache["law"] = law_at(model, list(map(str, self.record.idata["posterior"].data_vars)))
         return cache["law"](parameters)
 
-    def _each(self, draws: xr.Dataset) -> Iterator[tuple[Recursion, Floats]]:
-        arrays = {str(name): draws[name].to_numpy() for name in draws.data_vars}
-        for index in np.ndindex(draws.sizes["chain"], draws.sizes["draw"]):
-            yield self.recursion({name: np.array(array[index]) for name, array in arrays.items()})
-
-    def kept(self) -> Iterator[tuple[Recursion, Floats, Floats]]:
-        """Each kept draw's recursion, mean and last state."""
+    def _parameters(self, kept: xr.Dataset | None = None) -> list[dict[str, Array]]:
+        """The posterior's variables at the draws of ``kept``, or else of the group ``state``."""
         self.record.require_structure("covariance paths")
-        kept = (
-            self.record.idata["posterior"]
-            .to_dataset()
-            .sel(draw=self.record.idata["state"]["draw"].to_numpy())
+        posterior, group = (
+            self.record.idata["posterior"],
+            self.record.idata["state"] if kept is None else kept,
         )
-        states = self.record.draws("state", "state")
-        for (recursion, mean), state in zip(self._each(kept), states, strict=True):
+        draws = posterior.indexes["draw"].get_indexer(group.indexes["draw"])
+        firsts = posterior.sizes["draw"] * np.arange(posterior.sizes["chain"])
+        return self.record.parameters(np.add.outer(firsts, draws).ravel())
+
+    def _each(
+        self, kept: xr.Dataset | None, new: pd.DataFrame | None = None, daily: bool = True
+    ) -> Iterator[tuple[Recursion, Floats]]:
+        parameters = self._parameters(kept)
+        found = map(self.recursion, parameters)
+        if not (daily and self.has_daily_mean):
+            return found
+        means = self.means.of_days(parameters, new)
+        return ((recursion, mean) for (recursion, _), mean in zip(found, means, strict=True))
+
+    def kept(
+        self, new: pd.DataFrame | None = None, *, daily: bool = True
+    ) -> Iterator[tuple[Recursion, Floats, Floats]]:
+        """Each kept draw's recursion, mean and last state.
+
+        The mean broadcasts to the ``new`` days, or else to all the fit's. Without ``daily`` it is
+        that of :meth:`recursion`.
+        """
+        each, states = self._each(None, new, daily), self.record.draws("state", "state")
+        for (recursion, mean), state in zip(each, states, strict=True):
             yield recursion, mean, np.array(state)
 
     def covariance_draws(self, rows: Array, columns: Array) -> Floats:
@@ -133,15 +192,22 @@ class RecursionResults(Results):
 
     def forecast(self, steps: int, draws: int, rng: np.random.Generator) -> Forecast:
         count, assets = _count(self.record), len(self.record.assets)
-        each = -(-draws // count)
+        if daily := self.has_daily_mean:
+            self.means.require_new_days()
+        each = -(-(max(draws, FEWEST_PATHS) if self.means.graph.reads else draws) // count)
         paths, means = np.empty((count * each, steps, assets)), np.empty((count, assets))
         covariance = np.zeros((steps, assets, assets))
         slots = rng.permutation(count * each).reshape(count, each)
-        for sample, (recursion, mean, state) in enumerate(self.kept()):
+        for sample, (recursion, mean, state) in enumerate(self.kept(daily=False)):
             returns, own = recursion.simulate(state, each, steps, rng)
             paths[slots[sample]], means[sample] = returns + mean, mean
             covariance += own / count
         covariance += np.cov(means.T, ddof=0)
+        if daily:
+            owner = np.argsort(slots.ravel()) // each
+            moving = self.means.along(self._parameters(), owner, paths, rng)
+            covariance += self.means.spread(moving, paths)
+            paths += moving
         covariance = (covariance + covariance.transpose(0, 2, 1)) / 2
         return labelled_forecast(covariance, paths[:draws], self.record.assets)
 
@@ -152,7 +218,9 @@ class RecursionResults(Results):
     def log_predictive(self, new: Data | None) -> xr.DataArray:
         days = self.record.data["y"].to_pandas() if new is None else self.new_days(new)
         y, total = days.to_numpy(), np.full(len(days), -np.inf)
-        for recursion, mean, state in self.kept():
+        self.record.require_structure("predictive densities")
+        self.means.require_new_days()
+        for recursion, mean, state in self.kept(None if new is None else days):
             before = recursion.start() if new is None else state
             total = np.logaddexp(total, recursion.filter(before, _less(y, mean))[0])
         coords = {"time": days.index.to_numpy()}
@@ -161,15 +229,45 @@ class RecursionResults(Results):
     def log_density_ahead(
         self, steps: Array, y: Floats, paths: int, rng: np.random.Generator
     ) -> Floats:
-        each = -(-paths // _count(self.record))
-        return np.concatenate(
-            [r.ahead(state, steps, _less(y, mean), each, rng) for r, mean, state in self.kept()]
+        count, last = _count(self.record), int(steps[-1])
+        each = -(-paths // count)
+        if not self.has_daily_mean:
+            return np.concatenate(
+                [r.ahead(state, steps, _less(y, mean), each, rng) for r, mean, state in self.kept()]
+            )
+        kept = [(recursion, state) for recursion, _, state in self.kept(daily=False)]
+        seeds, residuals = (
+            rng.integers(2**63, size=count),
+            np.zeros((count, each, last, y.shape[1])),
         )
+        if last > 1 and self.means.reads_returns:  # `ahead` will simulate the same days again.
+            for own, (r, state), seed in zip(residuals, kept, seeds, strict=True):
+                own[:, :-1] = r.simulate(state, each, last - 1, np.random.default_rng(seed))[0]
+        owner = np.repeat(np.arange(count), each)
+        means = self.means.along(self._parameters(), owner, np.concatenate(residuals), rng)
+        targets = _less(y, means[:, steps - 1]).reshape(count, each, *y.shape)
+        if last == 1 and not np.ptp(means.reshape(count, each, -1), axis=1).any():
+            targets = targets[:, :1]
+        return np.concatenate(
+            [
+                np.broadcast_to(
+                    r.ahead(state, steps, own, len(own), np.random.default_rng(seed)), own.shape[:2]
+                )
+                for (r, state), own, seed in zip(kept, targets, seeds, strict=True)
+            ]
+        )
+
+    def marginal_likelihood(
+        self, rng: np.random.Generator, **options: Any
+    ) -> tuple[float, float, str] | None:
+        if not self.record.edited and self.record.mean_varies and self.means.graph.looks_ahead:
+            raise CovzooError(f"There is no marginal likelihood. {self.means.problem}")
+        return None
 
     def update(self, new: Data) -> xr.DataTree:
         days = self.new_days(new)
         y = days.to_numpy()
-        states = [r.advance(state, _less(y, mean)) for r, mean, state in self.kept()]
+        states = [r.advance(state, _less(y, mean)) for r, mean, state in self.kept(days)]
         tree = with_new_days(self.record, days)
         tree["state"] = _state_group(self.record.idata["state"].to_dataset(), states)
         return tree

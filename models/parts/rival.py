@@ -14,6 +14,7 @@ from pytensor.tensor import TensorLike
 from covzoo.data.errors import CovzooError
 from covzoo.data.labels import at_day
 from covzoo.models.core.forecast import Forecast
+from covzoo.models.core.hooks import call_hook
 from covzoo.models.core.options import Data
 from covzoo.models.core.priors import parameter, where
 from covzoo.models.core.record import Record
@@ -56,13 +57,13 @@ class Rival(Spec):
 
 
 def tails_and_mean(spec: Rival, data: xr.Dataset) -> tuple[TensorLike, TensorLike]:
-    """Add ``nu`` and ``mu`` to the model in context, if the spec has them."""
+    """Add ``nu`` and ``mu`` to the model in context, if the spec has them. The mean term too."""
     nu, mu = np.inf, 0.0
     if spec.errors == "t":
         nu = parameter("nu", (), spec.priors, lambda: pm.TruncatedNormal("nu", 2, 20, lower=2))
     if spec.mean:
         mu = constant_mean(spec.priors, data["variance"].to_numpy())
-    return nu, mu
+    return nu, mu + call_hook(spec.mean_term, data, data["y"])
 
 
 def observe(spec: Rival, data: xr.Dataset, law: type[RecursiveLaw], *arguments: TensorLike) -> None:
@@ -91,7 +92,12 @@ class RivalInference(RecursionInference):
     def start(self, graph: Graph) -> Changes:
         y = graph.read(graph.default_point)["y"]
         data = self.spec.prepare(pd.DataFrame(y, columns=list(graph.model.coords["asset"])))
-        return {"nu": 8.0, "mu": y.mean(axis=0)} | self.initial(data)
+        # Without these options, the names are free for a user's own variables.
+        usual, own = (
+            {"nu": 8.0, "mu": y.mean(axis=0)},
+            where(nu=self.spec.errors == "t", mu=self.spec.mean),
+        )
+        return {name: usual[name] for name in own} | self.initial(data)
 
     def estimate(self, task: Task) -> xr.DataTree:
         assets = task.data.sizes["asset"]

@@ -8,9 +8,6 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 from scipy.signal import lfilter
-from scipy.stats import norm
-
-from covzoo.samplers.graph import Graph
 
 
 class Accumulate(Op):
@@ -37,15 +34,3 @@ class Accumulate(Op):
 def drift(shock: Variable, phi: Variable, sigma: Variable) -> Variable:
     """Paths (time, series) with persistence ``phi`` and shocks of size ``sigma``."""
     return Accumulate()(sigma * shock[0].set(shock[0] / pt.sqrt(1 - phi**2)), phi)
-
-
-def edited_drift(graph: Graph) -> list[str]:
-    """Those of ``shock`` and ``drift`` whose law is not the one that forecasts assume."""
-    shock = np.random.default_rng(0).standard_normal(graph.default_point[graph.key("shock")].shape)
-    values = graph.read(graph.default_point).replace({"shock": shock})
-    path, phi, sigma = values["drift"], values["phi"], values["sigma"]
-    same = {
-        "shock": np.allclose(graph.term("shock", values), norm.logpdf(shock)),
-        "drift": np.allclose(path[1:], phi * path[:-1] + sigma * shock[1:]),
-    }
-    return [name for name, unchanged in same.items() if not unchanged]

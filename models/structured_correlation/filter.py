@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from covzoo.kernels.compiled import Floats
@@ -31,7 +32,7 @@ class DriftFilter(ParticleFilter):
     default_particles = 2000
 
     def __init__(
-        self, results: RecursionResults, particles: int | None, evaluator: Evaluator, mean: bool
+        self, results: RecursionResults, particles: int | None, evaluator: Evaluator
     ) -> None:
         super().__init__(results.record, particles)
         self.results = results
@@ -39,10 +40,14 @@ class DriftFilter(ParticleFilter):
         names = map(str, self.record.idata["posterior"].data_vars)
         self.values = {name: np.array(self.record.draws(name).mean(axis=0)) for name in names}
         omega, alpha, beta = (self.values[name] for name in GARCH)
-        self.garch, self.mean = (omega, alpha, beta), self.values["mu"] if mean else 0.0
+        self.garch, self.mean = (omega, alpha, beta), results.recursion(self.values)[1]
         # A draw's drift makes up for how far its parameters are from the means.
         levels = self.record.draws("drift", "paths").mean(axis=1)
         self.offsets = levels - levels.mean(axis=0)
+
+    def returns(self, new: pd.DataFrame | None = None) -> Floats:
+        daily = self.results.means.central(new) if self.results.has_daily_mean else 0.0
+        return super().returns(new) - daily
 
     def start(self, rng: np.random.Generator) -> Floats:
         sd = self.values["sigma"] / np.sqrt(1 - self.values["phi"] ** 2)
@@ -51,7 +56,7 @@ class DriftFilter(ParticleFilter):
 
     def after_fit(self) -> Floats:
         data = self.record.data
-        x = np.subtract(data["y"].to_numpy(), self.mean, order="C")
+        x = np.subtract(self.returns(), self.mean, order="C")
         variances = standardise(x, *self.garch, np.array(data["variance"]))[1][-1]
         return _cloud(self.record.draws("drift", "paths")[:, -1] - self.offsets, variances)
 
@@ -70,7 +75,7 @@ class DriftFilter(ParticleFilter):
         return spread(cloud[:, : self.drivers], count, rng) + self.offsets
 
     def finish(self, tree: xr.DataTree, cloud: Floats, y: Floats, rng: np.random.Generator) -> None:
-        kept = self.results.kept()
+        kept = self.results.kept(pd.DataFrame(y, tree["observed_data"].indexes["time"][-len(y) :]))
         states = [
             model.advance(state, np.subtract(y, mean, order="C")) for model, mean, state in kept
         ]

@@ -72,7 +72,7 @@ class CorrelationRecursion(Recursion):
     def ahead(
         self, state: Floats, steps: Array, y: Floats, paths: int, rng: np.random.Generator
     ) -> Floats:
-        wanted, densities = dict(zip(steps, y, strict=True)), []
+        wanted, densities = dict(zip(steps, np.moveaxis(y, -2, 0), strict=True)), []
         for step, (matrices, h, _) in enumerate(self._future(state, paths, steps[-1], rng), 1):
             if step in wanted:
                 z = wanted[step] / np.sqrt(h)

@@ -36,7 +36,9 @@ class CorrelationResults(RecursionResults):
 
     def recursion(self, parameters: Mapping[str, Array]) -> tuple[Recursion, Floats]:
         first = self.record.idata["observed_data"]["variance"].to_numpy()
-        mean = parameters["mu"] if self.ordering.mean else np.zeros(len(first))
+        mean = np.zeros(len(first))
+        if not self.has_daily_mean:
+            mean += self.means.graph.fitted(parameters)[0][0]
         return CorrelationRecursion(self.structure, parameters, first), mean
 
     def kept_draws(self, paths: int) -> list[int]:
@@ -46,18 +48,21 @@ class CorrelationResults(RecursionResults):
             return self.record.idata["paths"]["draw"].to_numpy().tolist()
         return super().kept_draws(paths)
 
-    def kept(self) -> Iterator[tuple[Recursion, Floats, Floats]]:
-        kept: Any = super().kept()
+    def kept(
+        self, new: pd.DataFrame | None = None, *, daily: bool = True
+    ) -> Iterator[tuple[Recursion, Floats, Floats]]:
+        kept: Any = super().kept(new, daily=daily)
         if not self.structure.dynamic:
             return kept
         paths = zip(kept, drift_paths(self.record), strict=True)
         return ((model.along(path), mean, state) for (model, mean, state), path in paths)
 
     def _filter(self, particles: int | None) -> DriftFilter:
-        return DriftFilter(self, particles, evaluator(self.structure), self.ordering.mean)
+        return DriftFilter(self, particles, evaluator(self.structure))
 
     def log_predictive(self, new: Data | None, particles: int | None = None) -> xr.DataArray:
         if self.structure.dynamic:
+            self.means.require_new_days()
             return self._filter(particles).log_predictive(new)
         return super().log_predictive(new)
 

@@ -13,11 +13,12 @@ from covzoo.data.errors import CovzooError
 from covzoo.kernels.compiled import Floats
 from covzoo.kernels.garch import standardise
 from covzoo.kernels.garch_regression import fit_row, inside
+from covzoo.models.core.daily import check_daily_terms
 from covzoo.models.inference.base import Task
 from covzoo.models.inference.likelihood import LikelihoodInference
 from covzoo.models.inference.optimise import covariance_root, maximise
 from covzoo.models.inference.recorder import Recorder
-from covzoo.models.structured_correlation.drift import edited_drift
+from covzoo.models.parts.means import edited_beside_mean, mean_of
 from covzoo.models.structured_correlation.law import (
     Correlations,
 )
@@ -35,14 +36,21 @@ class CorrelationInference(LikelihoodInference):
     mean: bool
     dynamic: bool
 
+    def check(self, task: Task) -> None:
+        super().check(task)
+        check_daily_terms(task, mean_of)
+
+    def edited(self, task: Task) -> list[str]:
+        return edited_beside_mean(task)
+
     def sweep(self, graph: Graph) -> Sweep:
         """NUTS on the parameters, and with ``dynamic`` on the shocks too."""
-        if "shock" not in graph.free:
+        if not self.dynamic or "shock" not in graph.free:
             return super().sweep(graph)
         density = FlatDensity(graph, graph.model.logp())
         steps = latent_nuts(density, density.owners != "shock", *self._without_drift(density))
         discrete = [name for name in graph.free if name not in density.names]
-        return Sweep(graph, steps + pymc_steps(graph, discrete), edited_drift(graph))
+        return Sweep(graph, steps + pymc_steps(graph, discrete), edited=())
 
     def start(self, graph: Graph) -> Mapping[str, Any]:
         if "position" not in graph:
@@ -53,7 +61,7 @@ class CorrelationInference(LikelihoodInference):
         variance = np.mean(x * x, axis=0)
         start = inside(np.transpose([fit_row(column, x[:, :0]).garch for column in x.T]), variance)
         z = standardise(x, start["omega"], start["alpha"], start["beta"], variance)[0]
-        return start | structure.start(z) | {"mu": y.mean(axis=0)}
+        return start | structure.start(z) | ({"mu": y.mean(axis=0)} if self.mean else {})
 
     def _without_drift(self, density: FlatDensity) -> tuple[Floats, Floats]:
         """The mode with every shock at zero, and a root of the parameters' covariance there."""

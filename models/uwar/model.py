@@ -126,7 +126,9 @@ class UWAR(RecursiveSpec):
 
     def graph(self, data: xr.Dataset) -> pm.Model:
         coords = {dim: data[dim].to_numpy() for dim in ("time", "asset", "asset2")}
-        with pm.Model(coords=coords | {"lag": np.arange(1, self.order + 1)}) as model:
+        if self.order > 1:  # Otherwise the name is free for a mean term.
+            coords["lag"] = np.arange(1, self.order + 1)
+        with pm.Model(coords=coords) as model:
             recursion = RecursionGraph(self, data)
             priors, C = recursion.priors, data["initial_covariance"].to_numpy()
             if self.delta is None:

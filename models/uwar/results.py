@@ -65,7 +65,9 @@ class UWARResults(SequentialResults):
     ) -> dict[str, Any]:
         """The paper's criteria at one discount."""
         k = evolution_constant(delta, len(self.record.assets), self.rule)[0]
-        return criteria_at(self.central_filter(delta=delta), k, self.record.data, target, online)
+        model, data = self.central_filter(delta=delta), self.record.data
+        residuals = data.assign(y=(data["y"].dims, self.central_returns()))
+        return criteria_at(model, k, residuals, target, online)
 
     def checks(
         self,

@@ -180,17 +180,17 @@ class GarpRegression(HamiltonianGarps):
 
 
 class HamiltonianMean(Coefficients):
-    """The mean ``mu``, on which every row depends."""
+    """The constant mean, on which every row depends."""
 
     name = "mean"
     stats = ("accept_mu",)
 
     def __init__(self, rows: Rows) -> None:
-        super().__init__(rows, "mu", np.zeros(rows.assets, dtype=int))
+        super().__init__(rows, rows.level or "", np.zeros(rows.assets, dtype=int))
 
     def likelihood(self, values: Values) -> Likelihood:
         rows = self.rows
-        y, entries = rows.centred(values) + values["mu"], np.array(rows.entries(values))
+        y, entries = rows.centred(values) + values[self.variable], np.array(rows.entries(values))
         rest = (entries, *rows.garch(values), *rows.garps.pairs, rows.outer(values))
 
         def evaluate(mu: Floats, wanted: bool) -> tuple[Floats, Floats]:

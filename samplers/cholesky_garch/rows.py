@@ -26,6 +26,11 @@ class Rows:
     ----------
     mean : Variable
         The mean term of the returns.
+
+    Attributes
+    ----------
+    level : str or None
+        The free variable, if any, that is added to each asset's mean on every day.
     """
 
     def __init__(self, graph: Graph, garps: Garps, mean: Variable) -> None:
@@ -36,6 +41,18 @@ class Rows:
         self._mean = NumpyFunction(graph.expression(mean))
         self.centre = graph.read(graph.default_point)
         self.series = garch_series(garps.position, len(self.outer(self.centre)) > 0)
+        self.level = next(filter(self._is_level, self._mean.names), None)
+
+    def _is_level(self, name: str) -> bool:
+        if not self.graph.is_free_vector(name, self.assets):
+            return False
+        before = self.centre
+        for scale in (0.01, -1.0):
+            shift = scale * np.arange(1.0, self.assets + 1)
+            moved = self._mean(before.replace({name: before[name] + shift})) - self._mean(before)
+            if not np.allclose(moved, shift):
+                return False
+        return True
 
     def outer(self, values: Values) -> Floats:
         return np.array(values["standardiser"])
@@ -94,8 +111,8 @@ class Rows:
 
     def estimate(self) -> Changes:
         """Values near the likelihood's maximum, whatever the priors."""
-        values, has_mean = self.centre, self.graph.is_free_vector("mu", self.assets)
-        start = {"mu": np.mean(values["y"], axis=0)} if has_mean else {}
+        values = self.centre
+        start = {self.level: np.mean(values["y"], axis=0)} if self.level else {}
         z, first = self.returns(values.replace(start)), np.array(values["first_variance"])
         with threadpool_limits(1):
             garp, lam, garch = estimate(self.garps, z, first, self.series)
@@ -117,8 +134,8 @@ class Rows:
     def density(self, values: Values, base: Values) -> float:
         """The term of ``y`` as the steps compute it, to hold against the graph."""
         x = self.centred(base)
-        if "mu" in self.graph.free:
-            x += base["mu"] - values["mu"]
+        if self.level:
+            x += base[self.level] - values[self.level]
         z, g = standardised(x, self.outer(values))
         e = self.innovations(z, self.entries(values))
         h = garch_variances(e, *self.garch(values))[:-1]

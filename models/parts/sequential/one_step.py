@@ -57,8 +57,9 @@ def student_forecast(
     if not 0 < level <= 0.5:
         raise CovzooError(f"level is the probability of the tail, such as 0.01; not {level!r}.")
     W, names = _combinations(weights, record.assets)
-    runs = [(dof, mean @ W.T, W @ c @ W.T) for dof, mean, c in results.one_step_laws(fitted)]
+    runs = [(dof, mean, W @ c @ W.T) for dof, mean, c in results.one_step_laws(fitted)]
     dof, mean, covariance = (np.concatenate(parts) for parts in zip(*runs, strict=True))
+    mean = (mean + (results.daily_mean() if fitted else results.daily_mean_ahead(mean))) @ W.T
     scale = covariance * (1 - 2 / dof)[:, None, None]
     loss = stats.t.isf(level, dof)[:, None] * np.sqrt(np.einsum("tii->ti", scale)) - mean
     dims = ("time", "combination", "combination2")

@@ -30,7 +30,7 @@ class SequentialResults(RecursionResults):
         return FilterRecursion(self.filter(parameters)), np.zeros(1)
 
     def filter(self, parameters: Mapping[str, Array]) -> Filter:
-        """The filter at one draw of the posterior's variables, with the mean inside it."""
+        """The filter at one draw of the posterior's variables, with any constant mean inside it."""
         recursion, mean = super().recursion(parameters)
         assert isinstance(recursion, FilterRecursion)
         return recursion.model.shifted(mean)
@@ -51,13 +51,13 @@ class SequentialResults(RecursionResults):
 
     def filters(self) -> Iterator[tuple[Filter, State, int]]:
         """Each kept draw's filter, with its last state and count of days."""
-        for recursion, _, state in self.kept():
+        for recursion, _, state in self.kept(daily=False):
             assert isinstance(recursion, FilterRecursion)
             yield recursion.model, *recursion.unpack(state)
 
     def one_step_laws(self, fitted: bool) -> Iterator[tuple[Floats, Floats, Floats]]:
         """Runs of the fitted days, or else the next day: their dof, means and covariances."""
-        model, y = self.central_filter(), self.record.data["y"].to_numpy()
+        model, y = self.central_filter(), self.central_returns()
         if fitted:
             yield from ((d.dof, d.mean, c) for _, d, c in forecasts_in_pieces(model, y))
         else:
@@ -68,8 +68,8 @@ class SequentialResults(RecursionResults):
         filters = [model for model, _, _ in self.filters()]
         y, rng = self.record.data["y"].to_numpy(), self.record.rng()
         draws = np.empty((len(filters), -(-BAND_DRAWS // len(filters)), len(y), len(rows)))
-        for model, block in zip(filters, draws, strict=True):
-            wishart_entries(partial(_scales, model, y), rows, columns, rng, block)
+        for model, (_, mean, _), block in zip(filters, self.kept(), draws, strict=True):
+            wishart_entries(partial(_scales, model, y - mean), rows, columns, rng, block)
         return draws.reshape(-1, len(y), len(rows))
 
     def notes(self) -> list[str]:

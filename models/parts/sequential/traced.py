@@ -51,7 +51,7 @@ class TracedFilterResults(RivalResults):
         law, mean = self.central()
         if law.innovations is not None:
             raise CovzooError("With an innovation_law a day is not Student-t. Use fit.forecast.")
-        y, state = self.record.data["y"].to_numpy() - mean, None
+        y, state = self.central_returns() - mean, None
         if not fitted:
             y, state = np.zeros((1, y.shape[1])), law.advance(law.start(), y)
         seen = law.days(y, *law.law_names, state=state)

@@ -6,7 +6,6 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 from pytensor.graph.basic import Variable
-from scipy import stats
 
 from covzoo.kernels.compiled import Floats
 from covzoo.kernels.rivals.latent_wishart import precision_adjoint, precision_path
@@ -144,24 +143,6 @@ def dispersed_start(graph: Graph, rng: np.random.Generator) -> dict[str, Any]:
     nu = values.replace(start)["nu"]
     chi, noise = bartlett(rng, nu, *values["chi"].shape)
     return start | {"chi": chi, "noise": noise}
-
-
-def edited_shocks(graph: Graph) -> list[str]:
-    """The shocks whose law is no longer the one that forecasts draw them from."""
-    if absent := [name for name in ("chi", "noise") if name not in graph.free]:
-        return absent
-    values = graph.read(graph.default_point).replace(
-        dispersed_start(graph, np.random.default_rng(0))
-    )
-    laws = {
-        "chi": stats.chi2(values["nu"] - np.arange(values["chi"].shape[1])),
-        "noise": stats.norm,
-    }
-    return [
-        name
-        for name, law in laws.items()
-        if not np.allclose(graph.term(name, values), law.logpdf(values[name]))
-    ]
 
 
 LATENT_WISHART = CompiledLaw(

@@ -12,6 +12,7 @@ from pytensor.graph.basic import Variable
 
 from covzoo.data.errors import CovzooError
 from covzoo.kernels.packed import triangle, unpack
+from covzoo.models.core.hooks import call_hook
 from covzoo.models.core.options import Data
 from covzoo.models.core.priors import parameter, require_between
 from covzoo.models.core.record import Record
@@ -98,9 +99,8 @@ class LatentWishart(Spec):
             chi = pm.Gamma("chi", shape, 0.5, dims=("time", "asset"), default_transform=standard)
             noise = pm.Normal("noise", 0, 1, dims=("time", "pair"))
             settings = data["first"].to_numpy(), self._outside, data["scale"].to_numpy()
-            LATENT_WISHART.observe(
-                "y", chi, noise, A, d, nu, *settings, observed=data["y"].to_numpy()
-            )
+            y, mean = data["y"].to_numpy(), call_hook(self.mean_term, data, data["y"])
+            LATENT_WISHART.observe("y", chi, noise, A, d, nu, *settings, observed=y, mean=mean)
         return model
 
     def inference(self) -> Inference:

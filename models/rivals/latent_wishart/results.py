@@ -5,17 +5,20 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy.special import gammaln
 
 from covzoo.data.errors import CovzooError
 from covzoo.kernels.compiled import Array, Floats
+from covzoo.kernels.garch import LOG_2PI
 from covzoo.kernels.packed import position, triangle
 from covzoo.kernels.resampling import mean_weight, systematic
 from covzoo.models.core.forecast import Forecast, labelled_forecast
 from covzoo.models.core.options import Data
 from covzoo.models.core.record import Record
 from covzoo.models.core.results import Results
+from covzoo.models.parts.means import FEWEST_PATHS, Means
 from covzoo.models.parts.moments import MATRIX
 from covzoo.models.parts.particle_filter import (
     ParticleFilter,
@@ -25,9 +28,6 @@ from covzoo.models.parts.particle_filter import (
     spread,
 )
 from covzoo.models.rivals.latent_wishart.law import PrecisionPath, bartlett
-
-# The forecast covariance is a mean over at least this many paths, however few are asked for.
-_FEWEST_PATHS = 2000
 
 
 def with_precisions(data: xr.Dataset, standardise: bool) -> xr.Dataset:
@@ -66,6 +66,10 @@ class WishartFilter(ParticleFilter):
             self.root = self.stored("root")
         else:
             self.root = _spectral(_spectral(record.draws("A"), np.log).mean(axis=0) / 2, np.exp)
+
+    def returns(self, new: pd.DataFrame | None = None) -> Floats:
+        (means := Means(self.record)).require_new_days()
+        return super().returns(new) - means.central(new)
 
     def start(self, rng: np.random.Generator) -> Floats:
         return np.tile(self.record.data["first"].to_numpy(), (self.particles, 1, 1))
@@ -118,6 +122,10 @@ class LatentWishartResults(Results):
 
     outside: bool
 
+    def complete(self, paths: int) -> None:
+        if not self.record.edited and Means(self.record).varies:
+            self.record.idata.attrs["mean_varies"] = 1
+
     def covariance_draws(self, rows: Array, columns: Array) -> Floats:
         self.record.require_structure("covariance paths", ["y"])
         entries = position(rows, columns)
@@ -132,7 +140,18 @@ class LatentWishartResults(Results):
     def log_density_ahead(
         self, steps: Array, y: Floats, paths: int, rng: np.random.Generator
     ) -> Floats:
-        return WishartFilter(self.record, None, self.outside).ahead(steps, y, rng)
+        if not (means := Means(self.record)).varies:
+            residuals = y - means.central()[0]
+            return WishartFilter(self.record, None, self.outside).ahead(steps, residuals, rng)
+        roots, _, moving = self._simulate(int(steps[-1]), max(paths, FEWEST_PATHS), rng)
+        densities = np.empty((len(roots), len(steps)))
+        for i, (step, seen) in enumerate(zip(steps - 1, ~np.isnan(y), strict=True)):
+            own, e = roots[:, step, seen], (y[i] - moving[:, step])[:, seen, None]
+            square = (e.mT @ np.linalg.solve(own @ own.mT, e)).ravel()
+            densities[:, i] = (
+                -(seen.sum() * LOG_2PI + np.linalg.slogdet(own @ own.mT)[1] + square) / 2
+            )
+        return densities
 
     def update(self, new: Data, particles: int | None = None) -> xr.DataTree:
         return WishartFilter(self.record, particles, self.outside).update(new)
@@ -143,19 +162,36 @@ class LatentWishartResults(Results):
         raise no_marginal_likelihood("LatentWishart")
 
     def forecast(self, steps: int, draws: int, rng: np.random.Generator) -> Forecast:
-        A, d, nu = (self.record.draws(name) for name in ("A", "d", "nu"))
-        last, size = self.record.draws("precision", "state"), len(self.record.assets)
-        if nu.min() <= size + 1:
+        if self.record.draws("nu").min() <= (size := len(self.record.assets)) + 1:
             raise CovzooError(
                 f"Some draws of nu are at most {size + 1}, where the forecast has no finite "
                 "covariance. Give nu a prior above that."
             )
-        count, scale = max(draws, _FEWEST_PATHS), self.record.data["scale"].to_numpy()
-        covariance, paths = np.zeros((steps, size, size)), rng.standard_normal((count, steps, size))
-        for z, k in zip(paths, rng.permutation(np.arange(count) * len(d) // count), strict=True):
+        roots, residuals, means = self._simulate(steps, max(draws, FEWEST_PATHS), rng)
+        covariance = np.einsum("ntik,ntjk->tij", roots, roots) / len(roots)
+        covariance += Means(self.record).spread(means, residuals)
+        return labelled_forecast(covariance, (means + residuals)[:draws], self.record.assets)
+
+    def _simulate(
+        self, steps: int, count: int, rng: np.random.Generator
+    ) -> tuple[Floats, Floats, Floats]:
+        """For each path and step: a root of the covariance, the residuals and their mean."""
+        A, d, nu = (self.record.draws(name) for name in ("A", "d", "nu"))
+        last, size = self.record.draws("precision", "state"), len(self.record.assets)
+        z, roots = rng.standard_normal((count, steps, size)), np.empty((count, steps, size, size))
+        chosen = rng.permutation(np.arange(count) * len(d) // count)
+        for own, k in zip(roots, chosen, strict=True):
             shocks = bartlett(rng, nu[k], steps, size)
-            path = PrecisionPath(*shocks, A[k], d[k], nu[k], last[k], self.outside)
-            roots = path.covariance_roots() * scale[:, None]
-            covariance += roots @ roots.mT / count
-            z[:] = np.einsum("tij,tj->ti", roots, z)
-        return labelled_forecast(covariance, paths[:draws], self.record.assets)
+            own[:] = PrecisionPath(
+                *shocks, A[k], d[k], nu[k], last[k], self.outside
+            ).covariance_roots()
+        roots *= self.record.data["scale"].to_numpy()[:, None]
+        residuals, (draws, owner) = (
+            np.einsum("ntij,ntj->nti", roots, z),
+            np.unique(chosen, False, True),
+        )
+        return (
+            roots,
+            residuals,
+            Means(self.record).along(self.record.parameters(draws), owner, residuals, rng),
+        )

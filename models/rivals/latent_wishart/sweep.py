@@ -8,13 +8,15 @@ import xarray as xr
 
 from covzoo.kernels.compiled import Array
 from covzoo.kernels.packed import triangle
+from covzoo.models.core.daily import check_daily_terms
 from covzoo.models.inference.base import Inference, Task
+from covzoo.models.inference.edits import warn_of_edited
 from covzoo.models.inference.recorder import Recorder
+from covzoo.models.parts.means import edited_beside_mean, mean_of
 from covzoo.models.parts.moments import MATRIX
 from covzoo.models.rivals.latent_wishart.law import (
     PrecisionPath,
     dispersed_start,
-    edited_shocks,
 )
 from covzoo.samplers.assemble import Sweep, pymc_steps
 from covzoo.samplers.flat_density import FlatDensity
@@ -30,16 +32,20 @@ class LatentWishartInference(Inference):
     outside: bool
     tune = 300
 
+    def check(self, task: Task) -> None:
+        warn_of_edited(edited_beside_mean(task))
+        check_daily_terms(task, mean_of)
+
     def sweep(self, graph: Graph) -> Sweep:
         density = FlatDensity(graph, graph.model.logp())
         start = Start(graph, partial(dispersed_start, graph))
         steps = [start, noncentred_nuts(density, ("chi", "noise"))]
         steps += pymc_steps(graph, [name for name in graph.free if name not in density.names])
-        return Sweep(graph, steps, edited_shocks(graph))
+        return Sweep(graph, steps, edited=())
 
     def estimate(self, task: Task) -> xr.DataTree:
         idata = super().estimate(task)
-        idata.attrs["edited"] = " ".join(idata.attrs["edited"].split() + task.own_laws)
+        idata.attrs["edited"] = " ".join(edited_beside_mean(task))
         return idata
 
     def recorder(self, task: Task, graph: Graph) -> Recorder:
@@ -58,4 +64,8 @@ class LatentWishartInference(Inference):
             return {"covariance": (roots @ roots.mT)[:, *triangle(len(scale))].astype(np.float32)}
 
         dims = {"state/precision": MATRIX, "paths/covariance": ("time", "entry")}
-        return Recorder() if task.own_laws else Recorder(dims, dict(task.data.indexes), last, whole)
+        return (
+            Recorder()
+            if "y" in edited_beside_mean(task)
+            else Recorder(dims, dict(task.data.indexes), last, whole)
+        )

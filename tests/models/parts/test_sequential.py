@@ -149,17 +149,19 @@ def test_a_series_that_opens_pegged_still_starts():
 
 
 @pytest.mark.parametrize("model", [cz.UWAR, DLM])
-def test_a_mean_term_is_fitted_and_the_old_results_are_refused(model):
+def test_a_mean_term_of_an_outside_array_has_its_fitted_days_alone(model):
     @dataclass(frozen=True)
     class WithSlope(model):
         def mean_term(self, returns):
             return pm.Normal("slope", 0, 1) * x[:, None]
 
     x = np.random.default_rng(0).standard_normal(len(Y))
-    fit = WithSlope(delta=0.99).fit(Y + 0.01 * x[:, None], method="map")
+    with pytest.warns(cz.CovzooWarning, match="as x="):
+        fit = WithSlope(delta=0.99).fit(Y + 0.01 * x[:, None], method="map")
     assert fit.idata["posterior"]["slope"].item() == pytest.approx(0.01, abs=0.001)
-    for result in (fit.forecast, fit.covariance, fit.checks, lambda: cz.one_step(fit)):
-        with pytest.raises(cz.CovzooError, match="law of y was edited"):
+    assert fit.covariance().attrs["of"] == "residuals" and fit.checks()
+    for result in (fit.forecast, fit.log_predictive, lambda: cz.one_step(fit)):
+        with pytest.raises(cz.CovzooError, match="as x="):
             result()
 
 

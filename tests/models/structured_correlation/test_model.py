@@ -5,7 +5,7 @@ import pytest
 from scipy.special import boxcox, expit, logit
 
 import covzoo as cz
-from covzoo.models.structured_correlation.drift import edited_drift
+from covzoo.models.inference.edits import edited_terms
 from covzoo.models.structured_correlation.model import StructuredCorrelation
 from covzoo.samplers.flat_density import FlatDensity
 from covzoo.samplers.graph import Graph
@@ -227,8 +227,12 @@ def test_latent_nuts_keeps_the_joint_distribution(chains, right, monkeypatch):
 
 def test_another_law_of_the_drift_is_noticed():
     model = StructuredCorrelation(dynamic=True).build(RETURNS)
-    assert edited_drift(Graph(model)) == []
-    assert edited_drift(Graph(pm.do(model, {"drift": model["shock"].cumsum(axis=0)}))) == ["drift"]
+    other = StructuredCorrelation(dynamic=True).build(RETURNS)
+    assert edited_terms(other, model) == []
+    assert edited_terms(pm.do(other, {"drift": other["shock"].cumsum(axis=0)}), model) == ["drift"]
+    with other:
+        pm.Potential("calm", -(other["drift"] ** 2).sum())
+    assert edited_terms(other, model) == ["shock"]
 
 
 def test_every_draw_from_the_ma_prior_simulates():
@@ -274,8 +278,9 @@ def test_a_mean_term_is_fitted_beside_the_constant_one():
 
     x = np.random.default_rng(0).standard_normal((250, 1))
     returns = cz.datasets.fx(["EUR", "JPY", "GBP"], start="2008")[:250] + 0.02 * x + 0.01
-    fit = WithSlope(mean=True).fit(returns, method="map")
+    with pytest.warns(cz.CovzooWarning, match="as x="):
+        fit = WithSlope(mean=True).fit(returns, method="map")
     assert fit.record.draws("slope").item() == pytest.approx(0.02, abs=0.001)
     np.testing.assert_allclose(fit.record.draws("mu"), 0.01, atol=0.002)
-    with pytest.raises(cz.CovzooError, match="law of y was edited"):
+    with pytest.raises(cz.CovzooError, match="as x="):
         fit.forecast()
