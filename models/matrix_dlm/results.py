@@ -12,7 +12,6 @@ from covzoo.data.errors import CovzooError, whole_number
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.models.core.check import Check
 from covzoo.models.core.fit import Fit
-from covzoo.models.core.forecast import Forecast
 from covzoo.models.core.options import Data
 from covzoo.models.matrix_dlm.checks import dlm_checks
 from covzoo.models.matrix_dlm.design import Design
@@ -81,14 +80,6 @@ class DLMResults(DesignResults, SequentialResults):
         model, (F, G) = super().filter(parameters), self.design()
         assert isinstance(model.mean, MovingMean)
         return replace(model, mean=replace(model.mean, F=F, G=G))
-
-    def forecast(self, steps: int, draws: int, rng: np.random.Generator) -> Forecast:
-        forecast = super().forecast(steps, draws, rng)
-        calm = np.zeros((1, steps, len(self.record.assets)))
-        means = np.array([m.mean.respond(calm, state, day)[0] for m, state, day in self.filters()])
-        apart = means - means.mean(axis=0)
-        between = np.einsum("nsi,nsj->sij", apart, apart) / len(means)
-        return replace(forecast, covariance=forecast.covariance + between)
 
     def checks(
         self,

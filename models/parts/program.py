@@ -13,7 +13,7 @@ import numpy as np
 from covzoo.data.errors import CovzooError
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.packed import triangle
-from covzoo.models.parts.tracing import Symbols, Tape, pivots
+from covzoo.models.parts.tracing import ZERO, Symbols, Tape, pivots
 
 State = Any
 """An array, or a tuple or dict of arrays: of numbers, or of the symbols that stand for them."""
@@ -212,7 +212,7 @@ def _pruned(
 ) -> Program:
     """The program without what never reaches ``named``, such as a symmetric state's upper half."""
     live = np.zeros(len(tape.values), dtype=bool)
-    for registers in (theta, data, *named.values()):
+    for registers in (ZERO, theta, data, *named.values()):
         live[registers] = True
     kept = None
     while kept is None or (live[before] != kept).any():
@@ -230,7 +230,10 @@ def _pruned(
         tape.values[live],
         needed(tape.once),
         needed(tape.daily),
-        *(renumbered[at] for at in (theta, first[kept], np.r_[before[kept], data], after[kept])),
+        renumbered[theta],
+        renumbered[first[kept]],
+        renumbered[np.r_[before[kept], data]],
+        renumbered[after[kept]],
         {name: np.asarray(renumbered[at]) for name, at in named.items()},
         kept,
     )

@@ -42,6 +42,10 @@ class Recursion(ABC):
         """The state after these days. Override it where that is cheaper than the densities."""
         return self.filter(state, y)[1]
 
+    def expected(self, state: Floats, steps: int) -> Floats | float:
+        """The mean (step, asset) of the days ahead, were each to turn out at its mean."""
+        return 0.0
+
     def ahead(
         self, state: Floats, steps: Array, y: Floats, paths: int, rng: np.random.Generator
     ) -> Floats:

@@ -195,14 +195,18 @@ class RecursionResults(Results):
         if daily := self.has_daily_mean:
             self.means.require_new_days()
         each = -(-(max(draws, FEWEST_PATHS) if self.means.graph.reads else draws) // count)
-        paths, means = np.empty((count * each, steps, assets)), np.empty((count, assets))
+        paths, means = np.empty((count * each, steps, assets)), np.empty((count, steps, assets))
         covariance = np.zeros((steps, assets, assets))
         slots = rng.permutation(count * each).reshape(count, each)
         for sample, (recursion, mean, state) in enumerate(self.kept(daily=False)):
             returns, own = recursion.simulate(state, each, steps, rng)
-            paths[slots[sample]], means[sample] = returns + mean, mean
+            paths[slots[sample]], means[sample] = (
+                returns + mean,
+                mean + recursion.expected(state, steps),
+            )
             covariance += own / count
-        covariance += np.cov(means.T, ddof=0)
+        apart = (means - means.mean(axis=0)).swapaxes(0, 1)
+        covariance += apart.mT @ apart / count
         if daily:
             owner = np.argsort(slots.ravel()) // each
             moving = self.means.along(self._parameters(), owner, paths, rng)

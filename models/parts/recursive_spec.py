@@ -1,11 +1,10 @@
 """The base of the models that state their recursion in NumPy, and their way into a graph."""
 
 import inspect
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from hashlib import sha256
-from types import CodeType
 from typing import Any, ClassVar
 
 import numpy as np
@@ -18,6 +17,7 @@ from pytensor.tensor import TensorLike
 
 from covzoo.data.errors import CovzooError
 from covzoo.kernels.compiled import Floats
+from covzoo.models.core.hooks import nested_codes
 from covzoo.models.core.priors import ModelWithPriors, Priors, check_priors
 from covzoo.models.core.spec import Spec
 from covzoo.models.parts.compiled_law import CompiledLaw
@@ -173,7 +173,7 @@ def statement_digest(cls: type[RecursiveSpec]) -> str:
         function = getattr(member, "fget", None) or getattr(member, "__func__", member)
         if inspect.isfunction(function):
             sources[name] = _source(function)
-            waiting += _names(function.__code__)
+            waiting += [name for code in nested_codes(function.__code__) for name in code.co_names]
         elif callable(function):
             sources[name] = repr(function)
     return sha256(repr(sorted(sources.items())).encode()).hexdigest()[:16]
@@ -185,13 +185,6 @@ def _source(function: Callable[..., Any]) -> str:
         return inspect.getsource(function.__code__)
     except OSError:  # Typed at a prompt.
         return ""
-
-
-def _names(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for inner in code.co_consts:
-        if isinstance(inner, CodeType):
-            yield from _names(inner)
 
 
 class RecursionGraph:

@@ -1,6 +1,7 @@
 """The law of returns under a recursion that is stated in NumPy."""
 
-from functools import cached_property, lru_cache
+from collections.abc import Callable
+from functools import cached_property, lru_cache, partial
 from hashlib import sha256
 from typing import Any, ClassVar
 
@@ -12,12 +13,15 @@ from covzoo.kernels.packed import position, unpack
 from covzoo.kernels.packed_normal import quadratic_terms
 from covzoo.kernels.student_days import log_densities, reweigh
 from covzoo.kernels.tape import backwards, forwards, tape_adjoint, tape_days
+from covzoo.kernels.tape_compiler import MOST_ROWS, CompiledTape
 from covzoo.models.parts.innovations import Innovations, Table
 from covzoo.models.parts.program import Program
 from covzoo.models.parts.recursive_law import RecursiveLaw
 
 Seen = dict[str, Floats]
 """Days' values of a program's ``named`` registers, each (path, time, ...) or (time, ...)."""
+
+Adjoint = Callable[[list[Floats]], tuple[Floats, Floats, Floats]]
 
 # Days are filtered in pieces, so that memory does not grow with their number.
 _PIECE = 256
@@ -100,8 +104,7 @@ class Traced(RecursiveLaw):
 
     def gradient(self, y: Floats) -> tuple[Any, ...]:
         own, d_theta = self.program, np.zeros(len(self.theta))
-        seen, _, (states, days, watched) = self._run(self.start()[None], y[None], self._scored)
-        nu, spread, x = (seen[name][0] for name in self._scored)
+        (nu, spread, x), adjoint = self._differentiable(y)
         if self.innovations is None:
             log_det, square, d_spread, d_x = self._terms(spread, x, True)
             densities, weight, d_nu = _student(nu, log_det, square, self.size)
@@ -111,10 +114,10 @@ class Traced(RecursiveLaw):
             elif nu[0] < np.inf:
                 reweigh(d_spread, d_x, weight)
         else:
-            logp, d_x, d_theta = self.innovations.gradient(x, self.theta)
-            logp, d_spread, d_nu = logp + np.log(np.abs(spread)).sum(), 1 / spread, np.zeros(len(y))
-        d_seen = np.concatenate([d_nu[:, None], d_spread, d_x], axis=1)
-        d, d_first, d_days = tape_adjoint(*self._tape, states[0], days[0], watched, d_seen)
+            total, d_x, d_theta = self.innovations.gradient(x, self.theta)
+            logp = np.log(np.abs(spread)).sum() + total
+            d_spread, d_nu = 1 / spread, np.zeros(len(y))
+        d, d_first, d_days = adjoint([d_nu[:, None], d_spread, d_x])
         np.add.at(d, own.first, d_first)
         backwards(own.once, self.registers, d)
         return logp, np.ascontiguousarray(d_days[:, : self.size]), d_theta + d[own.theta]
@@ -146,8 +149,9 @@ class Traced(RecursiveLaw):
         return y, covariance
 
     def expected(self, state: Floats, steps: int) -> Floats:
-        """The mean (step, asset) of the days ahead, were each to turn out at its mean."""
         means = np.zeros((steps, self.size))
+        if self.innovations is None and not self.program.named["location"].any():
+            return means
         for step in range(steps):
             means[step] = self.moments(self.days(means[step, None], *self.law_names, state=state))[
                 0
@@ -160,10 +164,22 @@ class Traced(RecursiveLaw):
         assert self.innovations is not None
         return self.innovations.table(self.theta)
 
+    def _differentiable(self, y: Floats) -> tuple[list[Floats], Adjoint]:
+        """What the density takes from each day, and the way back from its gradient in those."""
+        if len(self.program.daily) > MOST_ROWS:
+            seen, _, (states, days, watched) = self._run(self.start()[None], y[None], self._scored)
+            back = partial(tape_adjoint, *self._tape, states[0], days[0], watched)
+            return [seen[name][0] for name in self._scored], lambda d: back(np.hstack(d))
+        code, own = _compiled(self.program, self._scored), self.program
+        days = np.c_[y, self.rows[: len(y)]] if self.rows.size else y
+        (nu, *rest), states = code.days(self.registers, self.registers[own.first], days)
+        return [nu[:, 0], *rest], partial(code.adjoint, self.registers, states, days)
+
     def _terms(self, spread: Floats, x: Floats, gradient: bool) -> tuple[Floats, ...]:
         """As the normal ``quadratic_terms``, from ``H`` and ``e``, or ``pivots`` and ``z``."""
         if "H" in self.program.named:
-            return quadratic_terms(spread.copy(), x.copy(), np.inf, gradient)
+            spread, x = np.ascontiguousarray(spread), np.ascontiguousarray(x)
+            return quadratic_terms(spread, x, np.inf, gradient)
         return -2 * np.log(np.abs(spread)).sum(axis=1), np.einsum("ti,ti->t", x, x), 1 / spread, -x
 
     def _checked(self, state: Floats) -> Floats:
@@ -201,6 +217,12 @@ class Traced(RecursiveLaw):
             begin, end = end, end + named[name].size
             seen[name] = values[:, :, begin:end].reshape(paths, length, *named[name].shape)
         return seen, np.concatenate([every[:, -1], count], axis=1), (every, days, watched)
+
+
+@lru_cache(maxsize=16)
+def _compiled(program: Program, names: tuple[str, ...]) -> CompiledTape:
+    watched = [program.named[name] for name in names]
+    return CompiledTape(program.daily, program.inputs, program.outputs, watched)
 
 
 @lru_cache(maxsize=16)

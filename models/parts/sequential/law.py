@@ -43,6 +43,12 @@ class FilterRecursion(Recursion):
         days = self.model.run(y, entries=entries)
         return days.scales(entries) / (days.n - 2)[:, None]
 
+    def expected(self, state: Floats, steps: int) -> Floats:
+        before, day = self.unpack(state)
+        return self.model.mean.respond(np.zeros((1, steps, before["root"].shape[-1])), before, day)[
+            0
+        ]
+
     def simulate(
         self, state: Floats, paths: int, steps: int, rng: np.random.Generator
     ) -> tuple[Floats, Floats]:

@@ -30,6 +30,9 @@ RECURSIONS = {
     "functions": lambda x, y, p: np.tanh(x) + np.log1p(np.exp(y * p.a)) + np.expm1(np.log(p.v)),
     "choices": lambda x, y, p: np.where((y < 0) & ~(x >= 1) | (y > 1), p.v * y, np.sign(y) * x / 2),
     "unused NaN": lambda x, y, p: np.where(y <= 0, x * p.a, np.log(y * p.v)),
+    "a power of zero": lambda x, y, p: np.where(
+        x[0] > 9, np.sqrt(-x), np.abs(y * 0) ** p.v + x / 2
+    ),
     "bounds": lambda x, y, p: np.maximum(y, p.a) + np.minimum(0, x) + np.clip(y * p.v, -0.2, None),
     "products": lambda x, y, p: (p.S @ p.S.T @ x + y @ np.outer(p.v, y) + np.dot(x, y)) / 9,
     "sums": lambda x, y, p: (
@@ -62,7 +65,11 @@ THETA = np.concatenate([value.ravel() for value in VALUES.values()])
 
 
 @pytest.mark.parametrize("name", RECURSIONS)
-def test_a_recording_is_numpy_s_result_with_its_gradient(name):
+@pytest.mark.parametrize("compiled", [True, False])
+def test_a_recording_is_numpy_s_result_with_its_gradient(name, compiled, monkeypatch):
+    if not compiled:
+        monkeypatch.setattr("covzoo.models.parts.traced_law.MOST_ROWS", 0)
+
     def p():
         return SimpleNamespace(**{name: value.copy()[()] for name, value in VALUES.items()})
 
@@ -74,7 +81,8 @@ def test_a_recording_is_numpy_s_result_with_its_gradient(name):
     entries = recorded.entries(Y, *np.indices((3, 3)).reshape(2, -1))
     np.testing.assert_allclose(entries, expected, rtol=1e-10)
 
-    _, d_y, d_theta = recorded.gradient(Y)
+    logp, d_y, d_theta = recorded.gradient(Y)
+    assert logp == pytest.approx(recorded.filter(recorded.start(), Y)[0].sum())
     rng = np.random.default_rng(1)
     u, w = 1e-6 * rng.normal(size=Y.shape), 1e-6 * rng.normal(size=THETA.shape)
     above, below = (recorded.logp(Y + s * u, THETA + s * w, NO_ROWS) for s in (1, -1))
