@@ -20,6 +20,11 @@ def position(rows: Array, columns: Array) -> Array:
     return high * (high + 1) // 2 + low
 
 
+def diagonal(size: int) -> Array:
+    """Where a packed matrix has its diagonal."""
+    return position(np.arange(size), np.arange(size))
+
+
 def unpack(packed: Floats, size: int) -> Floats:
     """Symmetric matrices from the last axis."""
     return packed[..., position(*np.indices((size, size)))]

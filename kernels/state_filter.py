@@ -10,9 +10,9 @@ import numpy as np
 from covzoo.kernels.compiled import Array, Floats, kernel
 
 # A state that the data do not reach has a variance that grows until it overflows. Once it passes
-# _VAGUE times the state's own unit, the filter observes the state at its own mean, with a variance
-# of _CEILING units. That holds the runaway direction, aligned with an axis or not, and no other.
-_VAGUE, _CEILING = 1e4, 1e7
+# VAGUE times the state's own unit, the filter observes the state at its own mean, with a variance
+# of CEILING units. That holds the runaway direction, aligned with an axis or not, and no other.
+VAGUE, CEILING = 1e4, 1e7
 
 
 @kernel
@@ -53,8 +53,8 @@ def state_gains(
                 if record.size:
                     record[0, t, i, j] = record[0, t, j, i] = total
         for k in range(d):
-            if P[k, k] > _VAGUE * units[k]:
-                spread = P[k, k] + _CEILING * units[k]
+            if P[k, k] > VAGUE * units[k]:
+                spread = P[k, k] + CEILING * units[k]
                 for i in range(d):
                     column[i] = P[k, i]
                     if record.size:

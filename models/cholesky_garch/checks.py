@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ _REFIT = 12
 # The check on orderings fits about this many rows.
 _ROW_FITS = 240
 _PATHS = 2000
+_FILLED = " Gaps were filled with draws for this check, so it overstates its evidence."
 
 
 def checks(ordering: Ordering, record: Record) -> dict[str, Check]:
@@ -40,6 +42,8 @@ def checks(ordering: Ordering, record: Record) -> dict[str, Check]:
             found |= _regressograms(full)
             found |= {"rows": _row_tests(full, assets), "subdiagonals": _subdiagonal_tests(full)}
             found["bands"] = _subdiagonal_tests(full, nested=True)
+    if data["y"].isnull().any():
+        found = {name: replace(c, caption=c.caption + _FILLED) for name, c in found.items()}
     orders = 120 if len(assets) <= 5 and garps.by_row else max(_ROW_FITS // len(assets), 3)
     forecasts = ordering_forecasts(ordering, data, 1, orders, np.random.default_rng(0))
     return found | {"orderings": _spread(forecasts.isel(step=0))}
@@ -52,7 +56,7 @@ def ordering_forecasts(
     x, outer, assets = ordering.centred(data), standardiser(data), data["asset"].to_numpy()
     z, known = standardised(x, outer)[0], dict[Any, RowFit]()
     sequences = _orders(tuple(np.argsort(data["position"].to_numpy()).tolist()), orders, rng)
-    forecasts, seed = [], rng.integers(2**31)
+    forecasts, seed, y = [], rng.integers(2**31), ordering.residuals(data)
     paths = _PATHS if len(outer) and steps > 1 else 1
     with threadpool_limits(1):
         for sequence in sequences:
@@ -63,7 +67,7 @@ def ordering_forecasts(
             series = garch_series(garps.position, len(outer) > 0)
             garp, lam, inner = estimate(garps, z, first, series, known=known)
             model = CholeskyRecursion(garps.entries(garp, lam), *inner, *garps.pairs, outer)
-            state = model.advance(model.start(), x)
+            state = model.for_returns(y).advance(model.start(), y)
             forecasts.append(model.simulate(state, paths, steps, np.random.default_rng(seed))[1])
     labels = [", ".join(assets[list(sequence)]) for sequence in sequences]
     coords = {"order": labels, "step": np.arange(1, steps + 1), "asset": assets, "asset2": assets}

@@ -8,7 +8,7 @@ from covzoo.kernels.cholesky_garch.estimate import innovation_variances
 from covzoo.kernels.cholesky_garch.likelihood import standardised
 from covzoo.kernels.compiled import Floats
 from covzoo.kernels.garch import GARCH
-from covzoo.kernels.garch_regression import fit_row
+from covzoo.kernels.incomplete import own_garch
 from covzoo.models.parts.ordering import Ordering
 
 _SPARE_DAYS = 15
@@ -24,8 +24,8 @@ def with_first_variances(dataset: xr.Dataset, ordering: Ordering, standardise: b
             f'{garps.bands + _SPARE_DAYS}, or use structure="banded" or "polynomial".'
         )
     if standardise:
-        own = [fit_row(column, x[:, :0]).garch for column in x.T]
-        outer = np.vstack([np.transpose(own), dataset["variance"]])
+        own = own_garch(ordering.residuals(dataset))
+        outer = np.vstack([own, dataset["variance"]])
         labels = {"garch": [*GARCH, "first"]}
         dataset["standardiser"] = xr.DataArray(outer, labels, ("garch", "asset"))
     z = standardised(x, standardiser(dataset))[0]

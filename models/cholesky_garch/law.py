@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from covzoo.data.errors import CovzooError
 from covzoo.kernels.cholesky_garch.likelihood import cholesky_logp, cholesky_simulate, standardised
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.garch import GARCH, LOG_2PI, garch_expected, garch_variances
 from covzoo.models.parts.compiled_law import CompiledLaw
 from covzoo.models.parts.compiled_op import CompiledLogp
-from covzoo.models.parts.program import Parameters
+from covzoo.models.parts.gaps import Day, GapFilter, garch_step
+from covzoo.models.parts.program import Numbers, Parameters
 from covzoo.models.parts.recursion import Recursion
 from covzoo.models.parts.recursive_spec import Shortcut
 
@@ -25,6 +27,7 @@ class CholeskyRecursion(Recursion):
 
     def __init__(self, entries: Floats, *arguments: Array) -> None:
         *inner, rows, columns, self.outer = arguments
+        self.arguments = entries, *arguments
         self.inner, self.T = np.array(inner), np.eye(len(inner[0]))
         self.T[rows, columns] = -entries
         # The order in which T is triangular: each asset follows all that it is regressed on.
@@ -42,6 +45,9 @@ class CholeskyRecursion(Recursion):
 
     def start(self) -> Floats:
         return np.r_[self.inner[3], self.outer[3:].ravel()]
+
+    def with_gaps(self) -> GapFilter:
+        return _with_gaps(*self.arguments)
 
     def filter(self, state: Floats, y: Floats) -> tuple[Floats, Floats]:
         e, h, g = self._run(state, y)
@@ -84,6 +90,24 @@ class CholeskyRecursion(Recursion):
         return e, garch_variances(e, *inner), g
 
 
+def _with_gaps(entries: Floats, *arguments: Array) -> GapFilter:
+    if not (np.min(arguments[:3]) >= 0 and arguments[2].max() <= 1):
+        raise CovzooError("omega, alpha and beta must not be negative, nor beta above 1.")
+    return GapFilter.of(_day, entries, *arguments)
+
+
+def _day(day: Day, entries: Numbers, *arguments: Numbers) -> list[Numbers]:
+    omega, alpha, beta, first, rows, columns, outer = arguments
+    T = np.diag(np.ones_like(first))
+    T[rows, columns] = -entries
+    h, *g = day.state(first, *outer[3:])
+    z_squared, e_squared = day.observe_independent(T, h, scale=np.sqrt(g[0]) if g else 1.0)
+    # The standardiser was fitted to each series alone, so it crosses a gap alone.
+    z_squared = np.where(day.missing, 1.0, z_squared)
+    g = [garch_step(outer, each, each * z_squared, day.missing, outer[3]) for each in g]
+    return [garch_step((omega, alpha, beta), h, e_squared, day.missing, first), *g]
+
+
 def _draw(rng: np.random.Generator, shape: tuple[int, int], *arguments: Array) -> Floats:
     model = CholeskyRecursion(*arguments)
     noise = rng.standard_normal((1, *shape))
@@ -91,7 +115,7 @@ def _draw(rng: np.random.Generator, shape: tuple[int, int], *arguments: Array) -
 
 
 CHOLESKY_GARCH = CompiledLaw(
-    "CholeskyGARCH", CompiledLogp(cholesky_logp, 5), _draw, CholeskyRecursion
+    "CholeskyGARCH", CompiledLogp(cholesky_logp, 5), _draw, CholeskyRecursion, _with_gaps
 )
 
 

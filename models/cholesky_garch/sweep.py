@@ -13,6 +13,7 @@ from covzoo.kernels.garch import GARCH
 from covzoo.kernels.garps import garch_series
 from covzoo.models.cholesky_garch.law import CHOLESKY_GARCH
 from covzoo.models.parts.compiled_law import CompiledRV, law_of
+from covzoo.models.parts.gaps import has_gaps
 from covzoo.models.parts.ordering import Ordering
 from covzoo.models.parts.recursion_results import RecursionInference
 from covzoo.samplers.assemble import Audit, Sweep, assemble
@@ -27,7 +28,7 @@ from covzoo.samplers.graph import Graph
 from covzoo.samplers.prior import BlockPrior
 from covzoo.samplers.step import Start
 
-# With a mean and up to this many parameters, the optimiser takes the whole curvature.
+# With a mean or gaps, and up to this many parameters, the optimiser takes the whole curvature.
 _DENSE = 200
 
 
@@ -45,7 +46,8 @@ class CholeskyInference(RecursionInference):
             return super().sweep(graph)
         if rows is None:
             warn("The law of 'y' was edited, so NUTS, which is slower, takes every variable.")
-        if rows is None or not rows.garps.linear:
+        # Gaps join the rows, which the steps take one by one.
+        if rows is None or not rows.garps.linear or has_gaps(rows.centre["y"]):
             return super().sweep(graph)
         start = Start(graph, partial(rows.disperse, rows.estimate()))
         garps = HamiltonianGarps(rows) if self.scheme == "fast" else GarpRegression(rows)
@@ -66,7 +68,8 @@ class CholeskyInference(RecursionInference):
         blocks = {"garp": garps.pairs[0], "mu": np.full(len(garps.position), -1)}
         blocks |= dict.fromkeys(GARCH, series)
         known = all(n in blocks and np.shape(values[n]) == blocks[n].shape for n in graph.free)
-        if not (garps.by_row and known) or ("mu" in graph.free and garps.size < _DENSE):
+        joined = "mu" in graph.free or has_gaps(values["y"])
+        if not (garps.by_row and known) or (joined and garps.size < _DENSE):
             return None
         # A prior may tie a row's GARCH parameters to each other, but to nothing else.
         for names in ({"garp"}, set(GARCH)):

@@ -51,7 +51,7 @@ def medians(record: Record) -> Parameters:
 class FactorFilter(ParticleFilter):
     """At the posterior medians. A return of exactly zero is missing, as it is in the fit."""
 
-    default_particles, particle_axis, takes_gaps = 128, 1, True
+    default_particles, particle_axis = 128, 1
 
     def __init__(self, record: Record, particles: int | None) -> None:
         super().__init__(record, particles)

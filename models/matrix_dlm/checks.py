@@ -8,10 +8,11 @@ import xarray as xr
 from scipy.special import multigammaln
 
 from covzoo.kernels.compiled import Floats
+from covzoo.kernels.incomplete import second_moment
 from covzoo.models.core.check import Check
 from covzoo.models.core.record import Record
 from covzoo.models.parts.bayes_factors import control_chart
-from covzoo.models.parts.sequential.filter import Days, Filter
+from covzoo.models.parts.sequential.filter import Days, Filter, PartialDays
 from covzoo.models.parts.sequential.halves import DiagonalScale
 from covzoo.models.parts.sequential.one_step import student_forecast
 from covzoo.models.parts.sequential.results import SequentialResults
@@ -25,7 +26,7 @@ def dlm_checks(results: SequentialResults, states: xr.DataArray) -> dict[str, Ch
     model, record = results.central_filter(), results.record
     y = results.central_returns()
     days, assets = model.run(y), pd.Index(record.assets, name="asset")
-    scaled, seen = days.scaled[days.seen], days.seen
+    scaled, seen = np.where(np.isnan(y), np.nan, days.scaled)[days.seen], days.seen
     errors = (y - days.mean)[seen]
     standard = days.whitened[seen] * np.sqrt(days.dof[seen] - 2)[:, None]
     measures = {"MSSE": standard**2, "MAE": np.abs(errors), "ME": errors}
@@ -35,7 +36,7 @@ def dlm_checks(results: SequentialResults, states: xr.DataArray) -> dict[str, Ch
             "One-step forecast errors",
             "MSSE is the mean square of the standardised errors, and should be near 1. MAE and ME "
             "are the mean absolute error and the mean error, in the units of the returns.",
-            pd.DataFrame({name: x.mean(axis=0) for name, x in measures.items()}, assets),
+            pd.DataFrame({name: np.nanmean(x, axis=0) for name, x in measures.items()}, assets),
         ),
         "likelihoods": Check(
             "Log likelihoods",
@@ -46,7 +47,7 @@ def dlm_checks(results: SequentialResults, states: xr.DataArray) -> dict[str, Ch
         "constant_covariance": Check(
             "The covariance, were it constant",
             "The maximum likelihood estimate of the paper's Theorem 1.",
-            pd.DataFrame(scaled.T @ scaled / len(scaled), assets, record.assets),
+            pd.DataFrame(second_moment(scaled), assets, record.assets),
         ),
         "states": Check(
             "States",
@@ -63,6 +64,8 @@ def _likelihoods(model: Filter, days: Days) -> dict[str, float]:
     seen, p = days.seen, days.scaled.shape[1]
     count, log_Q = int(seen.sum()), np.log(days.Q[seen]).sum()
     table = {"predictive": float(days.log_density()[seen].sum())}
+    if isinstance(days, PartialDays):
+        return table
     if model.discount == 1:
         covariance = model.scale.matrix(days.state["root"]) / (days.n[-1] - 2)
         distance = np.trace(np.linalg.solve(covariance, days.scaled[seen].T @ days.scaled[seen]))
@@ -85,7 +88,8 @@ def _likelihoods(model: Filter, days: Days) -> dict[str, float]:
 def _risk_check(results: SequentialResults) -> Check:
     record = results.record
     weights = np.full(len(record.assets), 1 / len(record.assets))
-    returns = record.data["y"].to_numpy() @ weights
+    y = record.data["y"].to_numpy()
+    returns = results.central_filter().run(y).filled(y) @ weights
     lines, beyond = {"loss": -returns}, []
     for level in (0.05, 0.01):
         risk = student_forecast(results, weights, level, fitted=True)["value_at_risk"].to_numpy()[

@@ -10,8 +10,10 @@ from covzoo.kernels.matrix_dlm.filter import dlm_logp
 from covzoo.models.matrix_dlm.inputs import check_dlm_discounts
 from covzoo.models.parts.compiled_law import CompiledLaw
 from covzoo.models.parts.compiled_op import CompiledLogp
-from covzoo.models.parts.program import Parameters
+from covzoo.models.parts.gaps import Day, GapFilter
+from covzoo.models.parts.program import Numbers, Parameters
 from covzoo.models.parts.recursive_spec import Shortcut
+from covzoo.models.parts.sequential.day import by_day, diagonal_evolution, filter_day, packed
 from covzoo.models.parts.sequential.filter import Filter
 from covzoo.models.parts.sequential.halves import (
     DiagonalScale,
@@ -45,7 +47,20 @@ def matrix_dlm(
     return Filter(discount, scale, MovingMean(F, G, delta, units), start)
 
 
-MATRIX_DLM = filter_law("MatrixDLM", CompiledLogp(dlm_logp, 3), matrix_dlm)
+def _with_gaps(delta: Floats, beta: Floats, F: Floats, G: Floats, *rest: Any) -> GapFilter:
+    constant = matrix_dlm(delta, beta, F, G, *rest).discount == 1
+    return GapFilter.of(_day, delta, beta, by_day(F), by_day(G), *rest, constant)
+
+
+def _day(day: Day, *arguments: Numbers) -> list[Numbers]:
+    delta, beta, F, G, m0, P0, units, first_root, n0, weighted, constant = arguments
+    n = n0 if constant else 1 / (1 - beta.mean())
+    first = (n - 2 if weighted else 1.0) * packed(first_root.T @ first_root)
+    evolve = diagonal_evolution(np.ones(len(beta)), beta)
+    return filter_day(day, beta.mean(), evolve, n, [first], m0, P0, F, G, delta, units)
+
+
+MATRIX_DLM = filter_law("MatrixDLM", CompiledLogp(dlm_logp, 3), matrix_dlm, _with_gaps)
 
 
 def _law(spec: Any, p: Parameters) -> tuple[CompiledLaw, tuple[Any, ...]]:

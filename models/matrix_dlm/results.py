@@ -92,9 +92,9 @@ class DLMResults(DesignResults, SequentialResults):
         assert isinstance(model.mean, MovingMean)
         (length, p), state = y.shape, {name: value.copy() for name, value in model.start.items()}
         path, ahead = np.empty((length + steps, *state["m"].shape)), np.full((steps, p), np.nan)
-        means, _, variances = model.mean.trace(np.r_[y, ahead], state, 0, path)
         diagonal = (np.arange(p), np.arange(p))
         days = model.run(y, entries=diagonal)
+        means, _, variances = model.mean.trace(np.r_[days.filled(y), ahead], state, 0, path)
         return path, means, variances, days.scales(diagonal) / (days.n - 2)[:, None]
 
 

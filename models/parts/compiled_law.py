@@ -2,8 +2,9 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 import pymc as pm
@@ -14,12 +15,15 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor.basic import Alloc
 from pytensor.tensor.random.op import RandomVariable
 
+from covzoo.data.errors import CovzooError
 from covzoo.kernels.compiled import Floats
 from covzoo.models.parts.compiled_op import (
     CompiledLogp,
+    ComposedLogp,
     as_kernel_argument,
     as_kernel_input,
 )
+from covzoo.models.parts.gaps import GapFilter, has_gaps, has_partial_days
 from covzoo.models.parts.recursion import Recursion
 
 # A whole series is simulated in one Python call, which costs nothing: this warning would mislead.
@@ -40,6 +44,10 @@ class CompiledLaw:
         ``random(rng, (days, assets), *parameters)`` draws ``y - mean``.
     recursion : function, optional
         ``recursion(*parameters)`` is the law as a :class:`Recursion`, from which results follow.
+    gaps : function, optional
+        ``gaps(*parameters)`` is the law for returns with gaps, if ``logp`` takes none.
+    blank_days : bool
+        Whether ``logp`` itself takes days on which every return is missing.
     rehearse : function, optional
         ``rehearse(y - mean, *parameters)`` refuses a law that was written wrongly, before a fit.
 
@@ -53,7 +61,16 @@ class CompiledLaw:
     logp: CompiledLogp
     random: Callable[..., Floats]
     recursion: Callable[..., Recursion] | None = None
+    gaps: Callable[..., GapFilter] | None = None
+    blank_days: bool = False
     rehearse: Callable[..., None] | None = field(default=None, compare=False)
+
+    def for_returns(self, y: Floats) -> Self:
+        """This law, with the density that these returns need."""
+        if self.gaps is None or not (has_partial_days if self.blank_days else has_gaps)(y):
+            return self
+        count = self.logp.gradients
+        return replace(self, logp=ComposedLogp(_GapLogp(self.gaps, count), count))
 
     def dist(self, *parameters: Any, shape: Sequence[int], mean: Any = 0.0) -> Variable:
         """An unnamed variable of this law, for ``pm.draw`` and ``pm.logp``."""
@@ -72,15 +89,29 @@ class CompiledLaw:
         mean: Any = 0.0,
         dims: tuple[str, str] = ("time", "asset"),
     ) -> Variable:
-        """Add the observed series to the model in context. NaN is left for the kernel to treat."""
+        """Add the observed series to the model in context. NaN marks a missing return."""
+        law = self
         if isinstance(observed, Variable):
             shape = tuple(observed.shape)
         else:
             # As a tensor, because PyMC would make each NaN of an array a free variable.
             observed = pt.constant(np.array(observed, dtype=float))
-            shape = observed.type.shape
-        variable = self.dist(*parameters, shape=shape, mean=mean)
+            shape, law = observed.type.shape, self.for_returns(observed.data)
+        variable = law.dist(*parameters, shape=shape, mean=mean)
         return pm.modelcontext(None).register_rv(variable, name, observed=observed, dims=dims)
+
+
+@dataclass(frozen=True)
+class _GapLogp:
+    gaps: Callable[..., GapFilter]
+    gradients: int
+    __name__ = "logp_with_gaps"
+
+    def __call__(self, y: Floats, *parameters: Any) -> tuple[Any, ...]:
+        with np.errstate(all="ignore"), suppress(CovzooError):
+            if np.isfinite((found := self.gaps(*parameters).gradient(y))[0]):
+                return found[: 1 + self.gradients]
+        return -np.inf, *(np.zeros(np.shape(x)) for x in (y, *parameters)[: self.gradients])
 
 
 class CompiledRV(RandomVariable):

@@ -4,6 +4,7 @@ import hashlib
 import inspect
 import pkgutil
 import sys
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,7 +14,11 @@ from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 from pytensor.link.numba.cache import compile_numba_function_src
-from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+from pytensor.link.numba.dispatch.basic import (
+    generate_fallback_impl,
+    numba_njit,
+    register_funcify_and_cache_key,
+)
 
 from covzoo.kernels.cache import source_digest
 
@@ -71,6 +76,19 @@ class CompiledLogp(Op):
         known = [] if second_order else [cotangents[0] * gradient for gradient in outputs[1:]]
         rest = range(len(known), len(inputs))
         return known + [grad_not_implemented(self, i, inputs[i]) for i in rest]
+
+
+class ComposedLogp(CompiledLogp):
+    """A likelihood that joins compiled kernels in Python, so that each is compiled only once."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ComposedLogp, (self.kernel, self.gradients)
+
+
+@register_funcify_and_cache_key(ComposedLogp)
+def _through_python(op: ComposedLogp, node: Apply, **kwargs: Any) -> tuple[Callable, None]:
+    with warnings.catch_warnings(action="ignore"):
+        return generate_fallback_impl(op, node), None
 
 
 def as_kernel_input(value: Any, real: bool) -> Variable:

@@ -1,22 +1,27 @@
 """Recursions on the whole covariance matrix: VECH, BEKK, the rolling window and the constant."""
 
 from abc import abstractmethod
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from covzoo.kernels.bekk import bekk_backwards, bekk_paths, bekk_simulate
 from covzoo.kernels.compiled import Array, Floats
+from covzoo.kernels.incomplete import gap_patterns, regressions
 from covzoo.kernels.packed import position, triangle, unpack
 from covzoo.kernels.packed_normal import colour, quadratic_terms
 from covzoo.kernels.vech import vech_adjoint, vech_paths, vech_simulate
+from covzoo.models.parts.gaps import Daily, Day, GapFilter, given_covariance, has_gaps
+from covzoo.models.parts.program import Numbers
 from covzoo.models.parts.recursive_law import RecursiveLaw, is_definite
 
 # Days are filtered in pieces, so that memory does not grow with their number.
 _PIECE = 256
 # A semidefinite matrix may miss by this share of its diagonal, through rounding.
 _ROUNDING = 1e-10
+# A gap among the returns that a window holds. A state must be finite.
+_GAP = np.finfo(float).max
 
 
 def pieces(y: Floats) -> list[Floats]:
@@ -92,6 +97,17 @@ class Vech(PackedLaw):
     def start(self) -> Floats:
         return self.first
 
+    def with_gaps(self) -> GapFilter:
+        return GapFilter.of(self._day, self.nu, *self.matrices)
+
+    @staticmethod
+    def _day(day: Day, nu: Numbers, *matrices: Numbers) -> list[Numbers]:
+        rows, columns = triangle(len(matrices[0]))
+        C, A, B, first = (matrix[rows, columns] for matrix in matrices)
+        [H] = day.state(first)
+        y, unseen = day.observe(H, nu)
+        return [C + A * (y[rows] * y[columns] + unseen) + B * H]
+
     def paths(self, state: Floats, y: Floats) -> tuple[Floats, Floats]:
         H = vech_paths(y, self.C, self.A, self.B, state, *triangle(self.size))
         return H, H[-1].copy()
@@ -132,6 +148,17 @@ class FullBekk(PackedLaw):
     def start(self) -> Floats:
         return self.first
 
+    def with_gaps(self) -> GapFilter:
+        return GapFilter.of(self._day, self.nu, self.intercept, self.A, self.B, self.first)
+
+    @staticmethod
+    def _day(day: Day, *arguments: Numbers) -> list[Numbers]:
+        nu, C, A, B, first = arguments
+        [H] = day.state(first)
+        y, unseen = day.observe(H, nu)
+        square = np.outer(y, y) + unpack(unseen, len(C))
+        return [(C + A @ square @ A.T + B @ unpack(H, len(C)) @ B.T)[triangle(len(C))]]
+
     def paths(self, state: Floats, y: Floats) -> tuple[Floats, Floats]:
         H = bekk_paths(y, self.C, self.A, self.B, state)
         return H, H[-1].copy()
@@ -158,6 +185,7 @@ class Window(PackedLaw):
     """The mean of ``outer(y, y)`` over the last ``days``, with ``first`` for those before the data.
 
     The state is the count of such days that are still in the window, then the window's returns.
+    A day with gaps counts as the expected product under ``first``, given its other returns.
     """
 
     differentiable = 1
@@ -170,11 +198,47 @@ class Window(PackedLaw):
         return np.r_[float(self.days), np.zeros(self.days * self.size)]
 
     def advance(self, state: Floats, y: Floats) -> Floats:
-        return np.r_[max(state[0] - len(y), 0.0), np.r_[state[1:], y.ravel()][1 - len(state) :]]
+        held = np.r_[state[1:], np.where(np.isnan(y), _GAP, y).ravel()]
+        return np.r_[max(state[0] - len(y), 0.0), held[1 - len(state) :]]
+
+    def for_returns(self, y: Floats) -> Self:
+        return self
+
+    def filter(self, state: Floats, y: Floats) -> tuple[Floats, Floats]:
+        if not has_gaps(y):
+            return super().filter(state, y)
+        densities = []
+        for piece in pieces(y):
+            H, state = self.paths(state, piece)
+            densities.append(given_covariance(self.nu, Daily(H)).filter(np.zeros(1), piece)[0])
+        return np.concatenate(densities), state
+
+    def gradient(self, y: Floats) -> tuple[Any, ...]:
+        if not has_gaps(y):
+            return super().gradient(y)
+        H, d_filled = self.paths(self.start(), y)[0], np.zeros(y.shape)
+        logp, d_y, d_nu, d_H = given_covariance(self.nu, Daily(H)).gradient(y)
+        filled, found = np.nan_to_num(y), list(regressions(self.first, gap_patterns(y)))
+        for days, gaps, slopes, _ in found:
+            filled[np.ix_(days, gaps)] = filled[days] @ slopes.T
+        self.adjoint(filled, H, d_H, d_filled)
+        for days, gaps, slopes, _ in found:
+            d_y[days] += d_filled[np.ix_(days, gaps)] @ slopes
+        return logp, d_y + np.where(np.isnan(y), 0.0, d_filled), d_nu
+
+    def _products(self, x: Floats, rows: Array, columns: Array) -> Floats:
+        if not (patterns := gap_patterns(np.where(x == _GAP, np.nan, x))):
+            return x[:, rows] * x[:, columns]
+        x, unseen = np.where(np.abs(x) < _GAP, x, 0.0), np.zeros((len(x), len(rows)))
+        for days, gaps, slopes, residual in regressions(self.first, patterns):
+            whole = np.zeros(self.first.shape)
+            x[np.ix_(days, gaps)], whole[np.ix_(gaps, gaps)] = x[days] @ slopes.T, residual
+            unseen[days] = whole[rows, columns]
+        return x[:, rows] * x[:, columns] + unseen
 
     def _means(self, state: Floats, y: Floats, rows: Array, columns: Array) -> Floats:
         x = np.r_[np.zeros((1, self.size)), state[1:].reshape(-1, self.size), y]
-        sums = np.cumsum(x[:, rows] * x[:, columns], axis=0)
+        sums = np.cumsum(self._products(x, rows, columns), axis=0)
         unseen = np.maximum(state[0] - np.arange(len(y) + 1), 0)[:, None]
         total = sums[self.days :] - sums[: -self.days] + unseen * self.first[rows, columns]
         return np.divide(total, self.days, order="C")
@@ -228,6 +292,14 @@ class Constant(RecursiveLaw):
     def start(self) -> Floats:
         return np.zeros(1)
 
+    def with_gaps(self) -> GapFilter:
+        return GapFilter.of(self._day, self.nu, self.H)
+
+    @staticmethod
+    def _day(day: Day, nu: Numbers, H: Numbers) -> list[Numbers]:
+        day.observe(H[triangle(len(H))], nu)
+        return day.state(np.zeros(1))
+
     def _whiten(self, y: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         root = np.linalg.cholesky(self.H)
         inverse = solve_triangular(root, np.eye(self.size), lower=True)
@@ -241,7 +313,8 @@ class Constant(RecursiveLaw):
     def ahead(
         self, state: Floats, steps: Array, y: Floats, paths: int, rng: np.random.Generator
     ) -> Floats:
-        return self._whiten(y.reshape(-1, self.size))[0].reshape(-1, len(steps))
+        days = y.reshape(-1, self.size)
+        return self.for_returns(days).filter(self.start(), days)[0].reshape(-1, len(steps))
 
     def entries(self, y: Floats, rows: Array, columns: Array) -> Floats:
         return np.tile(self.H[rows, columns], (len(y), 1))

@@ -8,6 +8,7 @@ from covzoo.data.labels import listed
 from covzoo.data.returns import as_returns
 from covzoo.kernels.compiled import Floats
 from covzoo.kernels.correlation import correlation
+from covzoo.kernels.incomplete import second_moment
 from covzoo.models.core.options import Data
 from covzoo.models.core.spec import returns_dataset
 
@@ -16,7 +17,7 @@ MATRIX = ("asset", "asset2")
 
 def moments_dataset(data: Data, mean: bool) -> xr.Dataset:
     """``y``, its ``centre``, and its ``moment`` matrix and each ``variance`` about that centre."""
-    returns = as_returns(data, missing=False)
+    returns = as_returns(data)
     days, assets = returns.shape
     if days <= assets:
         raise CovzooError(
@@ -24,8 +25,8 @@ def moments_dataset(data: Data, mean: bool) -> xr.Dataset:
             "assets, or FactorSV."
         )
     y = returns.to_numpy()
-    centre = y.mean(axis=0) if mean else np.zeros(assets)
-    moment = (y - centre).T @ (y - centre) / days
+    centre = np.nanmean(y, axis=0) if mean else np.zeros(assets)
+    moment = second_moment(y - centre)
     values, vectors = np.linalg.eigh(correlation(moment))
     if values[0] < 1e-10:
         tied = returns.columns[np.abs(vectors[:, 0]) > 1e-3]

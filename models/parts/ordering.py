@@ -15,6 +15,7 @@ from covzoo.data.labels import listed
 from covzoo.data.returns import as_returns
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.garps import Garps
+from covzoo.kernels.incomplete import completed
 from covzoo.models.core.options import Data
 from covzoo.models.core.record import Record
 from covzoo.models.core.spec import returns_dataset
@@ -63,17 +64,21 @@ class Ordering:
 
     def dataset(self, data: Data, model: str) -> xr.Dataset:
         """The returns, with each asset's ``position`` in the order and its ``variance``."""
-        returns = as_returns(data, missing=False)
+        returns = as_returns(data)
         if returns.shape[1] < 2:
             raise CovzooError(f"{model} needs at least two assets. For one, CCC is plain GARCH.")
         dataset = returns_dataset(returns)
-        variance = np.mean(np.square(self.centred(dataset)), axis=0)
+        variance = np.nanmean(np.square(self.residuals(dataset)), axis=0)
         position = np.argsort(self._sequence(returns))
         return dataset.assign(position=("asset", position), variance=("asset", variance))
 
-    def centred(self, data: xr.Dataset) -> Floats:
+    def residuals(self, data: xr.Dataset) -> Floats:
         y = data["y"].to_numpy()
-        return np.subtract(y, y.mean(axis=0) if self.mean else 0.0, order="C")
+        return np.subtract(y, np.nanmean(y, axis=0) if self.mean else 0.0, order="C")
+
+    def centred(self, data: xr.Dataset) -> Floats:
+        """The residuals with any gaps filled, for regressions that need whole rows."""
+        return completed(self.residuals(data))
 
     def _sequence(self, returns: pd.DataFrame) -> Array:
         """The columns in the model's order."""

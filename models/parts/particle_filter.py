@@ -29,7 +29,6 @@ class ParticleFilter(ABC):
 
     default_particles: ClassVar[int]
     particle_axis: ClassVar[int] = 0
-    takes_gaps: ClassVar[bool] = False
 
     def __init__(self, record: Record, particles: int | None) -> None:
         self.record, self.updated = record, "filter" in record.idata.children
@@ -67,7 +66,7 @@ class ParticleFilter(ABC):
         if new is None:
             days, run = self.record.data.indexes["time"], self.fitted_days()
         else:
-            frame = new_days(self.record, new, missing=self.takes_gaps)
+            frame = new_days(self.record, new)
             days, run = frame.index, self._new_days(frame)
         values = np.array([value for value, _, _ in run])
         return xr.DataArray(values, {"time": days.to_numpy()}, name="log_predictive")
@@ -75,7 +74,7 @@ class ParticleFilter(ABC):
     def update(self, new: Data) -> xr.DataTree:
         """The fit's tree after the ``new`` days. It does not copy the earlier days."""
         sizes = self.record.idata["paths"].sizes
-        frame, draws = new_days(self.record, new, missing=self.takes_gaps), []
+        frame, draws = new_days(self.record, new), []
         for _, cloud, rng in self._new_days(frame):
             draws.append(self.draws(cloud, sizes["chain"] * sizes["draw"], rng))
         tree, old, whole = (

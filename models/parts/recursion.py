@@ -1,10 +1,14 @@
 """What a model gives whose covariance is a function of past returns."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
+from covzoo.data.errors import CovzooError
 from covzoo.kernels.compiled import Array, Floats
+from covzoo.models.parts.gaps import GapFilter, has_gaps
 
 
 class Recursion(ABC):
@@ -12,6 +16,7 @@ class Recursion(ABC):
 
     Returns ``y`` are C-ordered (time, asset), in the user's order and less their mean. A ``state``
     is a vector that holds all that the next day needs of the past. No method writes into either.
+    Returns that may have gaps go to the methods of :meth:`for_returns`.
     """
 
     @abstractmethod
@@ -37,6 +42,18 @@ class Recursion(ABC):
 
         The covariance is exact, or the mean over the paths of their conditional covariances.
         """
+
+    def with_gaps(self) -> GapFilter:
+        """The same law, with the same states, for returns with gaps."""
+        raise CovzooError("This model takes no missing returns. Drop those days or those series.")
+
+    def for_returns(self, y: Floats) -> Self | GapFilter:
+        """This recursion, or its slower twin if the returns have gaps."""
+        return self._twin if has_gaps(y) else self
+
+    @cached_property
+    def _twin(self) -> GapFilter:
+        return self.with_gaps()
 
     def advance(self, state: Floats, y: Floats) -> Floats:
         """The state after these days. Override it where that is cheaper than the densities."""
@@ -64,5 +81,5 @@ class Recursion(ABC):
                 if step - day > 8 and i + 1 < len(steps):
                     now, day = self.advance(now, np.array(path[day : step - 1])), step - 1
                 days = np.concatenate([path[day : step - 1], y[i : i + 1]])
-                densities[row, i] = self.filter(now, days)[0][-1]
+                densities[row, i] = self.for_returns(days).filter(now, days)[0][-1]
         return densities

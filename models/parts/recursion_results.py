@@ -97,7 +97,9 @@ class RecursionResults(Results):
             posterior = self.record.idata["posterior"].to_dataset()
             kept = posterior.isel(draw=self.kept_draws(paths))
             y = self.record.data["y"].to_numpy()
-            states = [r.advance(r.start(), _less(y, mean)) for r, mean in self._each(kept)]
+            states = [
+                r.for_returns(y).advance(r.start(), _less(y, mean)) for r, mean in self._each(kept)
+            ]
             self.record.idata["state"] = _state_group(kept, states)
             if self.means.varies:
                 self.record.idata.attrs["mean_varies"] = 1
@@ -180,14 +182,15 @@ class RecursionResults(Results):
         y = self.record.data["y"].to_numpy()
         draws = np.empty((_count(self.record), len(y), len(rows)))
         for sample, (recursion, mean, _) in enumerate(self.kept()):
-            draws[sample] = recursion.entries(_less(y, mean), rows, columns)
+            draws[sample] = recursion.for_returns(y).entries(_less(y, mean), rows, columns)
         return draws
 
     def path_mean(self, kind: Kind, rows: Array, columns: Array) -> Floats:
         y = self.record.data["y"].to_numpy()
         total = np.zeros((len(y), len(rows)))
         for recursion, mean, _ in self.kept():
-            total += entries_of(kind, partial(recursion.entries, _less(y, mean)), rows, columns)
+            entries = partial(recursion.for_returns(y).entries, _less(y, mean))
+            total += entries_of(kind, entries, rows, columns)
         return total / _count(self.record)
 
     def forecast(self, steps: int, draws: int, rng: np.random.Generator) -> Forecast:
@@ -226,7 +229,7 @@ class RecursionResults(Results):
         self.means.require_new_days()
         for recursion, mean, state in self.kept(None if new is None else days):
             before = recursion.start() if new is None else state
-            total = np.logaddexp(total, recursion.filter(before, _less(y, mean))[0])
+            total = np.logaddexp(total, recursion.for_returns(y).filter(before, _less(y, mean))[0])
         coords = {"time": days.index.to_numpy()}
         return xr.DataArray(total - np.log(_count(self.record)), coords, name="log_predictive")
 
@@ -271,7 +274,9 @@ class RecursionResults(Results):
     def update(self, new: Data) -> xr.DataTree:
         days = self.new_days(new)
         y = days.to_numpy()
-        states = [r.advance(state, _less(y, mean)) for r, mean, state in self.kept(days)]
+        states = [
+            r.for_returns(y).advance(state, _less(y, mean)) for r, mean, state in self.kept(days)
+        ]
         tree = with_new_days(self.record, days)
         tree["state"] = _state_group(self.record.idata["state"].to_dataset(), states)
         return tree

@@ -1,36 +1,16 @@
 """A recursion with an exact gradient, which is both a model's likelihood and its results."""
 
-import warnings
 from abc import abstractmethod
-from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
-from pytensor.graph.basic import Apply
-from pytensor.link.numba.dispatch.basic import (
-    generate_fallback_impl,
-    register_funcify_and_cache_key,
-)
 from scipy.special import digamma, gammaln
 
 from covzoo.data.errors import CovzooError
 from covzoo.kernels.compiled import Floats
 from covzoo.models.parts.compiled_law import CompiledLaw
-from covzoo.models.parts.compiled_op import CompiledLogp
+from covzoo.models.parts.compiled_op import ComposedLogp
 from covzoo.models.parts.recursion import Recursion
-
-
-class ComposedLogp(CompiledLogp):
-    """A likelihood that joins compiled kernels in Python, so that each is compiled only once."""
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return ComposedLogp, (self.kernel, self.gradients)
-
-
-@register_funcify_and_cache_key(ComposedLogp)
-def _through_python(op: ComposedLogp, node: Apply, **kwargs: Any) -> tuple[Callable, None]:
-    with warnings.catch_warnings(action="ignore"):
-        return generate_fallback_impl(op, node), None
 
 
 class RecursiveLaw(Recursion):
@@ -72,8 +52,10 @@ class RecursiveLaw(Recursion):
         """:meth:`gradient`, or ``-inf`` and zeros outside the model."""
         with np.errstate(all="ignore"):
             recursion = cls(*arguments)
-            if recursion.problem() is None and np.isfinite((found := recursion.gradient(y))[0]):
-                return found
+            if recursion.problem() is None:
+                found = recursion.for_returns(y).gradient(y)
+                if np.isfinite(found[0]):
+                    return found[: 2 + cls.differentiable]
         return -np.inf, *(np.zeros(np.shape(x)) for x in (y, *arguments[: cls.differentiable]))
 
     @classmethod

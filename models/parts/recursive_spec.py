@@ -17,6 +17,7 @@ from pytensor.tensor import TensorLike
 
 from covzoo.data.errors import CovzooError
 from covzoo.kernels.compiled import Floats
+from covzoo.kernels.incomplete import completed
 from covzoo.models.core.hooks import nested_codes
 from covzoo.models.core.priors import ModelWithPriors, Priors, check_priors
 from covzoo.models.core.spec import Spec
@@ -54,7 +55,8 @@ class RecursiveSpec(Spec):
 
         It runs inside a ``pm.Model`` with the dimensions ``asset`` and ``asset2``. The numbers are
         kept with the fit, and updates leave them as they are. In a subclass of a built-in model
-        the entries add to the model's own, and replace any of the same name.
+        the entries add to the model's own, and replace any of the same name. Gaps in ``returns``
+        are filled with draws, for this method alone, so that ``returns.cov()`` is definite.
         """
         return {}
 
@@ -107,7 +109,7 @@ class RecursiveSpec(Spec):
         if "asset2" not in pm.modelcontext(None).coords:
             pm.modelcontext(None).add_coord("asset2", data["asset"].to_numpy())
         with ModelWithPriors(self.priors) as model:
-            entries = self.parameters(data["y"].to_pandas().copy())
+            entries = self.parameters(_whole_returns(data))
         if not isinstance(entries, Mapping) or not all(str(k).isidentifier() for k in entries):
             raise CovzooError(
                 'parameters must return a dict such as {"a": pm.Beta("a", 2, 20), "S": S}, whose '
@@ -117,6 +119,12 @@ class RecursiveSpec(Spec):
             raise CovzooError(f"{name!r} is the name of {self._reserved[name]}. Choose another.")
         check_priors(self.priors, [*model.offered, *replace(self, priors=None).prior_names])
         return entries
+
+
+def _whole_returns(data: xr.Dataset) -> pd.DataFrame:
+    y = data["y"].to_numpy()
+    centre = np.nanmean(y, axis=0)
+    return data["y"].fillna(completed(y - centre) + centre).to_pandas()
 
 
 def with_own_numbers(spec: RecursiveSpec, data: xr.Dataset) -> xr.Dataset:

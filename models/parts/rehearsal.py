@@ -4,6 +4,7 @@ import numpy as np
 
 from covzoo.data.errors import CovzooError
 from covzoo.kernels.compiled import Array, Floats
+from covzoo.models.parts.gaps import has_gaps
 from covzoo.models.parts.program import Statement
 from covzoo.models.parts.recursive_law import is_definite
 from covzoo.models.parts.traced_law import Traced
@@ -15,7 +16,10 @@ def rehearse(
     statement: Statement, law: type[Traced], y: Floats, theta: Floats, *arguments: Array
 ) -> None:
     """Refuse a recursion that goes wrong on the first days of ``y``, at these parameters."""
-    recorded, y = law(theta, *arguments), np.nan_to_num(y[:_DAYS])
+    recorded = law(theta, *arguments)
+    if has_gaps(y):
+        recorded.with_gaps()  # It refuses a law that cannot take them.
+    y = np.nan_to_num(y[:_DAYS])
     with np.errstate(all="ignore"):
         seen = recorded.days(y, *recorded.law_names)
         if law.innovations is not None:

@@ -94,7 +94,7 @@ class RivalInference(RecursionInference):
         data = self.spec.prepare(pd.DataFrame(y, columns=list(graph.model.coords["asset"])))
         # Without these options, the names are free for a user's own variables.
         usual, own = (
-            {"nu": 8.0, "mu": y.mean(axis=0)},
+            {"nu": 8.0, "mu": np.nanmean(y, axis=0)},
             where(nu=self.spec.errors == "t", mu=self.spec.mean),
         )
         return {name: usual[name] for name in own} | self.initial(data)

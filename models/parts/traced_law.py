@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import cached_property, lru_cache, partial
 from hashlib import sha256
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -11,12 +11,14 @@ from covzoo.data.errors import CovzooError
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.packed import position, unpack
 from covzoo.kernels.packed_normal import quadratic_terms
-from covzoo.kernels.student_days import log_densities, reweigh
+from covzoo.kernels.student_days import reweigh
 from covzoo.kernels.tape import backwards, forwards, tape_adjoint, tape_days
 from covzoo.kernels.tape_compiler import MOST_ROWS, CompiledTape
+from covzoo.models.parts.gaps import Daily, GapFilter, has_gaps, student_terms
 from covzoo.models.parts.innovations import Innovations, Table
 from covzoo.models.parts.program import Program
 from covzoo.models.parts.recursive_law import RecursiveLaw
+from covzoo.models.parts.traced_gaps import recording_with_gaps
 
 Seen = dict[str, Floats]
 """Days' values of a program's ``named`` registers, each (path, time, ...) or (time, ...)."""
@@ -60,6 +62,19 @@ class Traced(RecursiveLaw):
         first = self.registers[self.program.first]
         return np.r_[first, 0.0] if self.rows.size else first
 
+    def for_returns(self, y: Floats) -> Self:
+        return self
+
+    def with_gaps(self, day: int = 0) -> GapFilter:
+        """From this day on, with states that lack the count of days."""
+        if self.innovations is not None:
+            raise CovzooError(
+                "With an innovation_law, the observed part of a day has no known density, so the "
+                "returns may have no gaps. Drop those days or series, or use degrees_of_freedom."
+            )
+        rows = (Daily(self.rows[day:]), self.rows[0]) if self.rows.size else (np.empty(0),) * 2
+        return GapFilter(recording_with_gaps(self.program)[0], self.theta, *rows)
+
     def days(self, y: Floats, *names: str, state: Floats | None = None) -> Seen:
         """These registers on each day, from the start unless there is a ``state``."""
         seen = self._run(self._checked(self.start() if state is None else state), y[None], names)[0]
@@ -67,11 +82,17 @@ class Traced(RecursiveLaw):
 
     def filter(self, state: Floats, y: Floats) -> tuple[Floats, Floats]:
         densities, states = [], self._checked(state)
+        if has_gaps(y):
+            first, day, count = self._split(states, len(y))
+            found, last = self.with_gaps(day).filter(first[0], y)
+            return found, np.r_[last, count[0]]
         for first in range(0, len(y), _PIECE):
             seen, states, _ = self._run(states, y[None, first : first + _PIECE], self._scored)
             nu, spread, x = (seen[name][0] for name in self._scored)
             if self.innovations is None:
-                densities.append(_student(nu, *self._terms(spread, x, False)[:2], self.size)[0])
+                densities.append(
+                    student_terms(nu, *self._terms(spread, x, False)[:2], self.size)[0]
+                )
             else:
                 own = self.innovations.densities(x, self.theta)
                 densities.append((own + np.log(np.abs(spread))).sum(axis=1))
@@ -103,11 +124,13 @@ class Traced(RecursiveLaw):
         return "location", "nu", "H" if "H" in self.program.named else "W"
 
     def gradient(self, y: Floats) -> tuple[Any, ...]:
+        if has_gaps(y):
+            return self.with_gaps().gradient(y)[:3]
         own, d_theta = self.program, np.zeros(len(self.theta))
         (nu, spread, x), adjoint = self._differentiable(y)
         if self.innovations is None:
             log_det, square, d_spread, d_x = self._terms(spread, x, True)
-            densities, weight, d_nu = _student(nu, log_det, square, self.size)
+            densities, weight, d_nu = student_terms(nu, log_det, square, self.size)
             logp = densities.sum()
             if "H" not in own.named:
                 d_x *= weight[:, None]
@@ -193,25 +216,34 @@ class Traced(RecursiveLaw):
             )
         return state[None]
 
+    def _split(self, states: Floats, length: int) -> tuple[Floats, int, Floats]:
+        """The program's part of these states, their day, and their counts ``length`` days on."""
+        first, count = np.hsplit(states, [len(self.program.outputs)])
+        day = int(count[0, 0]) if self.rows.size else 0
+        if self.rows.size and day + length > len(self.rows):
+            raise CovzooError(
+                f"What varies in time has {len(self.rows)} rows, but {day + length} are needed. "
+                "Give a row for every day to come."
+            )
+        return first, day, count + length
+
     def _run(
         self, states: Floats, y: Floats, names: tuple[str, ...]
     ) -> tuple[Seen, Floats, tuple[Floats, Floats, Array]]:
         """What was seen on ``y`` (path, time, asset), the last states, and the adjoint's inputs."""
         (paths, length, _), named = y.shape, self.program.named
-        first, days, count = states[:, : len(self.program.outputs)], y, np.empty((paths, 0))
+        (first, day, count), days = self._split(states, length), y
         if self.rows.size:
-            count = states[:, -1:] + length
-            if (end := int(count[0, 0])) > len(self.rows):
-                raise CovzooError(
-                    f"What varies in time has {len(self.rows)} rows, but {end} are needed. Give a "
-                    "row for every day to come."
-                )
-            days = np.concatenate(
-                [y, np.tile(self.rows[end - length : end], (paths, 1, 1))], axis=2
-            )
+            rows = np.tile(self.rows[day : day + length], (paths, 1, 1))
+            days = np.concatenate([y, rows], axis=2)
         watched = np.concatenate([np.zeros(0, np.uint32), *(named[name].ravel() for name in names)])
         first, days = np.array(first, order="C"), np.array(days, order="C")
-        values, every = tape_days(*self._tape, first, days, watched)
+        if paths == 1 and has_gaps(y):
+            wanted = recording_with_gaps(self.program)[1][watched]
+            kept, last = self.with_gaps(day).run(first[0], y[0], wanted)[2:]
+            values, every = kept[None], last[None, None]
+        else:
+            values, every = tape_days(*self._tape, first, days, watched)
         seen, end = {}, 0
         for name in names:
             begin, end = end, end + named[name].size
@@ -229,14 +261,3 @@ def _compiled(program: Program, names: tuple[str, ...]) -> CompiledTape:
 def traced(base: type[Traced], program: Program, innovations: Innovations | None) -> type[Traced]:
     """The law of a program. Equal programs have one law, so their graphs compare as equal."""
     return type("Traced", (base,), {"program": program, "innovations": innovations})
-
-
-def _student(nu: Floats, log_det: Floats, square: Floats, size: int) -> tuple[Floats, ...]:
-    """Each day's log density, minus twice its derivative in ``square``, and that in ``nu``."""
-    if (nu == np.inf).all():
-        normal = -0.5 * (size * np.log(2 * np.pi) + log_det + square)
-        return normal, np.ones(len(nu)), np.zeros(len(nu))
-    nu = np.where(nu > 2, nu, np.nan)
-    weight = (nu + size) / (nu - 2 + square)
-    density, slope = log_densities(nu, log_det + size * np.log(nu - 2), square / (nu - 2), size)
-    return density, weight, slope + (weight * square - size) / (2 * (nu - 2))

@@ -13,16 +13,20 @@ from covzoo.kernels.garch import (
     standardise,
     standardise_adjoint,
 )
-from covzoo.kernels.packed import position, unpack
+from covzoo.kernels.packed import diagonal, triangle, unpack
 from covzoo.kernels.packed_normal import quadratic_terms
 from covzoo.kernels.rivals.factor_garch import factor_adjoint, factor_filter, factor_simulate
 from covzoo.kernels.vech import vech_adjoint, vech_simulate
 from covzoo.models.parts.covariance_laws import Constant, Vech, pieces
+from covzoo.models.parts.gaps import Day, GapFilter, garch_step
+from covzoo.models.parts.program import Numbers
 from covzoo.models.parts.recursive_law import RecursiveLaw, is_definite
 
 
 def backcast(y: Floats) -> Floats:
     """Each series' variance before the data: its first 75 squares, at weights falling by 6 %."""
+    if np.isnan(y).any():
+        return np.concatenate([backcast(own[~np.isnan(own), None]) for own in y.T])
     weights = 0.94 ** np.arange(min(len(y), 75))
     return weights @ np.square(y[: len(weights)]) / weights.sum()
 
@@ -75,6 +79,17 @@ class ConstantCorrelation(GarchLaw):
             return "R must be a positive definite correlation matrix"
         return super().problem()
 
+    def with_gaps(self) -> GapFilter:
+        return GapFilter.of(self._day, self.nu, *self.garch, self.inner.H, self.before)
+
+    @staticmethod
+    def _day(day: Day, *arguments: Numbers) -> list[Numbers]:
+        nu, omega, alpha, beta, R, before = arguments
+        [h] = day.state(omega + (alpha + beta) * before)
+        z, unseen = day.observe(R[triangle(len(h))], nu, np.sqrt(h))
+        squares = h * (z * z + unseen[diagonal(len(h))])
+        return [garch_step((omega, alpha, beta), h, squares, day.missing, before)]
+
     def filter(self, state: Floats, y: Floats) -> tuple[Floats, Floats]:
         z, h, _ = standardise(y, *self.garch, state)
         return self.inner.filter(state, z)[0] - np.log(h[:-1]).sum(axis=1) / 2, h[-1].copy()
@@ -115,9 +130,9 @@ class DynamicCorrelation(GarchLaw):
         before: Floats,
     ) -> None:
         super().__init__(nu, omega, alpha, beta, before)
-        self.a, self.b, ones = a, b, np.ones(target.shape)
+        self.a, self.b, self.target, ones = float(a), float(b), target, np.ones(target.shape)
         self.Q = Vech(nu, (1 - a - b) * target, a * ones, b * ones, target)
-        self.diagonal = position(np.arange(self.size), np.arange(self.size))
+        self.diagonal = diagonal(self.size)
 
     def problem(self) -> str | None:
         if not (self.a >= 0 and self.b >= 0 and self.a + self.b <= 1 + 1e-15 and self.a < 1):
@@ -126,6 +141,24 @@ class DynamicCorrelation(GarchLaw):
 
     def start(self) -> Floats:
         return np.r_[self.first, self.Q.first]
+
+    def with_gaps(self) -> GapFilter:
+        arguments = self.nu, *self.garch, self.a, self.b, self.target, self.before
+        return GapFilter.of(self._day, *arguments)
+
+    @staticmethod
+    def _day(day: Day, *arguments: Numbers) -> list[Numbers]:
+        nu, omega, alpha, beta, a, b, target, before = arguments
+        (rows, columns), own = triangle(len(target)), diagonal(len(target))
+        h, Q = day.state(omega + (alpha + beta) * before, target[rows, columns])
+        unit = 1 / np.sqrt(Q[own])
+        z, unseen = day.observe(Q * unit[rows] * unit[columns], nu, np.sqrt(h))
+        square = z[rows] * z[columns] + unseen
+        following = (1 - a - b) * target[rows, columns] + a * square + b * Q
+        return [
+            garch_step((omega, alpha, beta), h, h * square[own], day.missing, before),
+            following,
+        ]
 
     def filter(self, state: Floats, y: Floats) -> tuple[Floats, Floats]:
         z, h, _ = standardise(y, *self.garch, state[: self.size])
@@ -154,11 +187,11 @@ class DynamicCorrelation(GarchLaw):
         z, h, jacobian = standardise(y, *self.garch, self.first)
         Q = self.Q.paths(self.Q.first, z)[0]
         # z has the correlation of Q, so z times the root of Q's diagonal has the covariance Q.
-        diagonal = Q[:-1].take(self.diagonal, axis=1)
-        root = np.sqrt(diagonal)
+        variances = Q[:-1].take(self.diagonal, axis=1)
+        root = np.sqrt(variances)
         log_det, square, d_Q, d_z = quadratic_terms(Q, z * root, self.nu, True)
         d_z *= root
-        d_Q[:, self.diagonal] += 0.5 * (1 + d_z * z) / diagonal
+        d_Q[:, self.diagonal] += 0.5 * (1 + d_z * z) / variances
         d_C, d_A, d_B, _ = vech_adjoint(z, self.Q.A, self.Q.B, Q, d_Q, d_z)
         d_y, d_garch = self.through_variances(y, h, d_z)
         logp = self.density(log_det, square, self.size).sum() + np.log(root).sum() + jacobian
@@ -192,6 +225,17 @@ class Orthogonal(GarchLaw):
         self.log_det = np.linalg.slogdet(loadings)[1]
         self.components = ConstantCorrelation(nu, omega, alpha, beta, np.eye(self.size), before)
 
+    def with_gaps(self) -> GapFilter:
+        scale = np.exp(self.log_det / self.size)
+        arguments = self.nu, *self.garch, self.weights.T * scale, scale, self.before
+        return GapFilter.of(self._day, *arguments)
+
+    @staticmethod
+    def _day(day: Day, *arguments: Numbers) -> list[Numbers]:
+        nu, omega, alpha, beta, weights, scale, before = arguments
+        [h] = day.state(omega + (alpha + beta) * before)
+        return [omega + alpha * day.observe_independent(weights, h, nu, scale)[1] + beta * h]
+
     def filter(self, state: Floats, y: Floats) -> tuple[Floats, Floats]:
         densities, state = self.components.filter(state, y @ self.weights)
         return densities - self.log_det, state
@@ -222,6 +266,20 @@ class Factors(GarchLaw):
         super().__init__(nu, omega, alpha, beta, before)
         self.B, self.assets = B, len(B)
         self.loadings = np.c_[np.eye(len(B)), B]
+
+    def with_gaps(self) -> GapFilter:
+        return GapFilter.of(self._day, self.nu, *self.garch, self.B, self.before)
+
+    @staticmethod
+    def _day(day: Day, *arguments: Numbers) -> list[Numbers]:
+        """The factors are further series, which are never observed."""
+        nu, omega, alpha, beta, B, before = arguments
+        [h], identity = day.state(omega + (alpha + beta) * before), np.eye(len(before))
+        loadings = np.vstack([-B, identity[len(B) :, len(B) :]])
+        weights = np.hstack([identity[:, : len(B)], loadings])
+        squares = day.observe_independent(weights, h, nu)[1]
+        missing = np.where(np.arange(len(h)) < len(B), day.missing, 0.0)
+        return [garch_step((omega, alpha, beta), h, squares, missing, before)]
 
     def _run(self, state: Floats, y: Floats) -> tuple[Floats, ...]:
         h, P, shocks, moments, log_det = factor_filter(y, self.B, *self.garch, state)

@@ -10,11 +10,13 @@ import xarray as xr
 from covzoo.data.errors import CovzooError, whole_number
 from covzoo.kernels.compiled import Array
 from covzoo.kernels.garch import GARCH
+from covzoo.kernels.incomplete import completed
 from covzoo.models.core.check import Check
 from covzoo.models.core.options import Data
 from covzoo.models.core.record import Record
 from covzoo.models.core.results import Results
 from covzoo.models.inference.base import Inference
+from covzoo.models.parts.gaps import has_gaps
 from covzoo.models.parts.garch_priors import garch_parameters, garch_start
 from covzoo.models.parts.moments import principal_components, residuals
 from covzoo.models.parts.rival import Rival, RivalInference, RivalResults, observe
@@ -66,7 +68,7 @@ class OrthogonalGARCH(Rival):
         if (count := self.components or size) > size:
             raise CovzooError(f"{size} assets have {size} components, not {count}. Ask for fewer.")
         loadings, variances = principal_components(dataset["moment"].to_numpy())
-        before = backcast(residuals(dataset) @ np.linalg.inv(loadings).T)
+        before = backcast(completed(residuals(dataset)) @ np.linalg.inv(loadings).T)
         numbers = np.arange(1, size + 1)
         return dataset.assign_coords(axis=numbers, component=numbers[:count]).assign(
             loadings=(("asset", "axis"), loadings),
@@ -103,6 +105,8 @@ class ComponentInference(RivalInference):
     def blocks(self, graph: Graph) -> Mapping[str, Array] | None:
         # With normal errors and nothing that joins them, each component is a model of its own.
         if set(graph.terms) != {*GARCH, "y"} or self.spec.errors == "t" or self.spec.priors:
+            return None
+        if has_gaps(graph.read(graph.default_point)["y"]):  # Gaps join them too.
             return None
         return dict.fromkeys(GARCH, np.arange(len(graph.model.coords["component"])))
 

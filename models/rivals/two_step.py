@@ -2,6 +2,7 @@
 
 Each estimate's error is written as a sum of daily influences. Those of the second step include
 what it inherits from the first, and their sum of squares is the sandwich variance.
+The first step takes each series on its own days, with any holes closed up.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -13,8 +14,9 @@ from scipy.special import expit, logit
 
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.correlation import correlation
-from covzoo.kernels.garch import GARCH, standardise
+from covzoo.kernels.garch import GARCH
 from covzoo.kernels.garch_regression import Regression, fit_row
+from covzoo.kernels.incomplete import second_moment, standardise_with_gaps
 from covzoo.models.inference.convergence import ON_BOUNDARY
 from covzoo.models.inference.optimise import Optimum, covariance_root, maximise
 from covzoo.models.inference.point_estimate import assess
@@ -37,7 +39,7 @@ def first_step(data: xr.Dataset, mean: bool) -> xr.Dataset:
         vectors.append([np.log(omega), logit(alpha), logit(beta / (1 - alpha)), *fit.coefficients])
     data = data.assign(first_step=(("asset", "first_step_coordinate"), np.array(vectors)))
     z = _standardised(data)
-    return data.assign(residual_moment=(MATRIX, z.T @ z / len(z)))
+    return data.assign(residual_moment=(MATRIX, second_moment(z)))
 
 
 def margins(data: xr.Dataset) -> dict[str, Floats]:
@@ -57,11 +59,13 @@ def two_step_estimate(
     """Estimates, standard errors and any problem. ``names`` are the second step's parameters."""
     values, units = margins(data), _units(data)
     first, influences, problems = list(values), [], []
+    seen = data["y"].notnull().to_numpy()
     for i, series in enumerate(_unit_series(data, "mu" in values)):
         optimum = maximise(partial(_margin_objective, series), data["first_step"].to_numpy()[i])
         scores = _differences(partial(_margin_densities, series), optimum.vector)
         influence, problem = _influence(first, optimum, scores, True)
-        influences.append(influence * units[i])
+        influences.append(np.zeros((len(seen), len(first))))
+        influences[i][seen[:, i]] = influence * units[i]
         problems += [f"Variance of {data.indexes['asset'][i]}: {problem}"] if problem else []
     inherited = np.array(influences).transpose(2, 0, 1)  # (parameter, asset, time)
     errors = dict(zip(first, np.linalg.norm(inherited, axis=2), strict=True))
@@ -115,7 +119,7 @@ class _SecondStep:
 
     def _gradients(self, vector: Floats) -> tuple[float, Floats, Floats]:
         if (key := vector.tobytes()) not in self.seen:
-            found = self._at(vector).gradient(self.y)
+            found = self._at(vector).for_returns(self.y).gradient(self.y)
             own = np.array([found[_SLOT[name]] for name in self.names])
             rest = [-found[1].sum(axis=0) if n == "mu" else found[_SLOT[n]] for n in self.first]
             self.seen[key] = found[0], own @ _natural(self.names, vector)[1], np.concatenate(rest)
@@ -131,7 +135,7 @@ class _SecondStep:
 
     def densities(self, vector: Floats) -> Floats:
         recursion = self._at(vector)
-        return recursion.filter(recursion.start(), self.y)[0]
+        return recursion.for_returns(self.y).filter(recursion.start(), self.y)[0]
 
 
 def _natural(names: Sequence[str], vector: Floats) -> tuple[Floats, Floats]:
@@ -153,8 +157,10 @@ def _unit_series(data: xr.Dataset, mean: bool) -> list[Regression]:
     """Each centred series at unit variance, on a constant if there is a ``mean``."""
     variance = data["variance"].to_numpy()
     z, before = residuals(data) / np.sqrt(variance), data["before"].to_numpy() / variance
-    constant = np.ones((len(z), 1 if mean else 0))
-    return [Regression(z[:, i], constant, before[i], backcast=True) for i in range(len(before))]
+    return [
+        Regression(own[seen], np.ones((seen.sum(), 1 if mean else 0)), start, backcast=True)
+        for own, seen, start in zip(z.T, ~np.isnan(z.T), before, strict=True)
+    ]
 
 
 def _units(data: xr.Dataset) -> Floats:
@@ -178,7 +184,7 @@ def _standardised(data: xr.Dataset) -> Floats:
     e = np.subtract(data["y"].to_numpy(), values.get("mu", 0.0), order="C")
     omega, alpha, beta = (values[name] for name in GARCH)
     first = omega + (alpha + beta) * data["before"].to_numpy()
-    return standardise(e, omega, alpha, beta, first)[0]
+    return standardise_with_gaps(e, omega, alpha, beta, first, level=data["before"].to_numpy())[0]
 
 
 def _differences(function: Callable[[Floats], Floats], vector: Floats) -> Floats:
@@ -201,8 +207,10 @@ def _influence(
 
 def _correlation(z: Floats) -> tuple[Floats, Floats]:
     """The residuals' correlation and its errors. To first order it inherits none."""
-    R, z = correlation(z.T @ z), z / np.sqrt(np.mean(z**2, axis=0))
+    R, seen = correlation(second_moment(z)), (~np.isnan(z)).astype(float)
+    z = np.nan_to_num(z / np.sqrt(np.nanmean(z**2, axis=0)))
     # A day's influence is (z_i z_j - R_ij (z_i^2 + z_j^2) / 2) / days.
-    squares, cubes, fourth = (z**2).T @ z**2, (z**3).T @ z, (z**4).sum(axis=0)
-    total = squares - R * (cubes + cubes.T) + R**2 * (fourth + fourth[:, None] + 2 * squares) / 4
-    return R, np.sqrt(np.maximum(total, 0) * (1 - np.eye(len(R)))) / len(z)
+    squares, cubes, fourth = (z**2).T @ z**2, (z**3).T @ z, (z**4).T @ seen
+    total = squares - R * (cubes + cubes.T) + R**2 * (fourth + fourth.T + 2 * squares) / 4
+    shared = np.where(seen.T @ seen > 0, seen.T @ seen, np.nan)
+    return R, np.sqrt(np.maximum(total, 0) * (1 - np.eye(len(R)))) / shared

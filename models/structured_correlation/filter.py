@@ -8,7 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from covzoo.kernels.compiled import Floats
-from covzoo.kernels.garch import GARCH, standardise
+from covzoo.kernels.garch import GARCH
+from covzoo.kernels.incomplete import standardise_with_gaps
 from covzoo.kernels.resampling import mean_weight, systematic
 from covzoo.kernels.structured_correlation.correlations import DailyCorrelation
 from covzoo.models.core.record import Record
@@ -19,6 +20,7 @@ from covzoo.models.parts.particle_filter import (
     spread,
 )
 from covzoo.models.parts.recursion_results import RecursionResults
+from covzoo.models.structured_correlation.gaps import observed_density
 
 Evaluator = Callable[[Mapping[str, Any], Floats], DailyCorrelation]
 
@@ -41,6 +43,7 @@ class DriftFilter(ParticleFilter):
         self.values = {name: np.array(self.record.draws(name).mean(axis=0)) for name in names}
         omega, alpha, beta = (self.values[name] for name in GARCH)
         self.garch, self.mean = (omega, alpha, beta), results.recursion(self.values)[1]
+        self.first = np.array(self.record.data["variance"])
         # A draw's drift makes up for how far its parameters are from the means.
         levels = self.record.draws("drift", "paths").mean(axis=1)
         self.offsets = levels - levels.mean(axis=0)
@@ -52,24 +55,25 @@ class DriftFilter(ParticleFilter):
     def start(self, rng: np.random.Generator) -> Floats:
         sd = self.values["sigma"] / np.sqrt(1 - self.values["phi"] ** 2)
         drift = sd * rng.standard_normal((self.particles, self.drivers))
-        return _cloud(drift, self.record.data["variance"].to_numpy())
+        return _cloud(drift, self.first)
 
     def after_fit(self) -> Floats:
-        data = self.record.data
         x = np.subtract(self.returns(), self.mean, order="C")
-        variances = standardise(x, *self.garch, np.array(data["variance"]))[1][-1]
+        variances = standardise_with_gaps(x, *self.garch, self.first, level=self.first)[1][-1]
         return _cloud(self.record.draws("drift", "paths")[:, -1] - self.offsets, variances)
 
     def step(self, cloud: Floats, y: Floats, rng: np.random.Generator) -> tuple[float, Floats]:
         drift, variances = cloud[:, : self.drivers], np.array(cloud[0, self.drivers :])
         drift = self.values["phi"] * drift + self.values["sigma"] * rng.standard_normal(drift.shape)
-        z, h, _ = standardise((y - self.mean)[None], *self.garch, variances)
-        weights = self.evaluator(self.values, drift).log_density(z)
+        z, h = standardise_with_gaps(
+            (y - self.mean)[None], *self.garch, variances, level=self.first
+        )
+        weights = observed_density(self.evaluator(self.values, drift), z, h[:1])
         density, chances = mean_weight(np.where(np.isnan(weights), -np.inf, weights))
         # In order, systematic resampling keeps the first driver's quantiles.
         order = np.argsort(drift[:, 0])
         kept = order[systematic(chances[order], rng.random(), len(drift))]
-        return density - np.log(variances).sum() / 2, _cloud(drift[kept], h[-1])
+        return density, _cloud(drift[kept], h[-1])
 
     def draws(self, cloud: Floats, count: int, rng: np.random.Generator) -> Floats:
         return spread(cloud[:, : self.drivers], count, rng) + self.offsets

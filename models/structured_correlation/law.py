@@ -24,6 +24,7 @@ from covzoo.kernels.structured_correlation.correlations import (
 )
 from covzoo.models.parts.compiled_law import CompiledLaw
 from covzoo.models.parts.compiled_op import CompiledLogp
+from covzoo.models.structured_correlation.gaps import chain_gaps, factored_gaps, scaled_gaps
 from covzoo.models.structured_correlation.spectrum import Spectrum, extreme_eigenvalues
 from covzoo.samplers.numpy_function import NumpyFunction
 
@@ -50,11 +51,13 @@ def _draw(
 
 
 LAWS: dict[type[DailyCorrelation], CompiledLaw] = {
-    form: CompiledLaw("CorrelatedGARCH", CompiledLogp(logp, gradients), partial(_draw, form))
-    for form, logp, gradients in (
-        (Scaled, scaled_logp, 6),
-        (Chain, chain_logp, 5),
-        (Factored, factored_logp, 6),
+    form: CompiledLaw(
+        "CorrelatedGARCH", CompiledLogp(logp, gradients), partial(_draw, form), gaps=gaps
+    )
+    for form, logp, gradients, gaps in (
+        (Scaled, scaled_logp, 6, scaled_gaps),
+        (Chain, chain_logp, 5, chain_gaps),
+        (Factored, factored_logp, 6, factored_gaps),
     )
 }
 

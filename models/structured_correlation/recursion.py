@@ -8,9 +8,11 @@ import numpy as np
 
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.correlation import with_variances
-from covzoo.kernels.garch import garch_expected, garch_simulate, standardise
+from covzoo.kernels.garch import garch_expected, garch_simulate
+from covzoo.kernels.incomplete import completed, standardise_with_gaps
 from covzoo.kernels.structured_correlation.correlations import DailyCorrelation
 from covzoo.models.parts.recursion import Recursion
+from covzoo.models.structured_correlation.gaps import observed_density
 from covzoo.models.structured_correlation.law import (
     Correlations,
     evaluator,
@@ -32,18 +34,21 @@ class CorrelationRecursion(Recursion):
         self.path = path
         return self
 
+    def for_returns(self, y: Floats) -> Self:
+        return self
+
     def start(self) -> Floats:
         return np.array(self.first)
 
     def advance(self, state: Floats, y: Floats) -> Floats:
-        return standardise(y, *self.garch, state)[1][-1]
+        return self._standardised(y, state)[1][-1]
 
     def filter(self, state: Floats, y: Floats) -> tuple[Floats, Floats]:
-        z, h, _ = standardise(y, *self.garch, state)
-        return self._fitted().log_density(z) - np.log(h[:-1]).sum(axis=1) / 2, h[-1]
+        z, h = self._standardised(y, state)
+        return observed_density(self._fitted(), z, h[:-1]), h[-1]
 
     def entries(self, y: Floats, rows: Array, columns: Array) -> Floats:
-        sd = np.sqrt(standardise(y, *self.garch, self.start())[1][:-1])
+        sd = np.sqrt(self._standardised(y, self.start())[1][:-1])
         if np.array_equal(rows, columns):
             return np.square(sd[:, rows])
         return self._fitted().entries(rows, columns) * sd[:, rows] * sd[:, columns]
@@ -51,8 +56,11 @@ class CorrelationRecursion(Recursion):
     def beside_sample(self, y: Floats) -> tuple[Floats, Floats]:
         """The correlations of the standardised returns, and the model's mean over the days."""
         ones = np.ones((1 if self.path is None else len(y), y.shape[1]))
-        z = standardise(y, *self.garch, self.start())[0]
-        return np.atleast_2d(np.corrcoef(z.T)), self._fitted().total(ones) / len(ones)
+        z = self._standardised(y, self.start())[0]
+        return np.atleast_2d(np.corrcoef(completed(z).T)), self._fitted().total(ones) / len(ones)
+
+    def _standardised(self, y: Floats, state: Floats) -> tuple[Floats, Floats]:
+        return standardise_with_gaps(y, *self.garch, state, level=self.first)
 
     def _fitted(self) -> DailyCorrelation:
         return self.matrices(np.zeros((1, 0)) if self.path is None else self.path)
@@ -76,7 +84,7 @@ class CorrelationRecursion(Recursion):
         for step, (matrices, h, _) in enumerate(self._future(state, paths, steps[-1], rng), 1):
             if step in wanted:
                 z = wanted[step] / np.sqrt(h)
-                densities.append(matrices.log_density(z) - np.log(h).sum(axis=1) / 2)
+                densities.append(observed_density(matrices, z, h))
         return np.transpose(densities)
 
     def _future(

@@ -11,8 +11,8 @@ from threadpoolctl import threadpool_limits
 
 from covzoo.data.errors import CovzooError
 from covzoo.kernels.compiled import Floats
-from covzoo.kernels.garch import standardise
-from covzoo.kernels.garch_regression import fit_row, inside
+from covzoo.kernels.garch_regression import inside
+from covzoo.kernels.incomplete import completed, own_garch, standardise_with_gaps
 from covzoo.models.core.daily import check_daily_terms
 from covzoo.models.inference.base import Task
 from covzoo.models.inference.likelihood import LikelihoodInference
@@ -57,11 +57,17 @@ class CorrelationInference(LikelihoodInference):
             return {}
         values = graph.read(graph.default_point)
         structure, y = self.correlations(values["position"]), np.array(values["y"])
-        x = y - y.mean(axis=0) if self.mean else y
-        variance = np.mean(x * x, axis=0)
-        start = inside(np.transpose([fit_row(column, x[:, :0]).garch for column in x.T]), variance)
-        z = standardise(x, start["omega"], start["alpha"], start["beta"], variance)[0]
-        return start | structure.start(z) | ({"mu": y.mean(axis=0)} if self.mean else {})
+        x = y - np.nanmean(y, axis=0) if self.mean else y
+        variance = np.nanmean(x * x, axis=0)
+        start = inside(own_garch(x), variance)
+        z = standardise_with_gaps(
+            x, start["omega"], start["alpha"], start["beta"], variance, level=variance
+        )[0]
+        return (
+            start
+            | structure.start(completed(z))
+            | ({"mu": np.nanmean(y, axis=0)} if self.mean else {})
+        )
 
     def _without_drift(self, density: FlatDensity) -> tuple[Floats, Floats]:
         """The mode with every shock at zero, and a root of the parameters' covariance there."""

@@ -8,7 +8,7 @@ import xarray as xr
 
 from covzoo.kernels.compiled import Floats
 from covzoo.models.core.check import Check
-from covzoo.models.parts.sequential.filter import Days, Filter
+from covzoo.models.parts.sequential.filter import Days, Filter, PartialDays
 from covzoo.models.parts.sequential.results import forecasts_in_pieces
 
 GRID = (0.7, 0.75, 0.8, 0.85, 0.9, 0.95, 0.98)
@@ -20,12 +20,13 @@ def criteria_at(
     """The criteria at one discount. The forecasts are those of ``online``, if it is given."""
     y, mean = data["y"].to_numpy(), data["mean"].to_numpy()
     days = model.run(y)
+    filled = days.filled(y)
     if online is None:
         density = days.log_density()
-        risks = [_risks(c, y[at], mean, target) for at, _, c in forecasts_in_pieces(model, y)]
+        risks = [_risks(c, filled[at], mean, target) for at, _, c in forecasts_in_pieces(model, y)]
     else:
         density = online["log_predictive"].to_numpy()
-        risks = [_risks(online["covariance"].to_numpy(), y, mean, target)]
+        risks = [_risks(online["covariance"].to_numpy(), filled, mean, target)]
     forecast, realised = np.concatenate(risks)[days.seen].mean(axis=0)
     return {
         "log_predictive": density,
@@ -112,7 +113,7 @@ def _risks(covariance: Floats, y: Floats, mean: Floats, target: float | None) ->
 
 def _log_posterior(model: Filter, k: float, days: Days) -> float:
     """Equation 19 as printed, at the posterior means. Only order 1 without Lambda has one."""
-    if (B := model.scale.linear_map(1.0)) is None:
+    if (B := model.scale.linear_map(1.0)) is None or isinstance(days, PartialDays):
         return np.nan
     p, n = len(B), float(model.start["n"])
     A, first = np.linalg.inv(B).T / np.sqrt(k), model.scale.matrix(model.start["root"])

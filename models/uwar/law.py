@@ -1,5 +1,6 @@
 """The kernels that stand in for the recursion that model.py states."""
 
+from inspect import unwrap
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,15 @@ from covzoo.kernels.uwar.filter import (
 )
 from covzoo.models.parts.compiled_law import CompiledLaw
 from covzoo.models.parts.compiled_op import CompiledLogp
-from covzoo.models.parts.program import Parameters
+from covzoo.models.parts.gaps import Day, GapFilter
+from covzoo.models.parts.program import Numbers, Parameters
 from covzoo.models.parts.recursive_spec import Shortcut
+from covzoo.models.parts.sequential.day import (
+    autoregressive_evolution,
+    diagonal_evolution,
+    filter_day,
+    packed,
+)
 from covzoo.models.parts.sequential.filter import Filter
 from covzoo.models.parts.sequential.halves import (
     AutoregressiveScale,
@@ -47,8 +55,29 @@ def uwar_general(
     return Filter(delta, scale, ConstantMean(np.zeros(p)), start)
 
 
-UWAR_DIAGONAL = filter_law("UWAR", CompiledLogp(uwar_diagonal_logp, 3), uwar_diagonal)
-UWAR_GENERAL = filter_law("UWAR", CompiledLogp(uwar_logp, 3), uwar_general)
+def _with_gaps(A: Floats, delta: float, *rest: Any) -> GapFilter:
+    check_uwar_discount(delta)
+    return GapFilter.of(_day, A, delta, *rest)
+
+
+def _day(
+    day: Day, A: Numbers, delta: Numbers, rule: int, root: Numbers, *rest: Numbers
+) -> list[Numbers]:
+    """The arguments are those of either filter above."""
+    k = unwrap(evolution_constant)(delta, len(root), rule)[0]
+    weight = unwrap(first_weight)(delta, len(root), rule)
+    if A.ndim == 1:
+        evolve, first = diagonal_evolution(1 / A, 1 / k), [root.T @ root]
+    else:
+        evolve, first = (
+            autoregressive_evolution(A, k, *rest),
+            [np.linalg.inv(root @ root.T)] * len(A),
+        )
+    return filter_day(day, delta, evolve, 1 / (1 - delta), [weight * packed(C) for C in first])
+
+
+UWAR_DIAGONAL = filter_law("UWAR", CompiledLogp(uwar_diagonal_logp, 3), uwar_diagonal, _with_gaps)
+UWAR_GENERAL = filter_law("UWAR", CompiledLogp(uwar_logp, 3), uwar_general, _with_gaps)
 
 
 def _law(spec: Any, p: Parameters) -> tuple[CompiledLaw, tuple[Any, ...]]:

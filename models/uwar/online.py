@@ -44,7 +44,7 @@ def daily_modes(graph: Graph, start: Point, data: xr.Dataset) -> xr.Dataset:
     newton = _Newton(density, density.vector(start))
     current, rows = parameters_at(newton.vector), []
     # Under a vague prior the first days have no mode: until then the starting values stand.
-    seen = np.cumsum(~np.isnan(y[:, 0]))
+    seen = np.cumsum(~np.isnan(y).all(axis=1))
     fewest = min(max(_FEWEST_DAYS, 2 * len(newton.vector)), seen[-1])
     for t in range(len(y)):
         recursion, centre = law(current)

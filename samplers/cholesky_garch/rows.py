@@ -12,6 +12,7 @@ from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.garch import GARCH, garch_logp, garch_variances, series_logp
 from covzoo.kernels.garch_regression import inside
 from covzoo.kernels.garps import Garps, garch_series
+from covzoo.kernels.incomplete import completed
 from covzoo.samplers.graph import Graph, Values
 from covzoo.samplers.numpy_function import NumpyFunction
 from covzoo.samplers.step import Changes
@@ -112,8 +113,9 @@ class Rows:
     def estimate(self) -> Changes:
         """Values near the likelihood's maximum, whatever the priors."""
         values = self.centre
-        start = {self.level: np.mean(values["y"], axis=0)} if self.level else {}
-        z, first = self.returns(values.replace(start)), np.array(values["first_variance"])
+        start = {self.level: np.nanmean(values["y"], axis=0)} if self.level else {}
+        x = completed(self.centred(values.replace(start)))
+        z, first = standardised(x, self.outer(values))[0], np.array(values["first_variance"])
         with threadpool_limits(1):
             garp, lam, garch = estimate(self.garps, z, first, self.series)
         garch = garch[:, self.series]

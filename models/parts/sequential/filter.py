@@ -1,12 +1,16 @@
 """The recursion of one-step Student-t forecasts that defines UWAR and the matrix DLM."""
 
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 
 from covzoo.data.errors import CovzooError, warn
 from covzoo.kernels.compiled import Array, Floats
+from covzoo.kernels.packed import diagonal, position, triangle, unpack
 from covzoo.kernels.student_days import log_densities, schedule
+from covzoo.models.parts.gaps import GapFilter, has_partial_days
+from covzoo.models.parts.sequential.day import by_day, resumed_day
 from covzoo.models.parts.sequential.halves import (
     AutoregressiveScale,
     ConstantMean,
@@ -62,6 +66,10 @@ class Days:
         p = self.scaled.shape[1]
         return log_densities(self.dof, self.log_det + p * np.log(self.Q), self.distance, p)[0]
 
+    def filled(self, y: Floats) -> Floats:
+        """These returns, with each gap of a partly observed day at its conditional mean."""
+        return np.where(np.isnan(y), self.mean + self.scaled * np.sqrt(self.Q)[:, None], y)
+
     def covariance(self) -> Floats:
         """Each day's forecast covariance (day, asset, asset2), if every entry was kept."""
         p = self.scaled.shape[1]
@@ -71,6 +79,28 @@ class Days:
         """The same entries of each day's posterior S."""
         scaled = np.nan_to_num(self.scaled)
         return self.spreads + scaled[:, entries[0]] * scaled[:, entries[1]]
+
+
+@dataclass(frozen=True)
+class PartialDays(Days):
+    """Of returns with single gaps. V's determinant and distance are of the observed series.
+
+    A gap's ``scaled`` error is its conditional mean. ``whitened`` is NaN there, and elsewhere
+    divides by the series' own scale alone. ``posteriors`` are the entries of each day's S.
+    """
+
+    posteriors: Floats
+
+    def log_density(self) -> Floats:
+        counts, density = (~np.isnan(self.whitened)).sum(axis=1), np.full(len(self.dof), np.nan)
+        for p in map(int, np.unique(counts[counts > 0])):
+            at = counts == p
+            log_det = self.log_det[at] + p * np.log(self.Q[at])
+            density[at] = log_densities(self.dof[at], log_det, self.distance[at], p)[0]
+        return density
+
+    def scales(self, entries: Entries) -> Floats:
+        return self.posteriors
 
 
 @dataclass(frozen=True)
@@ -96,6 +126,8 @@ class Filter:
         """Filter ``y`` from the state before ``day``, and keep these ``entries`` of each V."""
         state = {name: np.array(value, order="C") for name, value in (state or self.start).items()}
         y = np.require(y, float, ["C", "W"])
+        if has_partial_days(y):
+            return self._run_with_gaps(y, state, day, entries)
         missing = np.isnan(y[:, 0])
         dof, exposure, _ = schedule(missing, self.discount, float(state["n"]))
         state["n"] = np.array(dof[-1] + (not missing[-1]))
@@ -107,6 +139,44 @@ class Filter:
             scaled, whitened, exposure, state["root"], entries
         )
         return Days(mean, Q, dof, scaled, whitened, log_det, distance, spreads, state)
+
+    def _run_with_gaps(self, y: Floats, state: State, day: int, entries: Entries | None) -> Days:
+        p, scale, mean = y.shape[1], astuple(self.scale), []
+        if isinstance(self.mean, MovingMean):
+            design = map(by_day, self.mean.design(day, len(y)))
+            mean = [state["m"], state["P"], *design, self.mean.delta, self.mean.units]
+        S = self.scale.matrices(state["root"])[:, *triangle(p)]
+        law = GapFilter.of(resumed_day, self.discount, state["n"], S, len(scale), *scale, *mean)
+        own, at = law.program, np.empty(0, int) if entries is None else position(*entries)
+        wanted = [np.array([own.nu, own.scale[0]]), own.location, own.moments]
+        wanted += [own.spread[diagonal(p)], own.spread[at], own.state[at]]
+        log_det, square, kept, last = law.run(law.start(), y - self.mean.offset, np.hstack(wanted))
+        ends = np.cumsum([len(part) for part in wanted[:-1]])
+        both, location, z, variances, spreads, before = np.split(kept, ends, axis=1)
+
+        (dof, sd), counts = np.array(both.T), (~np.isnan(y)).sum(axis=1)
+        n, excess, Q = dof + (counts > 0), dof - 2, sd * sd
+        latest, _, older, m, P = np.split(
+            last, np.cumsum([S[0].size, 1, S[1:].size, np.size(state.get("m", ()))])
+        )
+        S = unpack(np.r_[latest * (n[-1] - 2), older].reshape(S.shape), p)
+        state |= {"n": np.array(n[-1]), "root": np.full(state["root"].shape, np.nan)}
+        with suppress(np.linalg.LinAlgError):
+            state["root"] = self.scale.root(S)
+        if mean:
+            state |= {"m": m.reshape(state["m"].shape), "P": P.reshape(state["P"].shape)}
+        return PartialDays(
+            mean=location + self.mean.offset,
+            Q=Q,
+            dof=dof,
+            scaled=np.where(counts[:, None] > 0, z, np.nan),
+            whitened=np.where(np.isnan(y), np.nan, z / np.sqrt(variances * excess[:, None])),
+            log_det=log_det + counts * np.log(excess / Q),
+            distance=np.where(counts > 0, square / excess, np.nan),
+            spreads=spreads * excess[:, None],
+            state=state,
+            posteriors=np.vstack([before[1:], last[at]]) * (n - 2)[:, None],
+        )
 
     def shifted(self, mean: Floats) -> "Filter":
         """The filter of returns that have this constant added to their mean."""

@@ -61,6 +61,14 @@ class DiagonalScale:
         """S."""
         return root.T @ root
 
+    def matrices(self, root: Floats) -> Floats:
+        """Each lag's S."""
+        return self.matrix(root)[None]
+
+    def root(self, matrices: Floats) -> Floats:
+        """The inverse of :meth:`matrices`."""
+        return np.linalg.cholesky(matrices[0]).T.copy()
+
     def linear_map(self, exposure: float) -> Floats | None:
         """B with V = B S B', if there is one."""
         return np.diag(self.carry * self.keep ** (exposure / 2))
@@ -109,8 +117,14 @@ class AutoregressiveScale:
         return errors, last[0].T
 
     def matrix(self, root: Floats) -> Floats:
-        inverse = np.linalg.inv(root[0])
-        return inverse.T @ inverse
+        return self.matrices(root[:1])[0]
+
+    def matrices(self, root: Floats) -> Floats:
+        inverse = np.linalg.inv(root)
+        return inverse.mT @ inverse
+
+    def root(self, matrices: Floats) -> Floats:
+        return np.linalg.inv(np.linalg.cholesky(matrices)).mT.copy()
 
     def linear_map(self, exposure: float) -> Floats | None:
         if len(self.A) > 1 or self.lambda_root.size:

@@ -8,8 +8,9 @@ import pandas as pd
 import xarray as xr
 
 from covzoo.data.errors import CovzooError
-from covzoo.data.labels import at_day, default_names, listed
+from covzoo.data.labels import default_names, listed
 from covzoo.kernels.compiled import Floats
+from covzoo.kernels.incomplete import second_moment
 from covzoo.models.core.priors import Priors
 from covzoo.models.core.spec import returns_dataset
 
@@ -82,27 +83,11 @@ def covariance_option(name: str, value: Any, labels: Sequence[str], *, singular:
     return (matrix + matrix.T) / 2
 
 
-def whole_days(returns: pd.DataFrame) -> pd.DataFrame:
-    """Refuse a day on which some series are missing and others are not."""
-    gaps = np.isnan(returns.to_numpy())
-    partly = gaps.any(axis=1) & ~gaps.all(axis=1)
-    if partly.any():
-        first = int(np.argmax(partly))
-        raise CovzooError(
-            f"This model takes a day whole or not at all, and {partly.sum()} day(s) are partly "
-            f"missing: the first lacks {listed(returns.columns[gaps[first]])} "
-            f"{at_day(returns.index[first])}. Mark such days as missing with "
-            "returns.mask(returns.isna().any(axis=1), axis=0), drop them (.dropna()), drop those "
-            "columns, or use FactorSV, which handles single gaps."
-        )
-    return returns
-
-
 def sequential_dataset(returns: pd.DataFrame, initial_covariance: Any, mean: Any) -> xr.Dataset:
     """``y`` and ``initial_covariance``. By default that is taken from the opening days."""
-    data, assets = returns_dataset(whole_days(returns)), list(returns.columns)
+    data, assets = returns_dataset(returns), list(returns.columns)
     if initial_covariance is None:
-        matrix, days = _opening_covariance(returns.dropna().to_numpy() - mean)
+        matrix, days = _opening_covariance(returns.dropna(how="all").to_numpy() - mean)
         data.attrs["opening_days"] = days
     else:
         matrix = covariance_option("initial_covariance", initial_covariance, assets, singular=False)
@@ -112,11 +97,11 @@ def sequential_dataset(returns: pd.DataFrame, initial_covariance: Any, mean: Any
 
 def _opening_covariance(errors: Floats) -> tuple[Floats, int]:
     """The mean square of the first days, shrunk to its diagonal by one day for each asset."""
-    moved = np.cumsum(errors != 0, axis=0)
-    awake = (moved >= np.minimum(moved[-1], 5)).all(axis=1)  # A series may open pegged.
-    opening = errors[: max(_OPENING, np.argmax(awake) + 1)]
-    days, assets = opening.shape
-    square = opening.T @ opening / days
+    # A series may open late, or pegged.
+    seen, moved = np.cumsum(~np.isnan(errors), axis=0), np.cumsum(np.abs(errors) > 0, axis=0)
+    awake = (seen >= np.minimum(seen[-1], _OPENING)) & (moved >= np.minimum(moved[-1], 5))
+    opening = errors[: np.argmax(awake.all(axis=1)) + 1]
+    (days, assets), square = opening.shape, second_moment(opening)
     return (days * square + assets * np.diag(np.diag(square))) / (days + assets), days
 
 

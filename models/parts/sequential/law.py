@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.models.parts.compiled_law import CompiledLaw
 from covzoo.models.parts.compiled_op import CompiledLogp
+from covzoo.models.parts.gaps import GapFilter
 from covzoo.models.parts.recursion import Recursion
 from covzoo.models.parts.sequential.filter import Filter
 from covzoo.models.parts.sequential.halves import State
@@ -29,6 +30,9 @@ class FilterRecursion(Recursion):
         for name, like in self.model.start.items():
             state[name], at = vector[at : at + like.size].reshape(like.shape), at + like.size
         return state, int(vector[0])
+
+    def for_returns(self, y: Floats) -> Self:
+        return self
 
     def start(self) -> Floats:
         return self.pack(self.model.start, 0)
@@ -56,9 +60,13 @@ class FilterRecursion(Recursion):
         return self.model.draw(*arguments), self.model.covariances(*arguments)
 
 
-def filter_law(name: str, logp: CompiledLogp, make: Callable[..., Filter]) -> CompiledLaw:
+def filter_law(
+    name: str, logp: CompiledLogp, make: Callable[..., Filter], gaps: Callable[..., GapFilter]
+) -> CompiledLaw:
     """The law whose density is ``logp``, and whose filter ``make`` gives from its parameters."""
-    return CompiledLaw(name, logp, partial(_random, make), partial(_recursion, make))
+    return CompiledLaw(
+        name, logp, partial(_random, make), partial(_recursion, make), gaps, blank_days=True
+    )
 
 
 def _random(

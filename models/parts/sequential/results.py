@@ -4,19 +4,16 @@ from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.wishart_draws import inverse_wishart_from_roots
 from covzoo.models.core.options import Data
 from covzoo.models.core.record import Record
-from covzoo.models.parts.new_days import new_days
 from covzoo.models.parts.recursion import Recursion
 from covzoo.models.parts.recursion_results import RecursionResults
 from covzoo.models.parts.sequential.filter import Days, Filter, every_entry
 from covzoo.models.parts.sequential.halves import Entries, State, pieces
-from covzoo.models.parts.sequential.inputs import whole_days
 from covzoo.models.parts.sequential.law import FilterRecursion
 
 # Bands rest on at least this many draws of each day's matrix.
@@ -41,9 +38,6 @@ class SequentialResults(RecursionResults):
         names = map(str, self.record.idata["posterior"].data_vars)
         means = {name: self.record.draws(name).mean(axis=0) for name in names}
         return self.filter(means | {name: np.array(value) for name, value in changes.items()})
-
-    def new_days(self, new: Data) -> pd.DataFrame:
-        return whole_days(new_days(self.record, new, missing=True))
 
     def log_predictive(self, new: Data | None) -> xr.DataArray:
         with np.errstate(invalid="ignore"):  # A missing day has no density.

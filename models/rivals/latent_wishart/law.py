@@ -8,9 +8,11 @@ from pymc.logprob.transforms import Transform
 from pytensor.graph.basic import Variable
 
 from covzoo.kernels.compiled import Floats
+from covzoo.kernels.packed import triangle, unpack
 from covzoo.kernels.rivals.latent_wishart import precision_adjoint, precision_path
 from covzoo.models.parts.compiled_law import CompiledLaw
-from covzoo.models.parts.recursive_law import ComposedLogp
+from covzoo.models.parts.compiled_op import ComposedLogp
+from covzoo.models.parts.gaps import Daily, given_covariance, has_gaps
 from covzoo.samplers.graph import Graph
 
 
@@ -106,18 +108,29 @@ def latent_wishart_logp(y: Floats, *inputs: Any) -> tuple[Any, ...]:
     with np.errstate(all="ignore"):
         if np.isfinite(A).all():
             path, z = PrecisionPath(chi, noise, A, d, nu, first, outside), y / scale
-            white = np.einsum("tij,ti->tj", path.F, z)
-            logp = (np.log(path.values[1:]).sum() - np.square(white).sum()) / 2
-            logp -= len(y) * np.log(np.sqrt(2 * np.pi) * scale).sum()
+            logp, d_z, d_F = (_observed_terms if has_gaps(z) else _terms)(path, z)
+            logp -= (~np.isnan(y)).sum(axis=0) @ np.log(scale)
             if np.isfinite(logp):
-                roots = path.covariance_roots()
-                d_F = roots @ (roots.mT @ path.F) - z[:, :, None] * white[:, None]
-                d_G, d_A, d_d = path.backwards(d_F)
-                d_y = -np.einsum("tij,tj->ti", path.F, white) / scale
+                d_y, (d_G, d_A, d_d) = d_z / scale, path.backwards(d_F)
                 d_chi = np.einsum("tii,tii->ti", d_G, path.G) / (2 * chi)
                 d_noise = np.divide(d_G[:, path.below], np.sqrt(nu), order="C")
                 return logp, d_y, d_chi, d_noise, d_A, d_d, -(d_G * path.G).sum() / (2 * nu)
     return -np.inf, *(np.zeros(np.shape(x)) for x in (y, chi, noise, A, d, nu))
+
+
+def _terms(path: PrecisionPath, z: Floats) -> tuple[float, Floats, Floats]:
+    """The log density of the standardised returns, and its gradients in them and in F."""
+    white, roots = np.einsum("tij,ti->tj", path.F, z), path.covariance_roots()
+    logp = (np.log(path.values[1:] / (2 * np.pi)).sum() - np.square(white).sum()) / 2
+    d_F = roots @ (roots.mT @ path.F) - z[:, :, None] * white[:, None]
+    return logp, -np.einsum("tij,tj->ti", path.F, white), d_F
+
+
+def _observed_terms(path: PrecisionPath, z: Floats) -> tuple[float, Floats, Floats]:
+    roots, size = path.covariance_roots(), z.shape[1]
+    H = roots @ roots.mT
+    logp, d_z, _, d_H = given_covariance(np.inf, Daily(H[:, *triangle(size)])).gradient(z)
+    return logp, d_z, -H @ (unpack(d_H, size) * (1 + np.eye(size))) @ H @ path.F
 
 
 def latent_wishart_random(rng: np.random.Generator, shape: tuple[int, int], *inputs: Any) -> Floats:

@@ -12,6 +12,7 @@ from scipy.special import gammaln
 from covzoo.data.errors import CovzooError
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.garch import LOG_2PI
+from covzoo.kernels.incomplete import completed
 from covzoo.kernels.packed import position, triangle
 from covzoo.kernels.resampling import mean_weight, systematic
 from covzoo.models.core.forecast import Forecast, labelled_forecast
@@ -37,7 +38,8 @@ def with_precisions(data: xr.Dataset, standardise: bool) -> xr.Dataset:
     earliest days, with weights that fall by 6 % a day and a tenth for the whole sample.
     """
     scale = np.sqrt(data["variance"].to_numpy()) if standardise else np.ones(data.sizes["asset"])
-    z, moment = data["y"].to_numpy() / scale, data["moment"].to_numpy() / np.outer(scale, scale)
+    z = completed(data["y"].to_numpy()) / scale
+    moment = data["moment"].to_numpy() / np.outer(scale, scale)
     weights = 0.94 ** np.arange(len(z))
     early = 0.9 * (z.T * weights) @ z / weights.sum() + 0.1 * moment
     return data.assign(
@@ -52,7 +54,7 @@ class WishartFilter(ParticleFilter):
 
     Given yesterday's precision, today's returns are multivariate t, and today's precision given
     them is Wishart with one more degree of freedom. So particles are weighted first and moved
-    after. ``outside`` selects the form.
+    after, each with its own draw of any missing returns. ``outside`` selects the form.
     """
 
     default_particles = 1000
@@ -83,15 +85,23 @@ class WishartFilter(ParticleFilter):
         values = np.maximum(values, 1e-15 * values[:, -1:])
         power = vectors * values[:, None] ** (self.d / 2) @ vectors.mT
         M = self.root @ power if self.outside else power @ self.root
-        density, seen = 0.0, not np.isnan(y).all()
-        if seen:
-            w = (y / self.scale) @ M
+        density, gaps = 0.0, np.isnan(y)
+        if seen := not gaps.all():
+            w, dof = np.nan_to_num(y / self.scale) @ M, nu + 1 - gaps.sum()
+            weights = self.d * np.log(values).sum(axis=1)
+            if gaps.any():  # The missing returns move w along their rows of M.
+                free, lengths = np.linalg.qr(M[:, gaps].mT)
+                w -= (free @ (free.mT @ w[:, :, None]))[..., 0]
+                weights -= np.log(np.square(np.diagonal(lengths, axis1=1, axis2=2))).sum(axis=1)
             growth = 1 + np.square(w).sum(axis=1) / nu
-            weights = (self.d * np.log(values).sum(axis=1) - (nu + 1) * np.log(growth)) / 2
-            density, chances = mean_weight(weights)
-            density += gammaln((nu + 1) / 2) - gammaln((nu + 1 - size) / 2)
+            density, chances = mean_weight((weights - dof * np.log(growth)) / 2)
+            density += gammaln(dof / 2) - gammaln((nu + 1 - size) / 2)
             density += np.linalg.slogdet(self.root)[1]
-            density -= np.log(np.sqrt(np.pi * nu) * self.scale).sum()
+            density -= np.log(np.sqrt(np.pi * nu) * self.scale[~gaps]).sum()
+            if gaps.any():
+                unseen = (free @ rng.standard_normal((count, gaps.sum(), 1)))[..., 0]
+                w += unseen * np.sqrt(nu * growth / rng.chisquare(dof, count))[:, None]
+                growth = 1 + np.square(w).sum(axis=1) / nu
             # M times the root of inv(I + w w' / nu).
             shrunk = w / (nu * (growth + np.sqrt(growth)))[:, None]
             M = M - (M @ w[:, :, None]) * shrunk[:, None]

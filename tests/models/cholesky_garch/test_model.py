@@ -163,7 +163,6 @@ def test_the_graph_simulates_the_model():
         ({"structure": "tensor"}, BANDED[["a", "b"]], "only 1 different GARPs"),
         ({}, BANDED[["a"]], "at least two assets"),
         ({}, BANDED.assign(e=BANDED["a"] + BANDED["c"]), "'e' is a linear combination"),
-        ({}, BANDED.mask(BANDED > 4), "takes no missing values"),
         ({}, np.random.default_rng(0).standard_normal((30, 25)), "too few for regressions"),
     ],
 )

@@ -95,13 +95,10 @@ def test_bands_hold_the_inverse_wishart_spread():
 
 
 @pytest.mark.parametrize("name", ["walk", "dlm"])
-def test_a_partly_missing_day_is_refused_with_its_date_and_the_ways_out(name):
+def test_only_a_day_with_no_returns_has_no_density(name):
     holed = Y.copy()
     holed.loc["2005-12-01", "JPY"] = np.nan
-    with pytest.raises(cz.CovzooError, match=r"'JPY' on 2005-12-01.*dropna.*FactorSV"):
-        SPECS[name].fit(holed)
-    with pytest.raises(cz.CovzooError, match="2005-12-01"):
-        SPECS[name].fit(Y[:100]).update(holed[100:])
+    assert np.isfinite(SPECS[name].fit(holed).log_predictive()).all()
     mended = SPECS[name].fit(holed.mask(holed.isna().any(axis=1), axis=0))
     assert np.isnan(mended.log_predictive()).sum() == 1
 

@@ -77,9 +77,8 @@ def test_new_days_are_checked_and_aligned(sampled):
     assert sampled.log_predictive(LATE.iloc[0]).item() == pytest.approx(wanted[0].item())
     for new, message in [
         (Y, "only later days"),
-        (LATE[["x", "y"]], "lack 'z'"),
+        (LATE.add_suffix("2"), "lack 'x'"),
         (LATE.to_numpy(), "with dates"),
-        (LATE.where(LATE > 0), "missing values"),
     ]:
         with pytest.raises(cz.CovzooError, match=message):
             sampled.update(new)
