@@ -1,7 +1,7 @@
 """Rank fits by marginal likelihood, or by how well they predict later days."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Literal, TypedDict, Unpack
 
 import arviz_stats
@@ -12,7 +12,9 @@ from arviz_stats.utils import ELPDData
 from scipy.special import softmax
 
 from covzoo.data.errors import ConvergenceWarning, CovzooError, warn, whole_number
-from covzoo.diagnostics.evidence import marginal_likelihood
+from covzoo.data.labels import listed
+from covzoo.diagnostics.cells import can_be_fitted, counted_by_all, only_assets, only_cells
+from covzoo.diagnostics.evidence import marginal_likelihood, require_posterior
 from covzoo.models.core.card import card
 from covzoo.models.core.fit import Fit
 from covzoo.models.core.options import require_choice
@@ -77,7 +79,8 @@ def compare(
     method : {"marginal_likelihood", "lfo"}
         By marginal likelihood, ``elpd`` is its log, ``elpd_diff`` the log Bayes factor against the
         best, ``se`` and ``dse`` their Monte Carlo errors, and ``weight`` the model's probability
-        at even prior odds.
+        at even prior odds. If one model treats zero returns as missing, the others are fitted again
+        without them.
 
         By leave-future-out, each model is fitted again without the ``last`` days, and ``elpd`` sums
         the log density of each of those days' returns given all days before it. The table is
@@ -102,6 +105,7 @@ def compare(
 
 
 def _by_evidence(fits: Mapping[str, Fit], random_seed: int | None) -> pd.DataFrame:
+    fits = _without_skipped_zeros(fits, random_seed)
     _require_same({n: f.record.scored(f.spec.scored(f.record.data)) for n, f in fits.items()})
     found = {name: marginal_likelihood(fit, random_seed=random_seed) for name, fit in fits.items()}
     table = pd.DataFrame(
@@ -125,6 +129,29 @@ def _by_evidence(fits: Mapping[str, Fit], random_seed: int | None) -> pd.DataFra
     )
 
 
+def _without_skipped_zeros(fits: Mapping[str, Fit], random_seed: int | None) -> Mapping[str, Fit]:
+    """Fits of the same cells, where zeros are all that some count and others do not."""
+    scored = {name: fit.spec.scored(fit.record.data) for name, fit in fits.items()}
+    zeros = {name: "y" in data and bool((data["y"] == 0).any()) for name, data in scored.items()}
+    if len(set(zeros.values())) == 1 or any("rcov" in data for data in scored.values()):
+        return fits
+    _require_same({name: data.where(data["y"] != 0) for name, data in scored.items()})
+    again = [name for name in fits if zeros[name]]
+    for name in again:
+        require_posterior(fits[name])
+        _require_spec(fits[name])
+    warn(
+        f"{listed(name for name in fits if not zeros[name])} left out the returns of exactly zero, "
+        f"so {listed(again)} will be fitted again without them."
+    )
+    found = dict(fits)
+    for name in again:
+        data = fits[name].record.data
+        cells = data["y"].to_numpy() != 0
+        found[name] = _fit_again(fits[name], only_cells(data, cells), random_seed, {})
+    return found
+
+
 def _by_prediction(
     fits: Mapping[str, Fit], last: int | None, random_seed: int | None, options: dict[str, Any]
 ) -> pd.DataFrame:
@@ -143,29 +170,25 @@ def _by_prediction(
         {n: f.record.data[[shared]].isel(time=later) for n, f in fits.items()}, evidence=False
     )
 
-    # A day of which some model skips a part would count for fewer numbers in that model.
-    whole = np.ones(last, dtype=bool)
-    for fit in fits.values():
-        scored = fit.spec.scored(fit.record.data)[shared].to_numpy()[later]
-        whole &= np.isfinite(scored).reshape(last, -1).all(axis=1)
-    if whole.sum() < 2:
-        raise CovzooError("Hardly any of the last days is free of gaps and zeros. Raise last=.")
-    if not whole.all():
-        warn(
-            f"{last - whole.sum()} of the last {last} days have a gap, or a zero that a model "
-            "treats as one. They are left out of every model's score."
-        )
+    cells = _shared_cells(fits, last) if shared == "y" else None
+    if cells is None:
+        matrices = [fit.spec.scored(fit.record.data)["rcov"][later] for fit in fits.values()]
+        counts = np.isfinite(np.array(matrices)).all(axis=(0, 2, 3))
+    else:
+        counts = cells.any("asset").to_numpy()
+    if counts.sum() < 2:
+        raise CovzooError("Hardly any of the last days has data to score. Raise last=.")
     for name, fit in fits.items():
         _require_refit(name, fit)
     scores = {}
     for name, fit in fits.items():
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            earlier, daily = _held_out(fit, last, shared, random_seed, options)
+            earlier, daily = _held_out(fit, last, cells, random_seed, options)
         # A score averages over the draws, so a rough fit is good enough.
         if (verdict := judge(earlier.idata)).level == "bad":
             warn(f"The fit of {name!r} without the last days: {verdict}", ConvergenceWarning)
         fit.idata["leave_future_out"] = xr.DataTree(daily.to_dataset(name="log_predictive"))
-        scores[name] = daily.to_numpy()[whole]
+        scores[name] = daily.to_numpy()[counts]
     return _captioned(
         _stack(pd.DataFrame(scores)),
         f"Models by their predictions of the last {last:,} days",
@@ -180,22 +203,84 @@ def _captioned(table: pd.DataFrame, title: str, legend: str) -> Comparison:
     return comparison
 
 
-def _require_refit(name: str, fit: Fit) -> None:
+def _shared_cells(fits: Mapping[str, Fit], last: int) -> xr.DataArray:
+    """The last days' returns that every model counts, of the series that all can be fitted to."""
+    assets = next(iter(fits.values())).assets
+    datasets = [fit.record.data.sel(asset=assets) for fit in fits.values()]
+    ready = np.all([can_be_fitted(data["y"].to_numpy()[:-last]) for data in datasets], axis=0)
+    ready = ready if ready.any() else ~ready  # The fits then say what is wrong.
+    later = datasets[0].isel(time=slice(-last, None))
+    cells = np.all(
+        [
+            counted_by_all([fit.spec], data)[-last:]
+            for fit, data in zip(fits.values(), datasets, strict=True)
+        ],
+        axis=0,
+    )
+    if not ready.all():
+        warn(
+            f"Before the last {last} days there are too few returns of "
+            f"{listed(np.array(assets)[~ready])}, which no model's score includes."
+        )
+    if skipped := int((later["y"].notnull().to_numpy() & ~cells).sum()):
+        warn(
+            f"A model treats {skipped} of the last {last} days' returns as missing, as factor SV "
+            "does zeros. They are left out of every model's score, and the rest of each day counts."
+        )
+    return later["y"].copy(data=cells)[:, ready]
+
+
+def _held_out(
+    fit: Fit,
+    last: int,
+    cells: xr.DataArray | None,
+    random_seed: int | None,
+    options: dict[str, Any],
+) -> tuple[Fit, xr.DataArray]:
+    """The fit without the last days, and its log density of their ``cells``, or else matrices."""
+    data = fit.record.data
+    if cells is None:
+        data = data.drop_vars("y", errors="ignore")
+    else:
+        data = only_assets(data, np.isin(data["asset"], cells["asset"]))
+    before, after = data.isel(time=slice(-last)), data.isel(time=slice(-last, None))
+    earlier = moved = _fit_again(fit, before, random_seed, options)
+    daily, known = _call(earlier.log_predictive, after), 0
+    if cells is not None:
+        # The model goes on seeing all its returns, but these days' densities must leave some out.
+        wanted = cells.sel(asset=after["asset"]).to_numpy()
+        for day in np.flatnonzero((counted_by_all([fit.spec], after) & ~wanted).any(axis=1)):
+            if day > known:
+                moved, known = _call(moved.update, after.isel(time=slice(known, day))), day
+            narrowed = only_cells(after.isel(time=[day]), wanted[[day]])
+            daily[day] = _call(moved.log_predictive, narrowed).item()
+    return earlier, daily
+
+
+def _call[T](method: Callable[..., T], data: xr.Dataset, /, **options: Any) -> T:
+    if "rcov" in data:
+        return method(data["rcov"], returns=data.get("y"), x=data.get("x"), **options)
+    return method(data["y"], x=data.get("x"), **options)
+
+
+def _require_spec(fit: Fit) -> None:
     if fit.record.stand_in is not None or fit.idata.attrs.get("own_model"):
         raise CovzooError(
-            "Leave-future-out fits each model again, which needs its whole spec. Put edits in a "
+            "This comparison fits a model again, which needs its whole spec. Put edits in a "
             "subclass or in priors=, and load saved fits with cz.load(path, spec=...)."
         )
+
+
+def _require_refit(name: str, fit: Fit) -> None:
+    _require_spec(fit)
     data = fit.record.data
     first, more = (data["rcov"], {"returns": data.get("y")}) if "rcov" in data else (data["y"], {})
     require_new_days(name, fit.spec, first, data.get("x"), 1, **more)
     fit.record.require_structure(f"the predictive densities of {name!r}")
 
 
-def _held_out(
-    fit: Fit, last: int, of: str, random_seed: int | None, options: dict[str, Any]
-) -> tuple[Fit, xr.DataArray]:
-    """The fit without the last days, and its log density of each of them."""
+def _fit_again(fit: Fit, data: xr.Dataset, random_seed: int | None, options: dict[str, Any]) -> Fit:
+    """The same spec, fitted in the same way to other data."""
     posterior, method = fit.idata["posterior"], fit.idata.attrs["method"]
     settings: dict[str, Any] = {"progressbar": False, "method": method.replace("fixed", "mcmc")}
     if "tuning_steps" in posterior.attrs:
@@ -204,14 +289,7 @@ def _held_out(
         settings |= {"thin": int(fit.idata.attrs["thin"])}
     seed = int(fit.idata.attrs["random_seed"]) if random_seed is None else random_seed
     settings |= {"random_seed": seed} | options
-    before, after = (fit.record.data.isel(time=days) for days in (slice(-last), slice(-last, None)))
-    x = [part.get("x") for part in (before, after)]
-    if "rcov" not in fit.record.data:
-        earlier = fit.spec.fit(before["y"], x=x[0], **settings)
-        return earlier, earlier.log_predictive(after["y"], x=x[1])
-    returns = [part["y"] if of == "y" else None for part in (before, after)]
-    earlier = fit.spec.fit(before["rcov"], returns=returns[0], x=x[0], **settings)
-    return earlier, earlier.log_predictive(after["rcov"], returns=returns[1], x=x[1])
+    return _call(fit.spec.fit, data, **settings)
 
 
 def _stack(scores: pd.DataFrame) -> pd.DataFrame:

@@ -49,16 +49,7 @@ def marginal_likelihood(
         How hard to work. Bridge sampling takes ``evaluations`` (4,000) of the likelihood;
         docs/filtering.md lists those of factor SV.
     """
-    if "fitted_days" in fit.idata.attrs:
-        raise CovzooError(
-            "This fit was updated, so its draws are not the posterior of all its days. Take the "
-            "marginal likelihood of the fit before the update, or fit again."
-        )
-    if fit.idata.attrs["method"] in ("map", "ml"):
-        raise CovzooError(
-            'A marginal likelihood needs posterior draws. Fit with method="mcmc", or compare '
-            'point estimates with cz.compare(fits, method="lfo").'
-        )
+    require_posterior(fit)
     if _GROUP not in fit.idata.children or options or random_seed is not None:
         if fit.record.stamp and fit.record.stamp != fingerprint(fit.model):
             raise CovzooError(
@@ -80,6 +71,20 @@ def marginal_likelihood(
             'between close models. Fit with more draws, or use cz.compare(fits, method="lfo").'
         )
     return result
+
+
+def require_posterior(fit: Fit) -> None:
+    """Refuse a fit whose draws are not the posterior of its data."""
+    if "fitted_days" in fit.idata.attrs:
+        raise CovzooError(
+            "This fit was updated, so its draws are not the posterior of all its days. Take the "
+            "marginal likelihood of the fit before the update, or fit again."
+        )
+    if fit.idata.attrs["method"] in ("map", "ml"):
+        raise CovzooError(
+            'A marginal likelihood needs posterior draws. Fit with method="mcmc", or compare '
+            'point estimates with cz.compare(fits, method="lfo").'
+        )
 
 
 def _from_the_graph(

@@ -116,7 +116,7 @@ def risk(result: Tables, horizon: int, figure: Figure | None) -> Figure:
     portfolio, level = (result.forecasts.indexes[dim][0] for dim in ("portfolio", "level"))
     names, days = ranked(result)[:_MOST_PANELS], result.forecasts["time"].to_numpy()
     figure, axes = panels(figure, len(names), sharey=True)
-    lost = portfolio_losses(result, portfolio)
+    lost = portfolio_losses(result, portfolio, horizon)
     for axis, name in zip(axes, names, strict=True):
         threshold, shortfall = risk_forecast(result, "predictive", name, horizon, portfolio, level)
         hits, colour = lost > threshold, _style(result, name)["color"]

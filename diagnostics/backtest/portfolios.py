@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from covzoo.diagnostics.backtest.alive import portfolio_returns
 from covzoo.kernels.compiled import Array, Floats
 
 
@@ -38,7 +39,7 @@ def past_means(y: Floats, origins: Array, window: int) -> Floats:
 
 def performance(weights: Floats, y: Floats) -> dict[str, float]:
     """The daily volatility, mean, Sharpe ratio and turnover of weights (day, asset)."""
-    returns = (weights * y).sum(axis=1)
+    returns = portfolio_returns(weights, y)
     mean, sd = np.nanmean(returns), np.nanstd(returns, ddof=1)
     turnover = np.abs(np.diff(weights, axis=0)).sum(axis=1).mean()
     return {"volatility": sd, "mean": mean, "sharpe": mean / sd, "turnover": turnover}

@@ -18,6 +18,7 @@ from threadpoolctl import threadpool_limits
 
 from covzoo.data.errors import ConvergenceWarning, CovzooError, CovzooWarning
 from covzoo.data.labels import at_day
+from covzoo.diagnostics.cells import counted_by_all, only_cells
 from covzoo.diagnostics.compare import compare
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.models.core.fit import Fit
@@ -55,6 +56,9 @@ class Refit:
         The last known day of each forecast. The fit ends with the first.
     first : int
         The first scored day.
+    weights : ndarray (origin, portfolio, asset)
+    cells : ndarray (time, asset)
+        Which of ``data``'s returns the densities are of.
     warm : dict
         Starting values from an earlier refit of the same candidates.
     """
@@ -70,6 +74,7 @@ class Refit:
     levels: Floats
     simulations: int
     seed: int
+    cells: Array
     warm: dict[str, Array] = field(default_factory=dict)
 
     @property
@@ -193,9 +198,10 @@ def _best_fit(refit: Refit) -> tuple[Fit, dict[str, Any]]:
 
 
 def _layout(data: xr.Dataset) -> Array:
-    """What the data decided about the parameters' meaning, such as leaders and orderings."""
+    """What the data decided about the parameters' meaning: assets, leaders and orderings."""
     chosen = [v for v in data.data_vars.values() if v.dtype.kind in "iu" and "time" not in v.dims]
-    return np.concatenate([np.zeros(0, dtype=int), *(v.to_numpy().ravel() for v in chosen)])
+    names = np.frombuffer("\0".join(data.indexes["asset"]).encode(), np.uint8)
+    return np.concatenate([names.astype(int), *(v.to_numpy().ravel() for v in chosen)])
 
 
 def _last_draws(fit: Fit) -> Iterator[tuple[str, Array]]:
@@ -217,8 +223,11 @@ def _starts(earlier: dict[str, Array], data: xr.Dataset) -> list[dict[str, Array
 
 def _forecasts(refit: Refit, fit: Fit) -> dict[str, Any]:
     origins, horizons, spec = refit.origins, refit.horizons, fit.spec
-    y, sizes = refit.data["y"].to_numpy(), dict.fromkeys(DIMS["covariance"], len(fit.assets))
-    sizes |= {"portfolio": len(refit.weights), "level": len(refit.levels)}
+    y = np.where(refit.cells, refit.data["y"].to_numpy(), np.nan)
+    # The model goes on seeing all its returns, but these days' densities must leave some out.
+    narrowed = (counted_by_all([spec], refit.data) & ~refit.cells).any(axis=1)
+    sizes = dict.fromkeys(DIMS["covariance"], len(fit.assets))
+    sizes |= {"portfolio": refit.weights.shape[1], "level": len(refit.levels)}
     found = {
         name: np.full((len(origins), len(horizons), *(sizes[dim] for dim in dims)), np.nan)
         for name, dims in DIMS.items()
@@ -237,13 +246,22 @@ def _forecasts(refit: Refit, fit: Fit) -> dict[str, Any]:
         wanted = (origin + horizons >= refit.first) & (origin + horizons < refit.stop)
         if not wanted.any():
             continue
+        if (
+            wanted[0]
+            and horizons[0] == 1
+            and not with_x
+            and narrowed[at := origin + 1 - refit.offset]
+        ):
+            day = only_cells(refit.days(origin + 1, origin + 2), refit.cells[at : at + 1])
+            new, more = _arguments(spec, day)
+            density[row, 0] = fit.log_predictive(new, **more).item()
         forecast = fit.forecast(
             int(horizons[-1]), draws=refit.simulations, random_seed=refit.seed_at(origin, 1)
         )
         covariance = forecast.covariance.to_numpy()
         found["covariance"][row] = covariance[horizons - 1]
         found["summed_covariance"][row] = covariance.cumsum(axis=0)[horizons - 1]
-        losses = -forecast.draws.to_numpy()[:, horizons - 1] @ refit.weights.T
+        losses = -forecast.draws.to_numpy()[:, horizons - 1] @ refit.weights[row].T
         found["value_at_risk"][row], found["expected_shortfall"][row] = _tails(losses, refit.levels)
         if (later := wanted & ((horizons > 1) | with_x)).any():
             steps, rng = horizons[later], np.random.default_rng(refit.seed_at(origin, 2))
@@ -251,9 +269,8 @@ def _forecasts(refit: Refit, fit: Fit) -> dict[str, Any]:
             density[row, later], error[row, later] = log_density_ahead(
                 fit, steps, y[origin + steps - refit.offset], paths, rng
             )
-    whole = np.isfinite(spec.scored(refit.data)["y"].to_numpy()).all(axis=1)
-    _require_finite(refit, density, whole)
-    return found | {"whole": whole[origins[0] + 1 - refit.offset :]}
+    _require_finite(refit, density, refit.cells.any(axis=1))
+    return found
 
 
 def _require_finite(refit: Refit, density: Floats, whole: Array) -> None:

@@ -142,17 +142,31 @@ def _facts(result: Tables) -> dict[str, str]:
 
 def notes(result: Tables) -> list[str]:
     """How the days were treated, and what the models warned of."""
-    found = []
-    if partial := int((~result.forecasts["whole"]).sum()):
-        found.append(
-            "Days with a gap, or a zero that a model treats as one, are left out of every model's "
-            f"log predictive density: {partial} of {result.forecasts.sizes['time']}."
-        )
+    found = _cell_notes(result) if "scored" in result.forecasts else []
     if FORESIGHT in complete(result):
         found.append("Perfect foresight knows each day's realized covariance, and is not ranked.")
     # The verdict already points to the refits that did not converge.
     warned = result.refits.query("warning != '' and convergence != 'bad'")["warning"]
     return found + [f"{name!r}: {said}" for name, said in warned.groupby("model").first().items()]
+
+
+def _cell_notes(result: Tables) -> list[str]:
+    scored = result.forecasts["scored"].to_numpy()
+    if scored.all():
+        return []
+    y, each = result.data["y"].to_numpy()[-len(scored) :], scored.sum(axis=1)
+    found = [
+        f"All models are scored on the same {scored.sum():,} returns, of {each.min()} to "
+        f"{each.max()} series a {unit(result)}. Portfolios hold the series that were trading."
+    ]
+    if zeros := int(((y == 0) & ~scored).sum()):
+        found.append(f"Zero returns that a model treats as missing, so none scores: {zeros:,}.")
+    if (waiting := (np.abs(y) > 0) & ~scored).any():
+        found.append(
+            f"Returns of series that the last refit could not take, and none scores: "
+            f"{waiting.sum():,}, of {listed(result.data['asset'].to_numpy()[waiting.any(axis=0)])}."
+        )
+    return found
 
 
 def _sections(result: Tables) -> Iterator[Section]:

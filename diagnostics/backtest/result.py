@@ -21,7 +21,9 @@ class Backtest(Tables):
         Over (model, time, horizon, ...), where ``time`` is the day that was forecast:
         ``log_predictive`` and its Monte Carlo error ``log_predictive_se``; ``covariance``, and
         ``summed_covariance`` of all days since the origin; ``value_at_risk`` and
-        ``expected_shortfall``. ``whole`` marks the days whose densities are compared.
+        ``expected_shortfall``. ``scored`` (time, asset) marks the returns that every model's
+        density is of, and ``whole`` the days that have any. ``held`` (time, horizon, asset) marks
+        the assets that portfolios hold.
     refits : DataFrame
         A row for each fit: the spec that was chosen, its convergence, and any warning or error.
     data : xarray.Dataset

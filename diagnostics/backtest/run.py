@@ -11,12 +11,13 @@ import xarray as xr
 from scipy.stats import norm
 
 from covzoo.data.errors import ConvergenceWarning, CovzooError, warn, whole_number
-from covzoo.diagnostics.backtest import inputs
+from covzoo.diagnostics.backtest import alive, inputs
 from covzoo.diagnostics.backtest.checkpoint import Checkpoint
 from covzoo.diagnostics.backtest.refit import DIMS, Refit, check_models
 from covzoo.diagnostics.backtest.result import Backtest
 from covzoo.diagnostics.backtest.schedule import DaskClient, Key, as_executor, run_all
 from covzoo.diagnostics.backtest.tables import doubts, failures
+from covzoo.diagnostics.cells import counted_by_all, only_assets
 from covzoo.diagnostics.compare import FitOptions
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.models.core.options import Data, Labelled
@@ -106,21 +107,37 @@ def backtest(
     if isinstance(data.indexes["time"], pd.DatetimeIndex):  # x need not go beyond the end.
         data = data.isel(time=slice(scored.stop))
     data = with_regressors(data, x).isel(time=slice(scored.stop))
+    y, every_spec = data["y"].to_numpy(), [spec for entry in candidates.values() for spec in entry]
     portfolios = inputs.portfolios(weights, data["asset"].to_numpy().tolist())
     simulations = whole_number("simulations", simulations, 20)
     tails, pool = inputs.levels(levels, simulations), as_executor(executor)
     every = len(scored) if refit_every is None else whole_number("refit_every", refit_every, 1)
-    check_models(candidates, data.isel(time=slice(scored[0])), int(steps[-1]))
+    known = only_assets(data.isel(time=slice(scored[0])), alive.members(y[: scored[0]]))
+    check_models(candidates, known, int(steps[-1]))
     store = Checkpoint(checkpoint)
     seed = store.seed(None if random_seed is None else whole_number("random_seed", random_seed, 0))
 
-    refits = {}
-    for number, origins in _blocks(scored, steps, every).items():
-        offset = 0 if window is None else max(origins[0] + 1 - window, 0)
-        days = data.isel(time=slice(offset, origins[-1] + 1 + steps[-1]))
-        shared = (days, offset, origins, scored[0], steps, portfolios.to_numpy(), tails)
+    blocks, refits = _blocks(scored, steps, every), {}
+    offsets = {n: 0 if window is None else max(o[0] + 1 - window, 0) for n, o in blocks.items()}
+    fitted = np.zeros(y.shape, dtype=bool)  # By origin.
+    for number, origins in blocks.items():
+        fitted[origins] = alive.members(y[offsets[number] : origins[0] + 1])
+    sources, cells = np.subtract.outer(scored, steps), counted_by_all(every_spec, data)
+    cells[scored] &= fitted[sources].all(axis=1)
+    held = fitted & alive.trading(y)
+    positions = np.stack(
+        [
+            alive.positions(str(name), w.to_numpy(), held)
+            for name, w in portfolios.to_pandas().T.items()
+        ],
+        axis=1,
+    )
+    for number, origins in blocks.items():
+        chosen, rows = fitted[origins[0]], slice(offsets[number], origins[-1] + 1 + steps[-1])
+        shared = (only_assets(data.isel(time=rows), chosen), rows.start, origins, scored[0], steps)
+        scoring = (positions[origins][..., chosen], tails, simulations, seed, cells[rows, chosen])
         for name, entry in candidates.items():
-            refits[name, number] = Refit(entry, settings[name], *shared, simulations, seed)
+            refits[name, number] = Refit(entry, settings[name], *shared, *scoring)
     outcomes = run_all(refits, warm_start, pool, store, progressbar)
 
     facts = _facts(refits, outcomes).loc[list(candidates)]
@@ -131,11 +148,13 @@ def backtest(
     coords |= dict.fromkeys(DIMS["covariance"], data["asset"].to_numpy())
     forecasts = _by_day(refits, outcomes, coords, scored)
     if rcov is not None:
-        bound = _foresight(data, scored, steps, portfolios.to_numpy(), tails)
+        bound = _foresight(data, scored, steps, positions[sources], tails, cells[scored])
         forecasts = xr.concat(
             [forecasts, _labelled(bound, coords | {"model": [inputs.FORESIGHT]})], "model"
         )
-    forecasts["whole"] = ("time", _whole(data, refits, outcomes)[scored[0] :])
+    forecasts["scored"] = (("time", "asset"), cells[scored])
+    forecasts["whole"] = ("time", cells[scored].any(axis=1))
+    forecasts["held"] = (("time", "horizon", "asset"), held[sources])
     forecasts["weights"] = portfolios
     forecasts.attrs = {"random_seed": str(seed), "simulations": simulations}
     forecasts.attrs |= {"refit_every": every, "window": window or 0}
@@ -190,37 +209,36 @@ def _by_day(
             days = np.add.outer(refit.origins, refit.horizons) - scored[0]
             rows, columns = np.nonzero((days >= 0) & (days < len(scored)))
             where = coords["model"].index(key[0]), days[rows, columns], columns
+            own = pd.Index(coords["asset"]).get_indexer(refit.data.indexes["asset"])
+            matrices = (where[0], *(x[:, None, None] for x in where[1:]), own[:, None], own)
             for name, array in arrays.items():
-                array[where] = outcomes[key][name][rows, columns]
+                at = matrices if "asset" in DIMS[name] else where
+                array[at] = outcomes[key][name][rows, columns]
     return _labelled(arrays, coords)
 
 
-def _whole(
-    data: xr.Dataset, refits: Mapping[Key, Refit], outcomes: Mapping[Key, dict[str, Array]]
-) -> Array:
-    """The days of which every model's density covers every return."""
-    whole = np.isfinite(data["y"].to_numpy()).all(axis=1)
-    for key, refit in refits.items():
-        whole[refit.origins[0] + 1 : refit.stop] &= outcomes[key].get("whole", True)
-    return whole
-
-
 def _foresight(
-    data: xr.Dataset, scored: range, horizons: Array, weights: Floats, levels: Floats
+    data: xr.Dataset, scored: range, horizons: Array, weights: Floats, levels: Floats, cells: Array
 ) -> dict[str, Floats]:
-    """Normal forecasts by one who knows each day's realized covariance."""
+    """Normal forecasts by one who knows each day's realized covariance.
+
+    ``weights`` are (time, horizon, portfolio, asset).
+    """
     every = data["rcov"].to_numpy()
     rcov, y, days = every[scored[0] :], data["y"].to_numpy()[scored[0] :], np.array(scored)
-    square = np.einsum("ti,ti->t", y, np.linalg.solve(rcov, y[..., None])[..., 0])
-    density = -0.5 * (np.linalg.slogdet(2 * np.pi * rcov)[1] + square)
-    sd = np.sqrt(np.einsum("wi,tij,wj->tw", weights, rcov, weights))[..., None]
+    density = np.zeros(len(y))
+    for rows, assets in alive.by_pattern(cells):
+        S, own = alive.block(rcov, rows, assets), y[np.ix_(rows, assets)]
+        square = np.einsum("ti,ti->t", own, np.linalg.solve(S, own[..., None])[..., 0])
+        density[rows] = -0.5 * (np.linalg.slogdet(2 * np.pi * S)[1] + square)
+    sd = np.sqrt(np.einsum("thwi,tij,thwj->thw", weights, rcov, weights))[..., None]
     daily = {
         "log_predictive": density,
         "log_predictive_se": np.zeros(len(y)),
         "covariance": rcov,
-        "value_at_risk": sd * norm.isf(levels),
-        "expected_shortfall": sd * norm.pdf(norm.isf(levels)) / levels,
     }
     arrays = {name: np.stack([value] * len(horizons), 1)[None] for name, value in daily.items()}
+    arrays["value_at_risk"] = sd[None] * norm.isf(levels)
+    arrays["expected_shortfall"] = sd[None] * norm.pdf(norm.isf(levels)) / levels
     sums = every.cumsum(axis=0)
     return arrays | {"summed_covariance": (sums[days, None] - sums[days[:, None] - horizons])[None]}

@@ -11,8 +11,9 @@ import xarray as xr
 from covzoo.data.errors import CovzooError
 from covzoo.data.labels import counted, day_name, listed, row_noun
 from covzoo.diagnostics.backtest import portfolios, risk, significance
+from covzoo.diagnostics.backtest.alive import block, by_pattern, portfolio_returns, positions
 from covzoo.diagnostics.backtest.inputs import EQUAL, FORESIGHT
-from covzoo.kernels.compiled import Floats
+from covzoo.kernels.compiled import Array, Floats
 from covzoo.models.core.forecast import by_asset
 from covzoo.models.core.options import Labelled, require_choice
 
@@ -67,7 +68,8 @@ class Tables:
         """Each day's loss (time, model), of which less is better.
 
         It is minus the log density, or by ``loss`` the mean absolute error ("mad") or squared error
-        ("rmse") of the covariance's entries, or "qlike". Days with gaps are left out.
+        ("rmse") of the covariance's entries, or "qlike". Those three are of the series that have
+        both a forecast and a proxy.
         """
         horizon = chosen_horizon(self, horizon)
         require_choice("loss", loss, Loss)
@@ -78,12 +80,12 @@ class Tables:
             return -chosen["log_predictive"].to_pandas().T[chosen["whole"].to_numpy()]
         H = chosen["summed_covariance" if summed else "covariance"].to_numpy()
         S = self._proxy(horizon if summed else 1)
-        if loss == "qlike":
-            daily = np.linalg.slogdet(H)[1] + np.einsum("mtij,tji->mt", np.linalg.inv(H), S)
-        else:
-            daily = (np.abs(H - S) ** (1 if loss == "mad" else 2)).mean(axis=(2, 3))
+        known = np.isfinite(np.einsum("mtii->ti", H) + np.einsum("tii->ti", S))
+        daily = np.full(H.shape[:2], np.nan)
+        for days, assets in by_pattern(known):
+            daily[:, days] = _loss(loss, block(H, days, assets), block(S, days, assets))
         frame = pd.DataFrame(daily.T, chosen.indexes["time"], chosen.indexes["model"])
-        return frame[np.isfinite(S).all(axis=(1, 2))]
+        return frame[known.any(axis=1)]
 
     def tests(
         self, loss: Loss = "log_predictive", horizon: int | None = None, *, summed: bool = False
@@ -98,7 +100,7 @@ class Tables:
             raise CovzooError(f"No model got through all its refits. {failures(self.refits)[0]}")
         losses = self.losses(loss, horizon, summed=summed)[ranked(self)]
         if losses.empty:
-            raise CovzooError("No scored day is free of gaps and zeros. Score a longer period.")
+            raise CovzooError("No scored day has a return that counts. Score a longer period.")
         mean = losses.mean().sort_values(kind="stable")
         gaps = losses[mean.index[1:]].sub(losses[mean.index[0]], axis=0)
         against = [significance.diebold_mariano(gaps[name].to_numpy(), horizon) for name in gaps]
@@ -130,7 +132,7 @@ class Tables:
         require_choice("method", method, RiskMethod)
         horizon, rows = chosen_horizon(self, horizon), {}
         for portfolio in self.forecasts.indexes["portfolio"]:
-            losses = portfolio_losses(self, portfolio)
+            losses = portfolio_losses(self, portfolio, horizon)
             for level in self.forecasts.indexes["level"]:
                 for name in complete(self):
                     tail = risk_forecast(self, method, name, horizon, portfolio, level)
@@ -197,18 +199,40 @@ class Tables:
                 means = by_asset(expected, self.data["asset"].to_numpy().tolist())
             if target is not None and not (isinstance(target, int | float) and np.isfinite(target)):
                 raise CovzooError(f"target is a daily return, such as 0.0002; not {target!r}.")
-            aim = means.mean(axis=-1) if target is None else target
-            weights = portfolios.target_return(H, means, aim)
-        elif kind == "minimum-variance" and target is None and expected is None:
-            weights = portfolios.minimum_variance(H)
-        else:
+            means = np.broadcast_to(means, y.shape)
+        elif kind != "minimum-variance" or target is not None or expected is not None:
             raise CovzooError(
                 'kind is "minimum-variance", or "target-return" with any of target= and expected=.'
             )
+        weights, alive = np.zeros(H.shape[:3]), _held(self, horizon)
+        for days, assets in by_pattern(alive):
+            own, cells = block(H, days, assets), np.ix_(days, assets)
+            if kind == "target-return":
+                aim = means[cells].mean(axis=-1) if target is None else target
+                weights[:, *cells] = portfolios.target_return(own, means[cells], aim)
+            else:
+                weights[:, *cells] = portfolios.minimum_variance(own)
         held = dict(zip(complete(self), weights, strict=True))
-        held[EQUAL] = np.full(y.shape, 1 / y.shape[1])
+        held[EQUAL] = positions(EQUAL, np.ones(y.shape[1]), alive)
         rows = {name: portfolios.performance(each, y) for name, each in held.items()}
         return pd.DataFrame.from_dict(rows, "index").rename_axis("model")
+
+
+def _loss(loss: Loss, H: Floats, S: Floats) -> Floats:
+    if loss == "qlike":
+        return np.linalg.slogdet(H)[1] + np.einsum("mtij,tji->mt", np.linalg.inv(H), S)
+    return (np.abs(H - S) ** (1 if loss == "mad" else 2)).mean(axis=(2, 3))
+
+
+def _held(result: Tables, horizon: int) -> Array:
+    if "held" not in result.forecasts:  # Forecasts that the first release wrote.
+        return np.ones([result.forecasts.sizes[dim] for dim in ("time", "asset")], dtype=bool)
+    return result.forecasts["held"].sel(horizon=horizon).to_numpy()
+
+
+def _positions(result: Tables, portfolio: str, horizon: int) -> Floats:
+    weights = result.forecasts["weights"].sel(portfolio=portfolio).to_numpy()
+    return positions(portfolio, weights, _held(result, horizon))
 
 
 def complete(result: Tables) -> list[str]:
@@ -241,10 +265,9 @@ def span(result: Tables, rows: int) -> str:
     return counted(rows, unit(result))
 
 
-def portfolio_losses(result: Tables, portfolio: str) -> Floats:
-    weights = result.forecasts["weights"].sel(portfolio=portfolio).to_numpy()
+def portfolio_losses(result: Tables, portfolio: str, horizon: int) -> Floats:
     y = result.data["y"].to_numpy()[-result.forecasts.sizes["time"] :]
-    return -y[:, weights != 0] @ weights[weights != 0]
+    return -portfolio_returns(_positions(result, portfolio, horizon), y)
 
 
 def risk_forecast(
@@ -254,9 +277,9 @@ def risk_forecast(
     own = result.forecasts.sel(model=name, horizon=horizon, portfolio=portfolio, level=level)
     if method == "predictive":
         return own["value_at_risk"].to_numpy(), own["expected_shortfall"].to_numpy()
-    weights = own["weights"].to_numpy()
-    sd = np.sqrt(own["covariance"].to_numpy() @ weights @ weights)
-    z = portfolio_losses(result, portfolio) / sd
+    weights, H = _positions(result, portfolio, horizon), np.nan_to_num(own["covariance"].to_numpy())
+    sd = np.sqrt(np.einsum("ti,tij,tj->t", weights, H, weights))
+    z = portfolio_losses(result, portfolio, horizon) / sd
     degrees = risk.NORMAL if method == "normal" else risk.fitted_degrees(z, horizon)
     quantile, beyond = risk.student_tail(degrees, level)
     return sd * quantile, sd * beyond

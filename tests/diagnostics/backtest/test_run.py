@@ -223,9 +223,10 @@ def test_a_zero_that_one_model_skips_is_scored_by_none():
     returns = RETURNS.copy()
     returns.iloc[-2, 1] = 0
     result = quick_backtest({"a": Skipping(0.9), "b": cz.EWMA(0.95)}, returns)
-    assert result.forecasts.whole.to_numpy().tolist() == [True, True, False, True]
+    assert result.forecasts.whole.all()
+    assert np.argwhere(~result.forecasts.scored.to_numpy()).tolist() == [[2, 1]]
     scores = result.forecasts.log_predictive.sel(model="b", horizon=1)
-    assert result.table().loc["b", "log_predictive"] == pytest.approx(scores[[0, 1, 3]].sum())
+    assert result.table().loc["b", "log_predictive"] == pytest.approx(scores.sum())
 
 
 def test_rows_stand_in_for_dates(serial):
