@@ -53,7 +53,7 @@ def marginal_likelihood(
     if _GROUP not in fit.idata.children or options or random_seed is not None:
         if fit.record.stamp and fit.record.stamp != fingerprint(fit.model):
             raise CovzooError(
-                "The model= of this fit has been changed since, as by pm.set_data. Change it back, "
+                "The model of this fit has been changed since, as by pm.set_data. Change it back, "
                 "or build a new model for each fit."
             )
         rng = fit.record.rng(random_seed)

@@ -73,9 +73,10 @@ def plot_correlation(
 
 
 def loadings_of(fit: Fit) -> xr.DataArray | None:
-    """The posterior variable that runs over assets and factors, if there is one."""
+    """The model's loadings, if it has any. A prior's own variables may have the same dims."""
     variables = fit.idata["posterior"].data_vars.values()
-    return next((v for v in variables if v.dims[2:] == ("asset", "factor")), None)
+    found = [v for v in variables if v.dims[2:] == ("asset", "factor")]
+    return next((v for v in found if v.name == "B"), found[-1] if found else None)
 
 
 def plot_loadings(fit: Fit, *, figure: Figure | None = None) -> Figure:

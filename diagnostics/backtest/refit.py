@@ -4,7 +4,6 @@ import threading
 import time
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -150,9 +149,11 @@ def check_models(candidates: Mapping[str, Sequence[Spec]], known: xr.Dataset, st
     read = False
     for name, specs in candidates.items():
         for spec in specs:
-            (data, more), x = _arguments(spec, known), None
-            with suppress(CovzooError):  # Data that one model refuses fail its own refits.
+            data, more = _arguments(spec, known)
+            try:
                 x = _regressors(spec, known)
+            except Exception:  # Its own refits will report it.
+                x = known["x"]
             read = read or x is not None
             require_new_days(name, spec, data, x, steps, **more)
     if "x" in known and not read:

@@ -37,6 +37,10 @@ background:rgba({{ tint }},.13)">{{ verdict }}</div>
 {% endfor %}
 </tbody></table>
 {% endif %}
+{% for name, text in (blocks or {}).items() %}
+<div style="margin-top:.7em;opacity:.7">{{ name }}</div>
+<pre style="margin:.2em 0 0 1em;white-space:pre-wrap;background:none">{{ text }}</pre>
+{% endfor %}
 {% for note in notes %}
 <div style="margin-top:.4em;opacity:.7;font-size:.92em">{{ note }}</div>
 {% endfor %}
@@ -49,13 +53,14 @@ def card(
     *,
     verdict: Verdict | None = None,
     table: pd.DataFrame | None = None,
+    blocks: Mapping[str, str] | None = None,
     notes: Sequence[str] = (),
 ) -> str:
     """A box of these parts in this order, all escaped. Cells show as ``str`` gives them."""
     tint = verdict and _TINTS[verdict.level]
     parts = {"facts": facts, "verdict": verdict, "tint": tint, "table": table, "notes": notes}
     # A notebook would take the text between two dollar signs, as in "A$, NZ$", for a formula.
-    return _template().render(title=title, **parts).replace("$", "<span>$</span>")
+    return _template().render(title=title, blocks=blocks, **parts).replace("$", "<span>$</span>")
 
 
 def figures(value: float, digits: int = 3) -> str:

@@ -41,6 +41,13 @@ def call_hook(method: Callable[..., Any], data: xr.Dataset, *arguments: object) 
                 raise CovzooError(
                     f"{method.__qualname__} takes {name}, and none was given. {_CURES[name]}"
                 )
+    try:
+        signature.bind(*arguments, **further)
+    except TypeError as error:
+        raise CovzooError(
+            f"{method.__qualname__} cannot be called: {error}. After its usual parameters, a hook "
+            "may take only x and returns."
+        ) from None
     result = method(*arguments, **further)
     return result.to_numpy() if isinstance(result, xr.DataArray | pd.DataFrame) else result
 

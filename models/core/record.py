@@ -33,7 +33,7 @@ class Record:
     later_x : DataFrame, optional
         The user's ``x=`` of the days after the last, for the length of one call.
     stamp : str, optional
-        The fingerprint that a ``model=`` had when it was fitted.
+        The fingerprint that ``built`` had when it was fitted, if the user may change it.
     """
 
     idata: xr.DataTree
@@ -96,8 +96,8 @@ class Record:
         attrs = self.idata.attrs
         by_hand = attrs.get("own_model") and attrs.get("laws_by_hand", attrs.get("own_laws"))
         rebuilt = any_priors and not by_hand and not (self.stand_in and attrs.get("own_laws"))
-        # The user may go on to change a model of their own, and its fixed values are in the draws.
-        if self.built is not None and not fitted and not (rebuilt and attrs.get("own_model")):
+        # The user may go on to change a model that they hold. Its fixed values are in the draws.
+        if self.built is not None and not fitted and not (rebuilt and self.stamp):
             return self.built
         if rebuilt:
             return self.graph(data)
@@ -140,7 +140,7 @@ class Record:
 
     def continued(self, idata: xr.DataTree) -> Self:
         """The record of the same fit with more days."""
-        return replace(self, idata=idata, built=None)
+        return replace(self, idata=idata, built=None, stamp=None)
 
     def require_structure(self, what: str, terms: Sequence[str] | None = None) -> None:
         """Refuse a result that assumes the unedited law of ``terms`` (by default, of any)."""

@@ -14,11 +14,12 @@ import xarray as xr
 from pymc.step_methods.compound import BlockedStep
 from pytensor.tensor import TensorLike
 
-from covzoo.data.errors import ConvergenceWarning, CovzooError, warn
+from covzoo.data.errors import ConvergenceWarning, CovzooError, CovzooWarning, warn
 from covzoo.data.returns import as_returns
 from covzoo.models.core.card import card
 from covzoo.models.core.catalogue import is_built_in, original_of
 from covzoo.models.core.daily import OneStepWarning
+from covzoo.models.core.description import Description, description
 from covzoo.models.core.fit import Fit
 from covzoo.models.core.hooks import require_called
 from covzoo.models.core.options import Data, call, changed_options, freeze, require_choice
@@ -37,6 +38,8 @@ from covzoo.models.inference.edits import (
 )
 from covzoo.models.inference.sampling import InitialValues, Run
 from covzoo.samplers.graph import Graph
+
+_NO_RUN = Run(1, 0, 1, 1, 1, 0, False, None)
 
 
 @dataclass(frozen=True, repr=False)
@@ -89,11 +92,30 @@ class Spec:
         notes = [about] if about and not about.startswith(f"{type(self).__name__}(") else []
         if self.prior_names:
             notes.append(f"priors= takes {', '.join(self.prior_names)}.")
+        notes.append("describe(returns) shows the equations, priors and samplers.")
         return card(repr(self), notes=notes)
 
     def build(self, data: Data, *, x: Data | None = None, **more_data: Any) -> pm.Model:
         """The PyMC model for these data, and any regressors ``x``."""
         return self.graph(self._dataset(data, x, more_data))
+
+    def describe(
+        self, data: Data, *, x: Data | None = None, model: pm.Model | None = None, **more_data: Any
+    ) -> Description:
+        """The model's equations and your edits, its priors on these data, and each block's sampler.
+
+        The arguments are those of :meth:`fit`. Nothing is sampled.
+        """
+        inference = self.inference()
+        inference.seeks_mode = False
+        with warnings.catch_warnings(record=True, action="always", category=CovzooWarning) as said:
+            task = self._task(self._dataset(data, x, more_data), model, "mcmc", _NO_RUN, 1)
+            inference.check(task)
+            steps = task.steps(task.model) if task.steps else inference.sweep(Graph(task.model))
+        notes = [str(each.message) for each in said if issubclass(each.category, CovzooWarning)]
+        if model is not None:
+            notes.append("The equations are the spec's. All after them is of your model=.")
+        return description(self, task.model, steps, list(dict.fromkeys(notes)))
 
     def steps(self, model: pm.Model) -> list[BlockedStep]:
         """Step methods for every free variable of a model from :meth:`build`, edited or not."""
@@ -175,7 +197,8 @@ class Spec:
             idata["scored"] = xr.DataTree(changed)
         idata.attrs |= {"own_laws": " ".join(task.own_laws)} if task.own_laws else {}
         fit = Fit(self, idata, task.model)
-        fit.record.stamp = None if model is None else fingerprint(model)
+        if model is not None or task.model.data_vars:
+            fit.record.stamp = fingerprint(task.model)
         fit.results.complete(task.paths)
         verdict = judge(idata)
         if not verdict.converged:
@@ -223,7 +246,7 @@ class Spec:
                 f"Nothing in {type(self).__name__} reads x. Give a hook a parameter of that name, "
                 "as in mean_term(self, returns, x), or leave x out."
             )
-        return dataset
+        return self.inference().refined(dataset)
 
     def _task(
         self, data: xr.Dataset, given: pm.Model | None, method: Method, run: Run, paths: int
@@ -278,12 +301,11 @@ def require_new_days(
         warnings.simplefilter("error", LimitWarning)
         warnings.simplefilter("error" if steps > 1 else "ignore", OneStepWarning)
         try:
-            dataset = spec._dataset(data, x, more_data)
-        except CovzooError:  # It is of these data, and the fit will report it.
+            task = spec._task(spec._dataset(data, x, more_data), None, "mcmc", _NO_RUN, 1)
+        except Exception:  # The fit will fail at once, and report it.
             return
         try:
-            run = Run(1, 0, 1, 1, 1, 0, False, None)
-            spec.inference().check(spec._task(dataset, None, "mcmc", run, 1))
+            spec.inference().check(task)
         except (LimitWarning, OneStepWarning, CovzooError) as limit:
             raise CovzooError(f"{name!r} cannot be scored on new days. {limit}") from None
 

@@ -65,6 +65,12 @@ class Inference:
     """How a graph becomes a posterior. A family overrides what it does better."""
 
     draws, tune = 1000, 500
+    seeks_mode = True
+    """False where the steps are only to be listed, so that no search need prepare them."""
+
+    def refined(self, data: xr.Dataset) -> xr.Dataset:
+        """The prepared data, with any first estimates that need the hooks and ``x``."""
+        return data
 
     def check(self, task: Task) -> None:
         """Before any long work, refuse or warn of what the results will not be able to follow."""

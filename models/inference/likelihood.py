@@ -55,8 +55,12 @@ class LikelihoodInference(Inference):
             density = FlatDensity(graph, graph.model.logp())
         except (NotImplementedError, NullTypeGradError):  # An edit that has no gradient.
             return super().sweep(graph)
-        with threadpool_limits(1):
-            mode = maximise(density, density.vector(self.starting_point(graph, {})))
+        if self.seeks_mode:
+            with threadpool_limits(1):
+                mode = maximise(density, density.vector(self.starting_point(graph, {})))
+        else:
+            centre = density.vector(graph.default_point)
+            mode = Optimum(centre, 0.0, np.eye(len(centre)), converged=False)
         return Sweep(graph, nuts_from_mode(density, mode) + pymc_steps(graph, discrete), edited=())
 
     def check(self, task: Task) -> None:

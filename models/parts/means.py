@@ -1,20 +1,29 @@
 """The mean of returns that have a ``CompiledLaw``: on known days, and along simulated paths."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
 from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorLike
+from threadpoolctl import threadpool_limits
 
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.models.core.daily import DailyTerms
+from covzoo.models.core.hooks import call_hook
 from covzoo.models.core.record import Record
 from covzoo.models.core.term_graph import Parameters, TermGraph
 from covzoo.models.inference.base import Task
-from covzoo.models.inference.edits import edited_terms
+from covzoo.models.inference.edits import edited_terms, runs_over_time
+from covzoo.models.inference.optimise import maximise
 from covzoo.models.inference.recorder import evenly_spaced
 from covzoo.models.parts.compiled_law import law_of
+from covzoo.samplers.flat_density import FlatDensity
+from covzoo.samplers.graph import Graph
+from covzoo.samplers.numpy_function import NumpyFunction
 
 FEWEST_PATHS = 2000
 """A covariance that rests on simulation takes this many paths, however few are asked for."""
@@ -39,6 +48,23 @@ def edited_beside_mean(task: Task) -> list[str]:
     return edited_terms(
         task.model, task.original, [] if node is None else node.op.dist_params(node)[:1]
     )
+
+
+def least_squares_mean(mean_term: Callable[..., TensorLike], data: xr.Dataset) -> Floats:
+    """A mean term (time, asset) at its posterior mode, were the returns independent normals."""
+    y = data["y"].to_numpy()
+    with pm.Model(coords=dict(data.indexes), model=None) as model:
+        mean = pt.zeros(y.shape) + call_hook(mean_term, data, data["y"])
+        z = (np.nan_to_num(y) - mean) / np.nanstd(y, axis=0)
+        pm.Potential("least squares", -pt.where(np.isnan(y), 0.0, z**2).sum() / 2)
+    if any(runs_over_time(model, rv) for rv in model.free_RVs):
+        raise NotImplementedError("A hidden path has no useful mode.")
+    if not model.free_RVs:
+        return NumpyFunction(mean)({})
+    density = FlatDensity(graph := Graph(model), model.logp())
+    with threadpool_limits(1):
+        mode = maximise(density, density.vector(graph.default_point))
+    return NumpyFunction(graph.expression(mean))(graph.read(density.point(mode.vector)))
 
 
 class Means(DailyTerms):

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from pytensor.gradient import NullTypeGradError
 from pytensor.tensor import TensorLike
 
 from covzoo.data.errors import CovzooError
@@ -22,6 +23,7 @@ from covzoo.models.core.results import Results
 from covzoo.models.core.spec import Spec
 from covzoo.models.inference.base import Inference, Task
 from covzoo.models.parts.garch_priors import constant_mean
+from covzoo.models.parts.means import least_squares_mean
 from covzoo.models.parts.moments import moments_dataset
 from covzoo.models.parts.recursion_results import RecursionInference, RecursionResults
 from covzoo.models.parts.recursive_law import RecursiveLaw, is_definite
@@ -88,6 +90,16 @@ class RivalInference(RecursionInference):
     initial: Callable[[xr.Dataset], Changes] = lambda data: {}
     limit: tuple[int, str] | None = None
     tune: int = 200
+
+    def refined(self, data: xr.Dataset) -> xr.Dataset:
+        """The recursion is of the residuals, so the moments that it targets must be theirs."""
+        if type(self.spec).mean_term is Spec.mean_term:
+            return data
+        # A term that cannot be fitted alone leaves the returns' own moments.
+        with suppress(KeyError, ValueError, NotImplementedError, NullTypeGradError):
+            residuals = data["y"] - least_squares_mean(self.spec.mean_term, data)
+            return self.spec.prepare(residuals).assign(data[[n for n in ("y", "x") if n in data]])
+        return data
 
     def start(self, graph: Graph) -> Changes:
         y = graph.read(graph.default_point)["y"]

@@ -106,8 +106,14 @@ def test_a_known_mean_gives_the_plain_models_results_on_the_residuals(name, tmp_
     assert ours.covariance[2, 0, 0] > 1.3 * theirs.covariance[2, 0, 0]
 
 
+def test_a_rival_targets_the_moments_of_the_residuals():
+    fit = with_mean(cz.ConstantCovariance(), inferred).fit(Y, x=X, method="ml")
+    np.testing.assert_allclose(fit.covariance()[0], MATRIX, atol=0.05 * MATRIX.max())
+    assert np.array_equal(fit.record.data["y"], Y) and Y.var().iloc[0] > 3 * MATRIX.max()
+
+
 def test_unknown_regressors_add_their_risk_and_are_integrated_out():
-    fit = on_residuals(cz.ConstantCovariance()).fit(Y[:FITTED], x=X)
+    fit = with_mean(cz.ConstantCovariance(), known).fit(Y[:FITTED], x=X)
     S, x = fit.covariance()[0].to_numpy(), X["m"].to_numpy()[:FITTED]
     slope = np.polyfit(x[:-1], x[1:], 1)[0]
     possible = (x[1:] + slope * (x[-1] - x[:-1]))[:, None] @ SLOPE + LAG * Y.iloc[FITTED - 1].values
