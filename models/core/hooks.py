@@ -86,7 +86,8 @@ def _hooks(cls: type, base: type) -> Iterator[str]:
     for name, member in vars(cls).items():
         if inspect.isfunction(member) and not (name.startswith("_") or hasattr(base, name)):
             yield from {name} - _FOR_CALLERS
-    for child in cls.__subclasses__():
+    children: list[type] = cls.__subclasses__()
+    for child in children:
         if child.__module__.startswith("covzoo."):
             yield from _hooks(child, base)
 

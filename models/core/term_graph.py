@@ -111,11 +111,16 @@ class TermGraph:
         return self.varies and self.problem == _LOOKS_AHEAD["y"]
 
     @cached_property
-    def varies(self) -> bool:
+    def moves(self) -> bool:
+        """Whether the fitted days' values differ."""
         if not self.has_days or not self.is_finite:
             return self.has_days
-        moves = not all(_close([value], [value[:1]]) for value in self._at_trial)
-        return moves or (self.problem is None and bool(self.reads))
+        return not all(_close([value], [value[:1]]) for value in self._at_trial)
+
+    @property
+    def varies(self) -> bool:
+        """Whether they differ, or would on other data."""
+        return self.moves or bool(self.reads)
 
     @cached_property
     def reads(self) -> set[str]:

@@ -25,6 +25,7 @@ from covzoo.kernels.structured_correlation.correlations import (
 from covzoo.models.parts.compiled_law import CompiledLaw
 from covzoo.models.parts.compiled_op import CompiledLogp
 from covzoo.models.structured_correlation.gaps import chain_gaps, factored_gaps, scaled_gaps
+from covzoo.models.structured_correlation.recursion import without_drift
 from covzoo.models.structured_correlation.spectrum import Spectrum, extreme_eigenvalues
 from covzoo.samplers.numpy_function import NumpyFunction
 
@@ -52,12 +53,12 @@ def _draw(
 
 LAWS: dict[type[DailyCorrelation], CompiledLaw] = {
     form: CompiledLaw(
-        "CorrelatedGARCH", CompiledLogp(logp, gradients), partial(_draw, form), gaps=gaps
+        "CorrelatedGARCH", CompiledLogp(logp, gradients), partial(_draw, form), recursion, gaps=gaps
     )
-    for form, logp, gradients, gaps in (
-        (Scaled, scaled_logp, 6, scaled_gaps),
-        (Chain, chain_logp, 5, chain_gaps),
-        (Factored, factored_logp, 6, factored_gaps),
+    for form, logp, gradients, recursion, gaps in (
+        (Scaled, scaled_logp, 6, without_drift, scaled_gaps),
+        (Chain, chain_logp, 5, None, chain_gaps),
+        (Factored, factored_logp, 6, None, factored_gaps),
     )
 }
 

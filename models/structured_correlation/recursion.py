@@ -1,32 +1,29 @@
 """GARCH returns with structured correlations, at one draw of the parameters."""
 
-from collections.abc import Iterator, Mapping
-from functools import partial
+from collections.abc import Callable, Iterator, Mapping
 from typing import Self
 
 import numpy as np
 
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.correlation import with_variances
-from covzoo.kernels.garch import garch_expected, garch_simulate
+from covzoo.kernels.garch import GARCH, garch_expected, garch_simulate
 from covzoo.kernels.incomplete import completed, standardise_with_gaps
-from covzoo.kernels.structured_correlation.correlations import DailyCorrelation
+from covzoo.kernels.structured_correlation.correlations import DailyCorrelation, Scaled
 from covzoo.models.parts.recursion import Recursion
 from covzoo.models.structured_correlation.gaps import observed_density
-from covzoo.models.structured_correlation.law import (
-    Correlations,
-    evaluator,
-)
 
 
 class CorrelationRecursion(Recursion):
     """The state is the next day's variances. ``path`` is the drift of the fitted days, if any."""
 
     def __init__(
-        self, structure: Correlations, parameters: Mapping[str, Array], first: Floats
+        self,
+        matrices: Callable[[Floats], DailyCorrelation],
+        parameters: Mapping[str, Array],
+        first: Floats,
     ) -> None:
-        self.matrices, self.first = partial(evaluator(structure), parameters), first
-        self.parameters = parameters
+        self.matrices, self.parameters, self.first = matrices, parameters, first
         self.garch = parameters["omega"], parameters["alpha"], parameters["beta"]
         self.path: Floats | None = None
 
@@ -103,3 +100,11 @@ class CorrelationRecursion(Recursion):
             x, variances = garch_simulate(np.stack([z, z], axis=1), *self.garch, h)
             yield matrices, h, x[:, 0]
             h = variances[:, 1]
+
+
+def without_drift(*arguments: Floats) -> CorrelationRecursion:
+    """From the arguments of ``scaled_logp``, if the correlations are the same on every day."""
+    omega, alpha, beta, pattern, strength, values, vectors, first = arguments
+    matrices = Scaled(pattern, strength[:1], values, vectors)
+    garch = dict(zip(GARCH, (omega, alpha, beta), strict=True))
+    return CorrelationRecursion(lambda drift: matrices, garch, first)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -35,11 +36,15 @@ class CorrelationResults(RecursionResults):
     structure: Correlations
 
     def recursion(self, parameters: Mapping[str, Array]) -> tuple[Recursion, Floats]:
+        if not self.structure.dynamic:
+            return super().recursion(parameters)
         first = self.record.idata["observed_data"]["variance"].to_numpy()
         mean = np.zeros(len(first))
         if not self.has_daily_mean:
             mean += self.means.graph.fitted(parameters)[0][0]
-        return CorrelationRecursion(self.structure, parameters, first), mean
+        return CorrelationRecursion(
+            partial(evaluator(self.structure), parameters), parameters, first
+        ), mean
 
     def kept_draws(self, paths: int) -> list[int]:
         if (

@@ -14,11 +14,13 @@ from covzoo.kernels.compiled import Floats
 from covzoo.kernels.garch_regression import inside
 from covzoo.kernels.incomplete import completed, own_garch, standardise_with_gaps
 from covzoo.models.core.daily import check_daily_terms
+from covzoo.models.core.term_graph import TermGraph
 from covzoo.models.inference.base import Task
 from covzoo.models.inference.likelihood import LikelihoodInference
 from covzoo.models.inference.optimise import covariance_root, maximise
 from covzoo.models.inference.recorder import Recorder
-from covzoo.models.parts.means import edited_beside_mean, mean_of
+from covzoo.models.parts.compiled_law import law_of
+from covzoo.models.parts.means import edited_beside_mean, has_known_mean, mean_of
 from covzoo.models.structured_correlation.law import (
     Correlations,
 )
@@ -41,7 +43,13 @@ class CorrelationInference(LikelihoodInference):
         check_daily_terms(task, mean_of)
 
     def edited(self, task: Task) -> list[str]:
-        return edited_beside_mean(task)
+        model, found = task.model, law_of(task.model)
+        if self.dynamic or found is None or found[0].recursion is None:
+            return edited_beside_mean(task)
+        # Without a drift, results read the law's arguments by their place.
+        strength = found[2][4]
+        moving = TermGraph(task.graph, task.data, model, lambda m: [strength]).moves
+        return ["y"] if moving or not has_known_mean(task) else []
 
     def sweep(self, graph: Graph) -> Sweep:
         """NUTS on the parameters, and with ``dynamic`` on the shocks too."""

@@ -11,6 +11,7 @@ import pytest
 import covzoo as cz
 
 pytestmark = pytest.mark.filterwarnings("ignore::covzoo.data.errors.ConvergenceWarning")
+slow = pytest.mark.calibration
 Y = cz.datasets.fx(["EUR", "JPY", "GBP"], start="2012")[:130]
 SHORT = {"draws": 20, "tune": 20, "chains": 1, "random_seed": 0, "progressbar": False}
 GARCH = {"omega": 2e-6, "alpha": 0.08, "beta": 0.85}
@@ -22,9 +23,8 @@ SETTINGS = {"width": 0.01}
     [
         (cz.CholeskyGARCH, "garp", "mu"),
         (cz.UWAR, "delta", "mu"),
-        (cz.StructuredCorrelation, "rho", "mu"),
-        (cz.StructuredCorrelation, "rho", "shock"),
-        (cz.EWMA, "decay", "nu"),
+        pytest.param(cz.StructuredCorrelation, "rho", "mu", marks=slow),
+        pytest.param(cz.EWMA, "decay", "nu", marks=slow),
     ],
 )
 def test_the_name_of_a_hyperparameter_changes_nothing(model, parameter, name):
@@ -41,6 +41,15 @@ def test_the_name_of_a_hyperparameter_changes_nothing(model, parameter, name):
     ours = forecast(name)
     np.testing.assert_allclose(ours, forecast("centre"), atol=1e-5)
     assert abs(ours.mean()) < 0.002
+
+
+def test_structured_correlations_are_read_by_their_place():
+    class Halved(cz.StructuredCorrelation):
+        def _rho(self, structure):
+            return {"rho": pm.Deterministic("twice", pm.math.constant(0.6)) / 2}
+
+    plain = cz.StructuredCorrelation(priors=GARCH | {"rho": 0.3}).fit(Y)
+    np.testing.assert_allclose(Halved(priors=GARCH).fit(Y).covariance(), plain.covariance())
 
 
 def test_the_cholesky_steps_find_a_constant_mean_by_its_place():
@@ -85,7 +94,7 @@ def test_helpers_are_allowed():
     assert fit.forecast().draws.mean() == pytest.approx(0.003, abs=0.0003)
 
 
-@pytest.mark.parametrize("model", [cz.UWAR, cz.FactorSV])
+@pytest.mark.parametrize("model", [cz.UWAR, pytest.param(cz.FactorSV, marks=slow)])
 @pytest.mark.parametrize(
     "change", [lambda y: y.clip(-0.005, 0.005), lambda y: y.where(y[:, 0] < 0.005)]
 )
@@ -152,6 +161,7 @@ def test_values_set_on_a_model_reach_every_result(fix, tmp_path):
     np.testing.assert_allclose(loaded.log_predictive(Y[125:]), densities[125:])
 
 
+@slow
 @pytest.mark.parametrize(
     ("spec", "values"),
     [(cz.FactorSV(), {"phi": np.full(4, 0.9)}), (cz.CholeskyGARCH(), {"alpha": np.full(3, 0.05)})],

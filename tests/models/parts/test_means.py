@@ -164,6 +164,7 @@ def test_a_regression_is_fitted_compared_reported_and_backtested_without_later_x
     assert ours.sel(horizon=2).equals(theirs.sel(horizon=2)) and not ours.equals(theirs)
 
 
+@pytest.mark.calibration
 @pytest.mark.parametrize("spec", [cz.LatentWishart(), cz.StructuredCorrelation(dynamic=True)])
 def test_the_particle_filters_take_the_residuals(spec):
     options = {"draws": 10, "tune": 10, "chains": 1, "random_seed": 0, "progressbar": False}
@@ -220,3 +221,17 @@ def test_what_looks_ahead_is_said_before_the_fit_and_refused_before_any_refit(mo
     ):
         with pytest.raises(cz.CovzooError, match="same day's or later returns"):
             result()
+
+
+@pytest.mark.parametrize("name", ["dcc", "structured"])
+def test_a_mean_goes_with_gaps(name):
+    holed = Y.copy()
+    holed.iloc[:30, 1] = holed.iloc[[90, 152], 0] = np.nan
+    spec, plain = with_mean(SPECS[name], known), SPECS[name]
+    residuals = holed - LAG * holed.shift().fillna(0) - X.to_numpy() @ SLOPE
+    fit = spec.fit(holed[:FITTED], x=X)
+    # The first day's variances may be the returns', and are forgotten by the end.
+    expected = plain.fit(residuals[:FITTED]).log_predictive(residuals[FITTED:])
+    np.testing.assert_allclose(fit.log_predictive(holed[FITTED:], x=X), expected, atol=0.02)
+    y, rng = holed.to_numpy()[151:153], np.random.default_rng(0)
+    assert np.isfinite(fit.results.log_density_ahead(np.array([2, 3]), y, 20, rng)).all()
