@@ -40,6 +40,8 @@ def edit(name):
 def unedited(spec):
     """The built-in model that a spec extends, with the same options."""
     base = next(cls for cls in type(spec).__mro__ if cls.__module__.startswith("covzoo."))
+    if type(spec) is base:  # The edit is in its priors or its pattern.
+        return replace(spec, priors=None, **({"pattern": None} if hasattr(spec, "pattern") else {}))
     options = {option.name: getattr(spec, option.name) for option in fields(base)}
     priors, plain = options.pop("priors"), base(**options | {"priors": None})
     if priors is not None and not isinstance(priors, str):

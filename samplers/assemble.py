@@ -51,6 +51,11 @@ class Audit:
         self._verdicts: dict[tuple[str, str], bool] = {}
         self._bases: dict[tuple[str, int], tuple[float, float]] = {}
 
+    @property
+    def probe(self) -> Values:
+        """A point of no special kind, near the start."""
+        return self._probes[0][0]
+
     def agrees(self, term: str, variable: str) -> bool:
         """Whether the graph's term and the kernels' change alike when the variable moves."""
         if (term, variable) not in self._verdicts:

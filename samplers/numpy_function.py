@@ -83,7 +83,7 @@ class NumpyFunction:
             reads, writes = [slot(v) for v in node.inputs], [slot(v) for v in node.outputs]
             fetch = itemgetter(*reads) if reads else itemgetter(slice(0))
             outputs = writes[0] if len(writes) == 1 else writes
-            self._program.append((_implementation(node), fetch, len(reads) == 1, outputs))
+            self._program.append((implementation(node), fetch, len(reads) == 1, outputs))
         self._output = slot(graph.outputs[0])
 
     def __call__(self, values: Mapping[str, Any]) -> Any:
@@ -102,7 +102,8 @@ class NumpyFunction:
         return np.asarray(registers[self._output])
 
 
-def _implementation(node: Apply) -> Callable[..., Any]:
+def implementation(node: Apply) -> Callable[..., Any]:
+    """A function of arrays that does what the node does."""
     if isinstance(node.op, Elemwise) and type(node.op.scalar_op) in _UFUNCS:
         ufunc = _UFUNCS[type(node.op.scalar_op)]
         exponent = node.inputs[-1]

@@ -1,7 +1,7 @@
 """The prior of a block of parameters: all that the graph says of them and the kernels do not."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from functools import lru_cache, reduce
+from functools import cached_property, lru_cache, reduce
 
 import numpy as np
 import pytensor.tensor as pt
@@ -47,6 +47,11 @@ class BlockPrior:
         """The variables outside the block that it depends on."""
         terms = self._separable + self._coupled
         return {name for term in terms for name in term.names} - set(self.names)
+
+    @cached_property
+    def drifts(self) -> bool:
+        """Whether hyperparameters move it from sweep to sweep, and following them is cheap."""
+        return bool(self.given) and not self.is_coupled
 
     def total(self, values: Values, block: Block) -> float:
         """The log prior at ``block``, with the other variables at ``values``."""

@@ -18,7 +18,10 @@ ROOT = Path(__file__).parents[1]
 FILES = sorted((ROOT / "gallery").glob("*.py"))
 PUBLIC = json.loads((ROOT / "tests" / "api" / "public_interface.json").read_text())
 QUICK = {"draws": 100, "tune": 40, "chains": 1, "cores": 1, "paths": 8, "progressbar": False}
+CURRENCIES = ["EUR", "JPY", "GBP", "AUD", "CAD", "SEK", "NOK", "NZD", "SGD", "PLN"]
 DAYS, NEW = 120, 4
+# The other edits of factor SV take half a minute each, and its own tests reach their routes.
+SLOW = {path for path in FILES if path.match("factor_*")} - {ROOT / "gallery/factor_weekday.py"}
 each_file = pytest.mark.parametrize("path", FILES, ids=[path.stem for path in FILES])
 
 
@@ -31,13 +34,15 @@ def test_an_edit_is_short_and_uses_only_public_names(path):
     source, spec = path.read_text(encoding="utf-8"), runpy.run_path(str(path))["spec"]
     tree, base = ast.parse(source), built_in_class(spec)
     assert len(source.splitlines()) <= 25
-    assert sum(isinstance(node, ast.ClassDef) for node in tree.body) == 1
-    assert ast.unparse(tree.body[-1]).startswith(f"spec = {type(spec).__name__}(")
+    assert sum(isinstance(node, ast.ClassDef) for node in tree.body) <= 1
+    assert (
+        ast.unparse(tree.body[-1]).replace("cz.", "").startswith(f"spec = {type(spec).__name__}(")
+    )
 
     offered = {option.name for option in fields(base)}
     offered |= {n.split(".")[1] for n in PUBLIC if n.startswith(("Spec.", f"{base.__name__}."))}
     internal = {name for name in dir(base) if not name.startswith("__")} - offered
-    assert not internal & set(vars(type(spec)))
+    assert type(spec) is base or not internal & set(vars(type(spec)))
     for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             assert not any(alias.name.startswith("covzoo.") for alias in node.names)
@@ -56,9 +61,11 @@ class Sample:
     def __init__(self, spec):
         hooks = [] if type(spec) is built_in_class(spec) else vars(type(spec)).values()
         signatures = [inspect.signature(hook) for hook in hooks if inspect.isfunction(hook)]
-        rates = cz.datasets.fx(["EUR", "JPY", "GBP", "AUD", "CAD"], "2013", "2014")
-        self.returns, self.rcov = rates.iloc[: DAYS + NEW, :3], None
-        self.x = {"x": rates.iloc[:, 3:]} if any("x" in s.parameters for s in signatures) else {}
+        rates = cz.datasets.fx(CURRENCIES, "2013", "2014")
+        assets = 5 if isinstance(spec, cz.FactorSV) else 3
+        assets = len(getattr(spec, "pattern", None) or ()) or assets
+        self.returns, self.rcov = rates.iloc[: DAYS + NEW, :assets], None
+        self.x = {"x": rates.iloc[:, -2:]} if any("x" in s.parameters for s in signatures) else {}
         if spec.of_rcov:
             days = max(DAYS, spec.max_window + 60) + NEW
             source = cz.WishartRCOV(windows=[1, 5], max_window=5)
@@ -72,13 +79,18 @@ class Sample:
         return method(self.rcov[days], returns=self.returns[days], **self.x, **options)
 
 
-@each_file
+@pytest.mark.parametrize(
+    "path",
+    [pytest.param(p, id=p.stem, marks=[pytest.mark.calibration] * (p in SLOW)) for p in FILES],
+)
 @pytest.mark.filterwarnings("ignore::covzoo.ConvergenceWarning")
 @pytest.mark.filterwarnings("ignore:The marginal likelihood's standard error")
 def test_an_edit_keeps_every_result(path, tmp_path):
     spec = runpy.run_path(str(path))["spec"]
     sample, old, new = Sample(spec), slice(-NEW), slice(-NEW, None)
-    fit = sample.call(spec.fit, old, random_seed=1, **QUICK)
+    # Factor SV's marginal likelihood shapes a proposal from the draws.
+    latent = isinstance(spec, cz.FactorSV)
+    fit = sample.call(spec.fit, old, random_seed=1, **QUICK | ({"draws": 420} if latent else {}))
     assert np.linalg.eigvalsh(fit.covariance()[-20:]).min() > 0
     assert np.isfinite(fit.correlation([0.1, 0.9])[:, -20:]).all()
 
@@ -89,7 +101,7 @@ def test_an_edit_keeps_every_result(path, tmp_path):
     forecast = updated.forecast(3, draws=200, **sample.x)
     assert np.isfinite(forecast.draws).all() and np.linalg.eigvalsh(forecast.covariance).min() > 0
 
-    evidence = cz.marginal_likelihood(fit)
+    evidence = cz.marginal_likelihood(fit, **({"evaluations": 50} if latent else {}))
     assert np.isfinite([evidence.log_value, evidence.se]).all()
     fits, brief = {"edit": fit, "again": fit}, QUICK | {"draws": 10, "tune": 10}
     assert cz.compare(fits)["elpd"].iloc[0] == evidence.log_value

@@ -37,3 +37,18 @@ def add_paths(
             for t in range(days):
                 first[t] += entry[t]
                 second[t] += entry[t] * left[t] * right[t]
+
+
+@kernel
+def continue_paths(x: Floats, dynamics: Floats, shocks: Floats) -> None:
+    """Fill the last days of ``x`` (row, day), one for each of the standard normal ``shocks``.
+
+    A row of ``dynamics`` holds the constant, sigma, and a coefficient for each lag.
+    """
+    known = x.shape[1] - shocks.shape[1]
+    for row in range(len(x)):
+        for t in range(known, x.shape[1]):
+            value = dynamics[row, 0] + dynamics[row, 1] * shocks[row, t - known]
+            for lag in range(1, dynamics.shape[1] - 1):
+                value += dynamics[row, 1 + lag] * x[row, t - lag]
+            x[row, t] = value

@@ -111,7 +111,11 @@ class Spec:
         with warnings.catch_warnings(record=True, action="always", category=CovzooWarning) as said:
             task = self._task(self._dataset(data, x, more_data), model, "mcmc", _NO_RUN, 1)
             inference.check(task)
-            steps = task.steps(task.model) if task.steps else inference.sweep(Graph(task.model))
+            steps = (
+                task.steps(task.model)
+                if task.steps
+                else inference.sweep(inference.graph(task.model))
+            )
         notes = [str(each.message) for each in said if issubclass(each.category, CovzooWarning)]
         if model is not None:
             notes.append("The equations are the spec's. All after them is of your model=.")

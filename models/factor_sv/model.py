@@ -9,23 +9,29 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
-from pytensor.tensor import TensorVariable
+from pytensor.tensor import TensorLike, TensorVariable
 
 from covzoo.data.errors import whole_number
 from covzoo.data.returns import as_returns
 from covzoo.kernels.compiled import Floats
 from covzoo.models.core.fit import Fit
 from covzoo.models.core.hooks import call_hook
-from covzoo.models.core.options import Data
+from covzoo.models.core.options import Data, Labelled
 from covzoo.models.core.priors import parameter, require_between, where
 from covzoo.models.core.record import Record
 from covzoo.models.core.results import Results
 from covzoo.models.core.spec import Spec
+from covzoo.models.factor_sv.leverage import with_leverage
 from covzoo.models.factor_sv.results import FactorResults
 from covzoo.models.factor_sv.sweep import FactorInference
 from covzoo.models.factor_sv.with_gaps import with_gaps
 from covzoo.models.inference.base import Inference
-from covzoo.models.parts.leaders import checked_leaders, factor_dataset, loading_pattern
+from covzoo.models.parts.leaders import (
+    checked_leaders,
+    checked_pattern,
+    factor_dataset,
+    loading_pattern,
+)
 from covzoo.models.parts.signed_beta import signed_beta
 
 NU_GRID = np.array([5.0, 8, 11, 14, 17, 20, 30, 60])
@@ -55,6 +61,10 @@ class FactorSV(Spec):
         Zero gives independent univariate models.
     errors : {"normal", "t"}
     jumps : bool
+    mean : bool
+        Add a constant ``intercept`` to each asset's returns.
+    pattern : array or DataFrame of bool (asset, factor), optional
+        Which loadings are free. The others are zero.
     leaders : "auto" or list of str
         "auto" takes them from a static factor fit.
     scheme : {"fast", "paper"}
@@ -67,8 +77,8 @@ class FactorSV(Spec):
     marginal_nu, marginal_delta : bool
         With ``loadings``, these select the slower samplers that the paper compares with.
     priors : "paper" or dict, optional
-        For any of ``B``, ``mu``, ``phi``, ``sigma``, ``nu``, ``kappa`` and ``delta``. The default
-        is the paper's priors moved to the scale of the data.
+        For any of ``B``, ``mu``, ``phi``, ``sigma``, ``nu``, ``kappa``, ``delta`` and
+        ``intercept``. The default is the paper's priors moved to the scale of the data.
 
     Examples
     --------
@@ -88,12 +98,15 @@ class FactorSV(Spec):
     loadings: Literal["marginal", "row", "column"] = "marginal"
     marginal_nu: bool = True
     marginal_delta: bool = True
+    mean: bool = False
+    pattern: Labelled | None = None
 
     command_name = "factor-sv"
 
     def __post_init__(self) -> None:
         whole_number("factors", self.factors, 0)
         object.__setattr__(self, "leaders", checked_leaders(self.leaders, self.factors))
+        object.__setattr__(self, "pattern", checked_pattern(self.pattern, self.factors))
         super().__post_init__()
         for name, ends in RANGES.items():
             require_between(self.priors, name, *ends, strictly=True)
@@ -101,10 +114,11 @@ class FactorSV(Spec):
     @property
     def prior_names(self) -> tuple[str, ...]:
         optional = where(nu=self.errors == "t", kappa=self.jumps, delta=self.jumps)
+        optional += where(intercept=self.mean)
         return (*where(B=self.factors), "mu", "phi", "sigma", *optional)
 
     def prepare(self, data: Data) -> xr.Dataset:
-        return factor_dataset(as_returns(data), self.factors, self.leaders)
+        return factor_dataset(as_returns(data), self.factors, self.leaders, self.pattern)
 
     def scored(self, data: xr.Dataset) -> xr.Dataset:
         # Taken at face value, a run of exact zeros would make the posterior improper.
@@ -130,20 +144,31 @@ class FactorSV(Spec):
             mu = prior("mu", "process", pm.Normal, level, 5.0)
             phi = prior("phi", "process", signed_beta, 20.0, 1.5)
             sigma = prior("sigma", "process", pm.InverseGamma, 2.39, 0.348)
-            h = self.log_variance(mu, phi, sigma)
-            location = pt.zeros(y.shape) + call_hook(self.mean_term, data, data["y"])
-            sd = pt.exp(h[:assets] / 2)
+            h = call_hook(self.log_variance, data, mu, phi, sigma)
+            if "h" not in model:
+                h = pm.Deterministic("h", h, dims=("process", "time"))
+            shift, sd = pt.zeros((len(level), len(y))), pt.exp(h / 2)
+            if (correlation := call_hook(self.leverage, data)) is not None:
+                rho, next_shock = with_leverage(correlation)
+                shift, sd = rho * next_shock * sd, pt.sqrt(1 - rho**2) * sd
+            location, own_sd = (
+                shift[:assets].T + call_hook(self.mean_term, data, data["y"]),
+                sd[:assets],
+            )
+            if self.mean:
+                location += prior("intercept", "asset", pm.Normal, 0.0, scale)
 
             if self.factors:
                 B_free = prior("B_free", "loading", pm.Normal, unit, 3 * unit)
                 B = pt.as_tensor(pattern)[free].set(B_free)
                 B = pm.Deterministic("B", B, dims=("asset", "factor"))
-                f = pm.Normal("f", 0, pt.exp(h[assets:] / 2), dims=("factor", "time"))
+                law = call_hook(self.factor_law, data, shift[assets:], sd[assets:])
+                f = model.register_rv(law, "f", dims=("factor", "time"))
                 location += (B @ f).T
 
             if self.errors == "t":
                 nu = prior("nu", "asset", uniform_on_grid, NU_GRID)[:, None]
-                sd /= pt.sqrt(pm.Gamma("lam", nu / 2, nu / 2, dims=("asset", "time")))
+                own_sd /= pt.sqrt(pm.Gamma("lam", nu / 2, nu / 2, dims=("asset", "time")))
 
             if self.jumps:
                 kappa = prior("kappa", "asset", pm.Beta, 2.0, 100.0)[:, None]
@@ -153,7 +178,9 @@ class FactorSV(Spec):
                 jump_scale = pm.Data("jump_scale", scale / PAPER_SCALE, dims="asset")
                 location += (jump_scale[:, None] * q * pt.expm1(zeta)).T
 
-            with_gaps("y", self.observation(location, sd.T), y, dims=("time", "asset"))
+            with_gaps(
+                "y", self.observation(location, own_sd.T), location, y, dims=("time", "asset")
+            )
         return model
 
     def log_variance(
@@ -169,6 +196,14 @@ class FactorSV(Spec):
             ar_order=1,
             dims=("process", "time"),
         )
+
+    def leverage(self) -> TensorLike | None:
+        """Each process's correlation between a day's shock and the next shock of ``h``, if any."""
+        return None
+
+    def factor_law(self, location: TensorVariable, sd: TensorVariable) -> TensorVariable:
+        """The law of the factors (factor, time) given ``h``, as an unnamed distribution."""
+        return pm.Normal.dist(location, sd)
 
     def observation(self, location: TensorVariable, sd: TensorVariable) -> TensorVariable:
         """The law of the returns given all latent variables, as an unnamed distribution."""

@@ -75,6 +75,10 @@ class Inference:
     def check(self, task: Task) -> None:
         """Before any long work, refuse or warn of what the results will not be able to follow."""
 
+    def graph(self, model: pm.Model) -> Graph:
+        """The form of the model that is sampled."""
+        return Graph(model)
+
     def sweep(self, graph: Graph) -> Sweep:
         """The steps."""
         return Sweep(graph, pymc_steps(graph, list(graph.free)), edited=())
@@ -99,7 +103,7 @@ class Inference:
         """The posterior, and the groups that go with it."""
         if task.method != "mcmc":
             raise CovzooError(f'{task.name} has no likelihood to maximise. Use method="mcmc".')
-        graph, names = Graph(task.model), self.reported(task)
+        graph, names = self.graph(task.model), self.reported(task)
         recorder = replace(self.recorder(task, graph), draws=task.run.draws, kept=task.paths)
         # Before the steps, whose search for a start can itself take long.
         values = graph.read(graph.default_point)

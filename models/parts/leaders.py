@@ -1,6 +1,6 @@
 """Returns as a factor model takes them: with their scales, leaders and pattern of loadings."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,8 +8,10 @@ import pandas as pd
 import xarray as xr
 
 from covzoo.data.errors import CovzooError
+from covzoo.data.labels import listed
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.static_factors import choose_leaders, series_scale
+from covzoo.models.core.options import Labelled
 from covzoo.models.core.spec import returns_dataset
 
 _FEWEST_MOVES = 10
@@ -28,12 +30,48 @@ def checked_leaders(leaders: Any, factors: int) -> Any:
     return names
 
 
-def factor_dataset(returns: pd.DataFrame, factors: int, leaders: str | Sequence[str]) -> xr.Dataset:
-    """``y``, each asset's ``scale``, and ``leads``: the factor that it leads, from 1, or 0."""
+def checked_pattern(pattern: Labelled | None, factors: int) -> Mapping[str, list] | list | None:
+    """Rows of True and False, by asset name if they came with names."""
+    if isinstance(pattern, xr.DataArray):
+        pattern = pattern.to_pandas()
+    if isinstance(pattern, pd.DataFrame | pd.Series) and not isinstance(
+        pattern.index, pd.RangeIndex
+    ):
+        pattern = dict(zip(pattern.index, pattern.to_numpy(), strict=True))
+    if pattern is None:
+        return None
+    rows = list(pattern.values()) if isinstance(pattern, Mapping) else pattern
+    try:
+        mask = np.array(rows, dtype=float)
+    except (TypeError, ValueError):
+        mask = np.empty(0)
+    mask = mask[:, None] if mask.ndim == 1 else mask
+    if mask.shape[1:] != (factors,) or not np.isin(mask, (0, 1)).all() or not mask.any(0).all():
+        raise CovzooError(
+            f"pattern must have a row for each asset and {factors} column(s), one for each factor, "
+            "with True where a loading is free and False where it is zero. Each needs a True."
+        )
+    cells = mask.astype(bool).tolist()
+    return (
+        dict(zip(map(str, pattern), cells, strict=True)) if isinstance(pattern, Mapping) else cells
+    )
+
+
+def factor_dataset(
+    returns: pd.DataFrame,
+    factors: int,
+    leaders: str | Sequence[str],
+    pattern: Labelled | None = None,
+) -> xr.Dataset:
+    """``y``, each asset's ``scale``, and ``leads``: the factor that it leads, from 1, or 0.
+
+    A ``pattern`` is kept under that name.
+    """
     names = list(returns.columns)
     # Ledermann's bound: a covariance matrix must have as many entries as the model has unknowns.
     most = max(k for k in range(len(names)) if (len(names) - k) ** 2 >= len(names) + k)
-    if factors > most:
+    mask = None if pattern is None else _by_asset(pattern, names)
+    if mask is None and factors > most:
         raise CovzooError(
             f"{len(names)} series can identify at most {most} factor{'s' * (most != 1)}, not "
             f"{factors}. Use factors={most}, or add series."
@@ -49,7 +87,7 @@ def factor_dataset(returns: pd.DataFrame, factors: int, leaders: str | Sequence[
         raise CovzooError(f"Column {min(clash)!r} has the name of a factor. Rename it.")
 
     if leaders == "auto":
-        chosen = choose_leaders(moves.to_numpy(), factors)
+        chosen = choose_leaders(moves.to_numpy(), factors, mask)
     elif unknown := [leader for leader in leaders if str(leader) not in names]:
         raise CovzooError(f"leaders names {unknown[0]!r}, but the series are {', '.join(names)}.")
     else:
@@ -57,14 +95,30 @@ def factor_dataset(returns: pd.DataFrame, factors: int, leaders: str | Sequence[
     leads = np.zeros(len(names), dtype=int)
     leads[chosen] = np.arange(1, factors + 1)
     scale = series_scale(moves.to_numpy())
-    return returns_dataset(returns).assign(scale=("asset", scale), leads=("asset", leads))
+    data = returns_dataset(returns).assign(scale=("asset", scale), leads=("asset", leads))
+    if mask is None:
+        return data
+    if len(set(chosen)) < factors:
+        raise CovzooError("pattern leaves a factor no asset of its own to lead it. Free more.")
+    return data.assign(pattern=(("asset", "pattern_column"), mask.astype(np.int8)))
+
+
+def _by_asset(pattern: Labelled, names: list[str]) -> Array:
+    if isinstance(pattern, Mapping):
+        if absent := [name for name in names if name not in pattern]:
+            raise CovzooError(f"pattern has no row for {listed(absent)}. Give one for each asset.")
+        return np.array([pattern[name] for name in names], dtype=bool)
+    if len(mask := np.array(pattern, dtype=bool)) != len(names):
+        raise CovzooError(f"pattern has {len(mask)} rows for {len(names)} assets. Give one each.")
+    return mask
 
 
 def loading_pattern(data: xr.Dataset) -> tuple[Floats, tuple[Array, ...], dict[str, Any]]:
     """B's ones and zeros, the indices of its free entries, and the graph's coordinates."""
     leads, assets = data["leads"].to_numpy()[:, None], data["asset"].to_numpy().tolist()
     factors, numbers = _factor_names(leads.max()), np.arange(1, leads.max() + 1)
-    free = np.nonzero((leads == 0) | (leads > numbers))
+    allowed = data["pattern"].to_numpy() > 0 if "pattern" in data else True
+    free = np.nonzero(((leads == 0) | (leads > numbers)) & allowed)
     coords = {"time": data.indexes["time"], "asset": assets, "process": assets + factors}
     if factors:
         coords["factor"] = factors

@@ -33,8 +33,12 @@ class ConditionalLoadings(GraphStep):
 
     def update(self, values: Values) -> tuple[Changes, Mapping[str, float]]:
         if self.at_checkpoint:
-            width = 0.1 * np.abs(values["B_free"]) + 1e-3
-            self.memory["normal_prior"] = self.prior.normal_fit(values, "B_free", width)
+            self.memory["anchor"] = {"B_free": values["B_free"].copy()}
+        if self.at_checkpoint or self.prior.drifts:
+            # Around a fixed point, so that the proposal does not depend on what it replaces.
+            anchor = values.replace(self.memory["anchor"])
+            width = 0.1 * np.abs(anchor["B_free"]) + 1e-3
+            self.memory["normal_prior"] = self.prior.normal_fit(anchor, "B_free", width)
         mean, precision = self.memory["normal_prior"]
         weighted, weights, _ = self.panel.weights(values)
         f, rows = values["f"], self.free[0]

@@ -15,6 +15,7 @@ from covzoo.samplers.step import Changes
 
 _TARGET_ACCEPTANCE = 0.8
 _MOST_STEPS = 8
+_MOST_FOLLOWED = 300  # Beyond this many loadings, a new mass at each sweep costs too much.
 # Past a quarter turn a move overshoots, which offsets the pull of the variances that it is given.
 # Much further, and B's distance from its mean would stop mixing.
 _LENGTH, _WIDEST = 2.2, 1.15
@@ -61,6 +62,8 @@ class MarginalLoadings(Factors):
         mu = panel.vector(values, "mu", panel.processes) if self.rescale else None
         if self.at_checkpoint:
             self._learn(values, start, scale, data)
+        if self.own_priors["B_free"].drifts:
+            self._follow_prior(values)
 
         def parameters(position: Floats) -> Changes:
             if mu is None:
@@ -123,12 +126,23 @@ class MarginalLoadings(Factors):
         widths: Changes = {"B_free": 2 / np.sqrt(own + 1e-300), "mu": 0.5}
         for name, prior in self.own_priors.items():
             memory[name] = prior.normal_fit(values, name, widths[name])
-        mass += self._prior_mass(position, scale)
+        memory["anchor"] = values["B_free"].copy(), widths["B_free"], position.copy(), scale
+        if not self.own_priors["B_free"].drifts:
+            mass += self._prior_mass(position, scale)
         mass = mass[np.ix_(self.moving, self.moving)]
         if self.iteration > self.tuning_length / 4 and "mass" in memory:
             mass = 0.3 * mass + 0.7 * memory["mass"]
         memory["mass"], memory["root"] = mass, inverse_root(mass)
         memory.setdefault("angle", 0.5)
+
+    def _follow_prior(self, values: Values) -> None:
+        """Refit the stand-in to the present hyperparameters, around a point that stays fixed."""
+        memory, (centre, width, position, scale) = self.memory, self.memory["anchor"]
+        anchor = values.replace({"B_free": centre})
+        memory["B_free"] = self.own_priors["B_free"].normal_fit(anchor, "B_free", width)
+        if len(self.moving) <= _MOST_FOLLOWED:
+            prior = self._prior_mass(position, scale)[np.ix_(self.moving, self.moving)]
+            memory["root"] = inverse_root(memory["mass"] + prior)
 
     def _prior_mass(self, position: Floats, scale: Floats) -> Floats:
         index: Array = np.arange(position.size).reshape(position.shape)

@@ -26,28 +26,36 @@ class Panel:
             )
         self.graph = graph
         self.default = graph.read(graph.default_point)
-        self.has_factors, self.has_tails, self.has_jumps = (n in graph for n in ("f", "lam", "q"))
+        self.has_factors, self.has_tails, self.has_jumps = (
+            "time" in graph.model.named_vars_to_dims.get(name, ()) for name in ("f", "lam", "q")
+        )
         law = graph.model["y"].owner
         self.returns = np.ascontiguousarray(self.default["y"].T, dtype=float)
         self.seen = np.ones_like(self.returns)
-        if len(law.inputs) == 2 and law.inputs[1].dtype == "bool":  # with_gaps(dist, seen)
+        location = None
+        if (
+            len(law.inputs) == 3 and law.inputs[1].dtype == "bool"
+        ):  # with_gaps(dist, seen, location)
             self.seen = np.ascontiguousarray(law.inputs[1].data.T, dtype=float)
-            law = law.inputs[0].owner
-        self.assets, self.days = self.returns.shape
+            location = law.inputs[2]
+        elif getattr(law.op, "name", None) == "normal":
+            location = law.op.dist_params(law)[0]
+        self.assets, self.days = len(self.returns), len(self.returns.T)
         self.factors = len(self.default["f"]) if self.has_factors else 0
         self.processes = self.assets + self.factors
         self.process_seen = np.vstack([self.seen, np.ones((self.factors, self.days))])
         self.scale = np.sqrt(np.square(self.returns).sum(axis=1) / self.seen.sum(axis=1))
-        self._mean_parents: list[str] = []
+        self._shocks = [n for n, has in (("f", self.has_factors), ("q", self.has_jumps)) if has]
+        self.mean_parents: list[str] = []
         self._mean_key: list[bytes] | None = None
         self._mean: Floats | None = None
-        self._read_mean_term(law)
+        self._read_mean_term(location)
 
     @property
     def mean_varies(self) -> bool:
         """Whether the mean term changes from day to day."""
         rng = np.random.default_rng(0)
-        nudged = {name: _nudged(self.default[name], rng) for name in self._mean_parents}
+        nudged = {name: _nudged(self.default[name], rng) for name in self.mean_parents}
         mean = self._location_without_shocks(self.default.replace(nudged))
         return bool((mean != mean[:, :1]).any())
 
@@ -86,7 +94,7 @@ class Panel:
 
     def mean_term(self, values: Values) -> Floats | None:
         """What the returns' mean holds besides factors and jumps; None if nothing."""
-        key = [np.asarray(values[name]).tobytes() for name in self._mean_parents]
+        key = [np.asarray(values[name]).tobytes() for name in self.mean_parents]
         if key != self._mean_key:
             mean = self._location_without_shocks(values)
             self._mean_key, self._mean = key, mean if mean.any() or key else None
@@ -140,20 +148,18 @@ class Panel:
         fixed = self.loadings(self.default) if self.pattern is None else self.pattern[0]
         return np.argmax(fixed == 1, axis=0)
 
-    def _read_mean_term(self, law: Variable) -> None:
+    def _read_mean_term(self, location: Variable | None) -> None:
         graph = self.graph
-        is_normal = getattr(law.op, "name", None) == "normal"
-        location = law.op.dist_params(law)[0] if is_normal else None
         self._location = None if location is None else NumpyFunction(graph.expression(location))
         # B and zeta appear in the location, but with the shocks at zero they normally drop out.
         names = [] if self._location is None else self._location.names
         rng = np.random.default_rng(0)
         base = self.default.replace({n: _nudged(self.default[n], rng) for n in names})
         reference = self._location_without_shocks(base)
-        self._mean_parents = [
+        self.mean_parents = [
             name
             for name in names
-            if name not in ("f", "q", "B_free", "zeta")
+            if name not in (*self._shocks, "B_free", "zeta")
             or not np.array_equal(
                 self._location_without_shocks(base.replace({name: _nudged(base[name], rng)})),
                 reference,
@@ -164,7 +170,7 @@ class Panel:
         if self._location is None:
             return np.zeros_like(self.returns)
         given = {name: values[name] for name in self._location.names}
-        given |= {name: np.zeros_like(given[name]) for name in ("f", "q") if name in given}
+        given |= {name: np.zeros_like(given[name]) for name in self._shocks if name in given}
         return np.broadcast_to(self._location(given), (self.days, self.assets)).T.astype(float, "C")
 
 

@@ -13,7 +13,12 @@ class StaticStart:
     def __init__(self, panel: Panel) -> None:
         self.panel = panel
         returns = np.where(panel.seen > 0, panel.returns, np.nan).T
-        self.B, self.variances, self.scores = triangular_fit(returns, panel.leaders)
+        mask = None
+        if panel.pattern is not None:
+            mask = panel.fill_pattern(np.ones(len(panel.pattern[1][0]))) != 0
+            is_triangle = np.count_nonzero(~mask) == panel.factors * (panel.factors - 1) // 2
+            mask = None if is_triangle else mask
+        self.B, self.variances, self.scores = triangular_fit(returns, panel.leaders, mask)
 
     def __call__(self, rng: np.random.Generator) -> Changes:
         panel, count = self.panel, self.panel.processes

@@ -58,7 +58,7 @@ def test_hyperpriors_and_potentials_keep_the_fast_steps():
         pm.Potential("short", -0.5 * (((model["phi"] - 0.6) / 0.02) ** 2).sum())
     fit = quick_fit(spec, RETURNS, model=model, draws=200, tune=300)
     posterior, stats = fit.idata["posterior"], fit.idata["sample_stats"]
-    assert {"accept_loadings", "accept_volatility", "depth"} <= set(stats)
+    assert {"accept_loadings", "accept_volatility", "accept_joint_priors"} <= set(stats)
     assert abs(np.log(posterior["sigma"]) - posterior["typical"]).mean() < 0.06
     assert (posterior["mu"][..., 0] - posterior["mu"][..., 1]).mean() == pytest.approx(1, abs=0.15)
     assert posterior["phi"].mean() == pytest.approx(0.6, abs=0.03)
@@ -82,8 +82,11 @@ def test_a_regression_mean_keeps_the_fast_steps_on_the_residual():
         def mean_term(self, returns):
             return 0.01 * x * pm.Normal("slope", 0, 10, dims="asset")
 
-    fit = quick_fit(Regression(1), RETURNS + x * slopes, tune=300)
-    assert {"accept_loadings", "accept_volatility", "depth"} <= set(fit.idata["sample_stats"])
+    with pytest.warns(cz.CovzooWarning, match="Pass dated series as x="):
+        fit = quick_fit(Regression(1), RETURNS + x * slopes, tune=300)
+    assert {"accept_loadings", "accept_volatility", "accept_joint_mean"} <= set(
+        fit.idata["sample_stats"]
+    )
     estimate = 0.01 * fit.idata["posterior"]["slope"].mean(("chain", "draw"))
     np.testing.assert_allclose(estimate, slopes, atol=0.005)
     np.testing.assert_allclose(fit.volatility().mean("time"), RETURNS.std(), rtol=0.2)
@@ -113,38 +116,29 @@ class LaplaceErrors(cz.FactorSV):
         return pm.Laplace.dist(location, sd)
 
 
-def test_another_volatility_law_goes_to_nuts_and_refuses_forecasts(tmp_path):
-    with pytest.warns(cz.CovzooWarning, match="density of 'h' depends on 'mu'.*mu, phi, sigma, h"):
-        fit = quick_fit(SecondOrder(1), RETURNS[:30], draws=10, tune=10)
-    stats = fit.idata["sample_stats"]
-    assert "accept_loadings" in stats and "depth" in stats and "accept_volatility" not in stats
+def test_a_saved_edit_has_its_covariances_without_its_class_and_forecasts_with_it(tmp_path):
+    fit = quick_fit(SecondOrder(1), RETURNS[:30], draws=10, tune=10)
     fit.save(tmp_path / "fit.nc")
-    for each in (fit, cz.load(tmp_path / "fit.nc")):
-        assert each.covariance().shape == (30, 3, 3)
-        with pytest.raises(cz.CovzooError, match="law of h was edited"):
-            each.forecast(1)
-    assert "Not shown. The law of h" in cz.report(fit, tmp_path / "report.html").read_text()
+    bare, whole = (cz.load(tmp_path / "fit.nc", spec=spec) for spec in (None, fit.spec))
+    np.testing.assert_array_equal(bare.covariance([0.5]), fit.covariance([0.5]))
+    np.testing.assert_array_equal(whole.forecast(2).draws, fit.forecast(2).draws)
+    with pytest.raises(cz.CovzooError, match=r"cz.load\(path, spec="):
+        bare.forecast(1)
 
 
-def test_another_likelihood_leaves_no_fast_step(uncompiled):
-    with pytest.warns(cz.CovzooWarning, match="density of 'y'"):
-        ours, theirs = plan(LaplaceErrors(1))
-    assert ours == ["start"]
-    assert {"B_free", "f", "h", "mu"} <= theirs
+class VolatilityInMean(cz.FactorSV):
+    """At the starting point it is the built-in model."""
+
+    def mean_term(self, returns):
+        return pm.Normal("premium", 0, 1) * pt.exp(pm.modelcontext(None)["h"][:3].T / 2)
 
 
-def test_an_edit_that_is_invisible_at_the_starting_point_is_noticed(uncompiled):
-    class VolatilityInMean(cz.FactorSV):
-        def mean_term(self, returns):
-            return pm.Normal("premium", 0, 1) * pt.exp(pm.modelcontext(None)["h"][:3].T / 2)
-
-    with pytest.warns(cz.CovzooWarning, match="density of 'y' depends on 'h'"):
-        ours, theirs = plan(VolatilityInMean(1))
-    assert ours == FAST[:3]
-    assert {"h", "premium"} <= theirs
+@pytest.mark.parametrize("cls", [SecondOrder, LaplaceErrors, VolatilityInMean])
+def test_other_laws_go_to_the_joint_move(cls):
+    assert plan(cls(1)) == (["start", "joint move"], set())
 
 
-def test_a_potential_on_a_latent_path_is_noticed(uncompiled):
+def test_a_term_that_joins_days_goes_to_nuts(uncompiled):
     spec = cz.FactorSV(1)
     with spec.build(RETURNS) as model:
         pm.Potential("smooth", -pt.diff(model["h"]).var())
@@ -152,11 +146,16 @@ def test_a_potential_on_a_latent_path_is_noticed(uncompiled):
         assert plan(spec, model)[0] == FAST[:3]
 
 
-def test_noncentred_levels_go_to_nuts_and_the_rest_stays(uncompiled):
+def test_a_noncentred_prior_is_drawn_in_its_centred_form():
     def noncentred(name, dims):
-        return -9 + pm.Normal("z", 0, 1, dims=dims)
+        return -9 + 2 * pm.Normal("z", 0, 1, dims=dims)
 
-    assert plan(cz.FactorSV(1, priors={"mu": noncentred})) == (FAST, {"z"})
+    fits = [
+        quick_fit(cz.FactorSV(1, priors={"mu": prior}), RETURNS, draws=20, tune=20)
+        for prior in (noncentred, pm.Normal.dist(-9, 2))
+    ]
+    assert set(fits[0].idata["sample_stats"]) == set(fits[1].idata["sample_stats"])
+    np.testing.assert_allclose(fits[0].record.draws("mu"), 2 * fits[0].record.draws("z") - 9)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,272 @@
+"""Compile a factor SV graph's log density and gradient, in the coordinates of :mod:`.whitening`.
+
+The compiled functions read these arrays, of which :mod:`.joint_density` holds one set:
+
+======================  ==========================================================================
+``theta``, ``given``    the parameters that move, unconstrained, and all others as they are
+``x``, ``first``        the paths, after a margin as wide as their order, and their first days
+``u``, ``v``            the standard forms of the paths and the factors
+``y``, ``seen``         the returns, and where they are observed
+``from_day``            row j is one from day j on; its last row is one on the days of the data
+``learned``             the rows of ``LEARNED``, each with an entry for every process
+``centre``, ``anchor``  each path's typical level, and the transform of what the data say of h
+======================  ==========================================================================
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors as graph_ancestors
+from pytensor.tensor.math import Sum
+
+from covzoo.kernels.compiled import Array
+from covzoo.kernels.expressions import (
+    ROW,
+    Expression,
+    Slot,
+    ancestors,
+    gradient,
+    lift,
+    read,
+    read_all,
+    slots,
+    substitute,
+)
+from covzoo.kernels.vector_code import VectorCode
+from covzoo.samplers.daywise import CONSTANTS, Daywise, Untraceable
+from covzoo.samplers.factor_sv.paths import shape_of
+from covzoo.samplers.factor_sv.statement import NEXT_SHOCK, SHOCKS, Dynamics, Input, Statement
+from covzoo.samplers.factor_sv.whitening import whiten_factors, whiten_paths
+from covzoo.samplers.graph import Graph
+
+LEARNED = ("information", "sharpness", "offset", "revealed")
+"""Of a day's data on h; of a shock on its own centre; that centre; and its share that is seen."""
+_LOG_ROOT_2PI = math.log(2 * math.pi) / 2
+
+
+class JointCode:
+    """The functions for moving some parameters, with the paths or with the paths held.
+
+    The factors move too, unless nothing that moves reaches the returns.
+    """
+
+    def __init__(
+        self, graph: Graph, statement: Statement, names: Sequence[str], paths: bool, lanes: int
+    ) -> None:
+        self.names, self.moves_paths, self.lanes = list(names), paths, lanes
+        self.margin = margin = statement.order
+        self._statement, self._model = statement, graph.model
+        terms = list(graph.terms) if paths else graph.terms_of(names)
+        self.reads_days = paths or not {"y", "f"}.isdisjoint(terms)
+        self.factors = len(statement.f) if self.reads_days else 0
+        x = [read_all("x", statement.rows, ROW, shift) for shift in range(margin + 2)]
+        trace = Daywise(statement.days, self._inputs(graph, x[margin]))
+        self._live = read("from_day", margin + 1, ROW)
+        learned = np.array(read_all("learned", len(LEARNED) * statement.processes))
+        self._learned: dict[str, Array] = dict(
+            zip(LEARNED, np.split(learned, len(LEARNED)), strict=True)
+        )
+
+        self.reads_paths = self.reads_days or any(path.name in terms for path in statement.paths)
+        dynamics = statement.dynamics(trace) if self.reads_paths else []
+        if statement.has_leverage and dynamics:
+            lead = enumerate(dynamics[: statement.processes])
+            ahead = [own.shock(x[-1][k], [day[k] for day in x[margin::-1]]) for k, own in lead]
+            trace.define(SHOCKS, statement.laid_out(ahead, statement.paths[0].shape))
+        density = self._priors(trace, terms) + self._first_days(trace, terms)
+        for k, own in enumerate(dynamics):
+            shock = own.shock(x[margin][k], [day[k] for day in x[:margin][::-1]])
+            term = -0.5 * shock * shock - (own.sigma.log() + _LOG_ROOT_2PI)
+            density += (read("from_day", len(own.coefficients), ROW) * term).total()
+        self.dynamics = VectorCode([p for own in dynamics for p in own.flat(max(margin, 1))])
+
+        h = list(trace.by_row(self._model["h"])) if self.reads_days else []
+        if self.reads_days:
+            density = self._with_days(trace, density, h, x[-1])
+        theta, v = read_all("theta", self.size), read_all("v", self.factors, ROW)
+        first = read_all("first", statement.rows * margin) if paths else []
+        latent = [*(row for day in x for row in day), *h] if paths else []
+        slopes = gradient({density: 1.0}, [*theta, *first, *v, *latent])
+        scalars, rest = slopes[: len(theta) + len(first)], slopes[len(theta) + len(first) :]
+        rows, rest = slots("d_v", rest[: len(v)]), rest[len(v) :]
+        for shift in range(margin + 2) if paths else ():
+            rows, rest = rows | slots("d_x", rest[: statement.rows], shift), rest[statement.rows :]
+        self.days = VectorCode([density, *scalars], {s: r for s, r in rows.items() if r.value != 0})
+        if paths:
+            self._compile_paths(trace, dynamics, h, x[margin], theta)
+        self.constants = trace.constants(lanes)
+
+    def _inputs(self, graph: Graph, x: list[Expression]) -> dict[str | Variable, Input | Variable]:
+        statement, model, point = self._statement, self._model, graph.default_point
+        inputs: dict[str | Variable, Input | Variable] = {**statement.daily_inputs(x)}
+        for name in statement.others:
+            shape = statement.shapes[name]
+            rows = read_all(f"daily {name}", math.prod(shape) // statement.days, ROW)
+            inputs[name] = statement.laid_out(rows, shape)
+        stored = {name: point[graph.key(name)].shape for name in self.names}
+        self.size = sum(map(math.prod, stored.values()))
+        for name, given in statement.parameter_inputs("theta", stored).items():
+            rv, value = model[name], graph.value_vars([name])[0]
+            if (transform := model.rvs_to_transforms[rv]) is None:
+                inputs[name] = given
+            else:
+                inputs |= {value: given, name: transform.backward(value, *rv.owner.inputs)}
+        moving = {model[name] for name in inputs if isinstance(name, str) and name in model}
+        self.given = {
+            v.name: shape
+            for v in model.unobserved_RVs
+            if moving.isdisjoint(above := set(graph_ancestors([v], model.free_RVs)))
+            and not above.isdisjoint(model.free_RVs)
+            and statement.days not in (shape := shape_of(v))
+        }
+        return inputs | statement.parameter_inputs("given", self.given)
+
+    def _priors(self, trace: Daywise, terms: Sequence[str]) -> Expression:
+        """Every term but those of the paths, the factors and the returns, with the Jacobians."""
+        model, statement, total = self._model, self._statement, lift(0.0)
+        own = {"y", "f", NEXT_SHOCK, *(path.name for path in statement.paths)}
+        own |= {"lam"} if statement.integrates_tails else set()
+        for name in (name for name in terms if name not in own):
+            variable = term = model[name]
+            if variable in model.basic_RVs:
+                observed = variable in model.observed_RVs
+                value = model.rvs_to_values[variable] if observed else variable
+                term = pm.logp(variable, value, warn_rvs=False)
+            while term.owner is not None and isinstance(term.owner.op, Sum):
+                term = term.owner.inputs[0]
+            summed = lift(trace(term).sum())
+            total += (self._live * summed).total() if trace.runs_over_time(term) else summed
+            if name in self.names and (transform := model.rvs_to_transforms[variable]) is not None:
+                value = model.rvs_to_values[variable]
+                total += trace(transform.log_jac_det(value, *variable.owner.inputs)).sum()
+        return total
+
+    def _first_days(self, trace: Daywise, terms: Sequence[str]) -> Expression:
+        statement, total = self._statement, lift(0.0)
+        first = np.array(read_all("first", statement.rows * self.margin), dtype=object)
+        first = first.reshape(statement.rows, self.margin)
+        for path in statement.paths:
+            own, first = first[: path.rows, : len(path.coefficients)], first[path.rows :]
+            if path.start is not None and path.name in terms:
+                value = path.first_days(path.variable)
+                trace.define(value, (own.reshape(shape_of(value)), shape_of(value)))
+                total += trace(pm.logp(path.start, value, warn_rvs=False)).sum()
+        return total
+
+    def _with_days(
+        self, trace: Daywise, density: Expression, h: list[Expression], x: list[Expression]
+    ) -> Expression:
+        """Add the returns and the factors, and compile what reads the factors off a position."""
+        statement, learned, live = self._statement, self._learned, self._live
+        f, assets = statement.f, statement.assets
+        y, v = read_all("y", assets, ROW), read_all("v", len(f), ROW)
+        counted = read_all("seen", assets, ROW) + [live] * len(f)
+        cells = list(map(Expression.__mul__, counted, statement.log_densities(trace)))
+        scales, rho = [(each * 0.5).exp() for each in h], statement.leverage(trace)
+        ahead = trace.by_row(self._model[SHOCKS]) if statement.has_leverage else [0.0] * len(h)
+        pushed = [r * shock * scale for r, shock, scale in zip(rho, ahead, scales, strict=True)]
+        locations = statement.locations(trace)
+        errors = [
+            *map(Expression.__sub__, y, locations),
+            *map(Expression.__sub__, f, pushed[assets:]),
+        ]
+
+        # A factor's prior counts as one more series, whose loadings pick out that factor.
+        at_zero = dict.fromkeys(f, 0.0)
+        loadings = [substitute(gradient({error: -1.0}, f), at_zero) for error in errors]
+        mixing = [lift(1.0)] * len(h)
+        if "lam" in statement.others and statement.shapes["lam"] == (assets, statement.days):
+            mixing[:assets] = read_all("daily lam", assets, ROW)
+        seen = counted[:assets] + [lift(1.0)] * len(f)
+        weights = [
+            seen[r]
+            * mixing[r]
+            * (1 / scales[r]) ** 2
+            * (learned["sharpness"][r] / (1 - rho[r] ** 2))
+            for r in range(len(h))
+        ]
+        centred = substitute(errors, at_zero) - learned["offset"] * np.array(scales)
+        whitened = whiten_factors(f, v, loadings, centred, weights)
+        self.standard_factors = VectorCode([], slots("v", whitened.standard))
+
+        spreads = [
+            s * ((1 - r * r) / m).sqrt() for s, r, m in zip(scales, rho, mixing, strict=True)
+        ]
+        cell_slopes = [gradient({c: 1.0}, [own])[0] for c, own in zip(cells, y + f, strict=True)]
+        shown = {
+            "f": f,
+            "h": h,
+            "shock": [(e + p) / s for e, p, s in zip(errors, pushed, scales, strict=True)],
+            "residual": [error / spread for error, spread in zip(errors, spreads, strict=True)],
+            "score": [slope * spread for slope, spread in zip(cell_slopes, spreads, strict=True)],
+        }
+        to_natural = dict(zip(f, whitened.natural, strict=True))
+        density += (lift(sum(cells)) + live * whitened.log_jacobian).total()
+        # Beyond the data the standard factors are standard normals, which integrate to one.
+        density += ((1 - live) * sum(-0.5 * each * each - _LOG_ROOT_2PI for each in v)).total()
+        [density] = substitute([density], to_natural)
+        rows: dict[Slot, Expression] = {}
+        for name, own in shown.items():
+            rows |= slots(f"shown {name}", substitute(own, to_natural))
+        sums = substitute([cell.total() for cell in cells[:assets]], to_natural)
+        self.shown = VectorCode(sums, rows)
+        if self.moves_paths:
+            days = substitute([lift(sum(cells)) + live * whitened.log_jacobian], to_natural)[0]
+            self.pull_on_h = VectorCode([], slots("shown pull", gradient({days: 1.0}, h)))
+        return density
+
+    def _compile_paths(
+        self,
+        trace: Daywise,
+        dynamics: list[Dynamics],
+        h: list[Expression],
+        x: list[Expression],
+        theta: list[Expression],
+    ) -> None:
+        """The map from ``u`` to the paths, for which h is taken as linear in them."""
+        statement, learned = self._statement, self._learned
+        inputs = {node.value.array for node in ancestors(h) if isinstance(node.value, Slot)}
+        if stray := inputs - {"x", "theta", "given", CONSTANTS}:
+            raise Untraceable(f"the log variances read {min(stray).removeprefix('daily ')!r}")
+        centre = dict(zip(x, read_all("centre", len(x)), strict=True))
+        means = trace.constants(statement.days).mean(axis=1)
+        typical = centre | dict(zip(read_all(CONSTANTS, len(means), ROW), means, strict=True))
+        slopes: list[dict[int, Expression]] = [{} for _ in x]
+        offsets = substitute(h, centre)
+        for process, own in enumerate(h):
+            for row, slope in enumerate(substitute(gradient({own: 1.0}, x), typical)):
+                if slope.value != 0:
+                    slopes[row][process] = slope
+                    offsets[process] -= slope * centre[x[row]]
+        self.offsets_vary = any(offset.stage == ROW for offset in offsets)
+        if self.offsets_vary:
+            seeds = read_all("d_offset", len(h), ROW)
+            self.offsets = VectorCode([], slots("offset", offsets))
+            total = lift(sum(map(Expression.__mul__, seeds, offsets))).total()
+            self.offsets_back = VectorCode(gradient({total: 1.0}, theta))
+            offsets = read_all("offset modes", len(h), ROW)
+        else:
+            offsets = [each * math.sqrt(self.lanes) * read("waves", 0, ROW) for each in offsets]
+        observed = list(map(Expression.__sub__, read_all("anchor", len(h), ROW), offsets))
+        leverage = list(zip(statement.leverage(trace), learned["revealed"], strict=True))
+        whitened = whiten_paths(
+            dynamics,
+            slopes,
+            observed,
+            list(learned["information"]),
+            leverage if statement.has_leverage else [],
+            self.lanes,
+        )
+        self.modes = VectorCode([], slots("modes", whitened.natural))
+        self.standard_paths = VectorCode([], slots("u", whitened.standard))
+        pulled = sum(map(Expression.__mul__, read_all("d_modes", len(x), ROW), whitened.natural))
+        jacobian, u = whitened.log_jacobian.total(), read_all("u", len(x), ROW)
+        moved = offsets if self.offsets_vary else []
+        back = gradient({lift(pulled).total() + jacobian: 1.0}, [*theta, *u, *moved])
+        rows = slots("d_u", back[len(theta) :][: len(u)]) | slots(
+            "d_offset modes", back[len(theta) + len(u) :]
+        )
+        self.modes_back = VectorCode([jacobian, *back[: len(theta)]], rows)
