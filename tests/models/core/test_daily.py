@@ -39,6 +39,7 @@ TERMS = {
     "falls": lambda b, returns, x: b * (lag(returns) < -0.02),
     "monday": lambda b, returns, x: b * (returns.time.dt.dayofweek.to_numpy() == 0)[:, None],
     "regression": lambda b, returns, x: (x.to_numpy() @ b)[:, None] + lag(returns),
+    "fading": lambda b, returns, x: b * lag(returns.copy(data=returns.to_pandas().ewm(1).mean())),
     "trend": lambda b, returns, x: b * (np.arange(len(x))[:, None] / 100 + lag(returns) + lag(x)),
 }
 
@@ -90,7 +91,9 @@ def test_terms_follow_new_days_and_each_simulated_path(name):
         own_y, own_x = Y[:154].copy(), X[:154].copy()
         own_y.iloc[150:], own_x.iloc[150:] = y[path], x[path]
         expected = direct(term, DRAWS[draw]["b"], own_y, own_x)[150:]
-        np.testing.assert_allclose(np.array(found)[:, path], expected, atol=1e-12)
+        np.testing.assert_allclose(
+            np.array(found)[:, path], expected, atol=1e-8 if name == "fading" else 1e-12
+        )
 
 
 @pytest.mark.parametrize(

@@ -235,3 +235,26 @@ def test_a_mean_goes_with_gaps(name):
     np.testing.assert_allclose(fit.log_predictive(holed[FITTED:], x=X), expected, atol=0.02)
     y, rng = holed.to_numpy()[151:153], np.random.default_rng(0)
     assert np.isfinite(fit.results.log_density_ahead(np.array([2, 3]), y, 20, rng)).all()
+
+
+def test_named_daily_arrays_are_not_taken_from_the_draws():
+    def term(self, returns):
+        weekday = pm.Data("weekday", returns.time.dt.dayofweek.to_numpy())
+        effect = pm.Normal("effect", 0, 0.01, shape=5)[weekday][:, None]
+        return pm.Deterministic("term", effect + LAG * pm.Data("yesterday", lag(returns)))
+
+    fit = with_mean(Smoother(), term).fit(Y[:FITTED], method="map").update(Y[FITTED:153])
+    effect, expected = fit.record.draws("effect")[0], Y.to_numpy()[152]
+    for day in pd.bdate_range(Y.index[152], periods=3)[1:]:
+        expected = effect[day.weekday()] + LAG * expected
+    np.testing.assert_allclose(fit.forecast(2).draws[:, 1].mean("draw"), expected, atol=3e-4)
+
+
+def test_a_mean_of_all_earlier_days_forecasts_one_day():
+    spec = with_mean(SPECS["window"], lambda self, returns: lag(returns.cumsum("time")) / 100)
+    with pytest.warns(cz.CovzooWarning, match="one day ahead at most"):
+        fit = spec.fit(E)
+    np.testing.assert_allclose(fit.forecast().draws.mean("draw")[0], E.sum() / 100, atol=2e-4)
+    for result in (lambda: fit.forecast(2), lambda: cz.backtest({"a": spec}, E, horizons=2)):
+        with pytest.raises(cz.CovzooError, match="Give it a window"):
+            result()
