@@ -249,7 +249,9 @@ def _held_out(
     if cells is not None:
         # The model goes on seeing all its returns, but these days' densities must leave some out.
         wanted = cells.sel(asset=after["asset"]).to_numpy()
-        for day in np.flatnonzero((counted_by_all([fit.spec], after) & ~wanted).any(axis=1)):
+        for day in np.flatnonzero(
+            (counted_by_all([fit.spec], after) & ~wanted).any(axis=1)
+        ).tolist():
             if day > known:
                 moved, known = _call(moved.update, after.isel(time=slice(known, day))), day
             narrowed = only_cells(after.isel(time=[day]), wanted[[day]])

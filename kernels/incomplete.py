@@ -18,7 +18,7 @@ def gap_patterns(y: Floats) -> list[tuple[Array, Array]]:
     """For each set of series that are missing together: those days, and those series."""
     missing, days = np.isnan(y), dict[bytes, list[int]]()
     for day in np.flatnonzero(missing.any(axis=1)):
-        days.setdefault(missing[day].tobytes(), []).append(day)
+        days.setdefault(missing[day].tobytes(), []).append(int(day))
     return [(np.array(own), np.flatnonzero(missing[own[0]])) for own in days.values()]
 
 

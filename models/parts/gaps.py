@@ -241,7 +241,7 @@ class GapFilter:
         )
         np.add.at(d, self.recording.first, d_first)
         backwards(self.recording.once, self.registers, d)
-        gradients = []
+        gradients: list[Floats | None] = []
         for place, argument in zip(self.recording.arguments, self.arguments, strict=True):
             if place is not None and isinstance(argument, Daily):
                 gradients.append(d_daily.take(np.searchsorted(own.daily, place), axis=1))

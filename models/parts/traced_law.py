@@ -83,16 +83,15 @@ class Traced(RecursiveLaw):
     def filter(self, state: Floats, y: Floats) -> tuple[Floats, Floats]:
         densities, states = [], self._checked(state)
         if has_gaps(y):
-            first, day, count = self._split(states, len(y))
-            found, last = self.with_gaps(day).filter(first[0], y)
+            own, day, count = self._split(states, len(y))
+            found, last = self.with_gaps(day).filter(own[0], y)
             return found, np.r_[last, count[0]]
         for first in range(0, len(y), _PIECE):
             seen, states, _ = self._run(states, y[None, first : first + _PIECE], self._scored)
             nu, spread, x = (seen[name][0] for name in self._scored)
             if self.innovations is None:
-                densities.append(
-                    student_terms(nu, *self._terms(spread, x, False)[:2], self.size)[0]
-                )
+                log_det, square = self._terms(spread, x, False)[:2]
+                densities.append(student_terms(nu, log_det, square, self.size)[0])
             else:
                 own = self.innovations.densities(x, self.theta)
                 densities.append((own + np.log(np.abs(spread))).sum(axis=1))
