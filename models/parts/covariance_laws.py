@@ -9,10 +9,17 @@ from scipy.linalg import solve_triangular
 from covzoo.kernels.bekk import bekk_backwards, bekk_paths, bekk_simulate
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.incomplete import gap_patterns, regressions
-from covzoo.kernels.packed import position, triangle, unpack
+from covzoo.kernels.packed import diagonal, position, triangle, unpack
 from covzoo.kernels.packed_normal import colour, quadratic_terms
 from covzoo.kernels.vech import vech_adjoint, vech_paths, vech_simulate
-from covzoo.models.parts.gaps import Daily, Day, GapFilter, given_covariance, has_gaps
+from covzoo.models.parts.gaps import (
+    Daily,
+    Day,
+    GapFilter,
+    bounding_factors,
+    given_covariance,
+    has_gaps,
+)
 from covzoo.models.parts.program import Numbers
 from covzoo.models.parts.recursive_law import RecursiveLaw, is_definite
 
@@ -27,6 +34,14 @@ _GAP = np.finfo(float).max
 def pieces(y: Floats) -> list[Floats]:
     """Consecutive blocks of days."""
     return [y[first : first + _PIECE] for first in range(0, len(y), _PIECE)]
+
+
+def _expected_products(day: Day, H: Numbers, nu: Numbers, first: Numbers) -> Numbers:
+    """Observe a day with gaps, and give what stands for ``outer(y, y)``. Matrices are packed."""
+    y, unseen = day.observe(H, nu)
+    (rows, columns), own = triangle(len(y)), diagonal(len(y))
+    factors = bounding_factors(H[own], first[own], day.missing)
+    return (y[rows] * y[columns] + unseen) * factors[rows] * factors[columns]
 
 
 class PackedLaw(RecursiveLaw):
@@ -105,8 +120,7 @@ class Vech(PackedLaw):
         rows, columns = triangle(len(matrices[0]))
         C, A, B, first = (matrix[rows, columns] for matrix in matrices)
         [H] = day.state(first)
-        y, unseen = day.observe(H, nu)
-        return [C + A * (y[rows] * y[columns] + unseen) + B * H]
+        return [C + A * _expected_products(day, H, nu, first) + B * H]
 
     def paths(self, state: Floats, y: Floats) -> tuple[Floats, Floats]:
         H = vech_paths(y, self.C, self.A, self.B, state, *triangle(self.size))
@@ -155,8 +169,7 @@ class FullBekk(PackedLaw):
     def _day(day: Day, *arguments: Numbers) -> list[Numbers]:
         nu, C, A, B, first = arguments
         [H] = day.state(first)
-        y, unseen = day.observe(H, nu)
-        square = np.outer(y, y) + unpack(unseen, len(C))
+        square = unpack(_expected_products(day, H, nu, first), len(C))
         return [(C + A @ square @ A.T + B @ unpack(H, len(C)) @ B.T)[triangle(len(C))]]
 
     def paths(self, state: Floats, y: Floats) -> tuple[Floats, Floats]:

@@ -125,6 +125,15 @@ def garch_step(
     return np.where(missing, np.clip(following, *bounds), following)
 
 
+def bounding_factors(variance: Numbers, level: Numbers, missing: Numbers) -> Numbers:
+    """What scales each missing return as if its variance were within ``LEEWAY`` of ``level``.
+
+    A recursion that is fed its own expectations would otherwise compound their errors.
+    """
+    bounded = np.clip(variance, level / LEEWAY, level * LEEWAY)
+    return np.where(missing, np.sqrt(bounded / variance), 1.0)
+
+
 class Recording(NamedTuple):
     """A day's program, the tape that runs once before it, and where the arguments go."""
 

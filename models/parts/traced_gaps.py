@@ -6,10 +6,9 @@ import numpy as np
 
 from covzoo.kernels.compiled import Array
 from covzoo.kernels.gap_filter import CUBATURE, DayProgram
-from covzoo.kernels.incomplete import LEEWAY
 from covzoo.kernels.packed import diagonal, triangle
 from covzoo.kernels.tape import ADD, forwards
-from covzoo.models.parts.gaps import Recording, joined
+from covzoo.models.parts.gaps import Recording, bounding_factors, joined
 from covzoo.models.parts.program import Numbers, Program
 from covzoo.models.parts.tracing import ONE, ZERO, Symbols, Tape
 
@@ -18,8 +17,7 @@ from covzoo.models.parts.tracing import ONE, ZERO, Symbols, Tape
 def recording_with_gaps(program: Program) -> tuple[Recording, Array]:
     """A recording whose arguments are ``theta``, the daily rows and the first of those rows.
 
-    With it comes the place in it of each of the program's registers. A missing series is fed in as
-    if its variance were within ``LEEWAY`` of its first, so that no recursion feeds on itself.
+    With it comes the place in it of each of the program's registers.
     """
     tape, own, size = Tape(), program.named, len(program.named["e"])
     varies = np.zeros(len(program.registers), dtype=bool)
@@ -45,8 +43,7 @@ def recording_with_gaps(program: Program) -> tuple[Recording, Array]:
 
     z: Numbers = tape.new(np.zeros(size), True)
     missing: Numbers = tape.new(np.zeros(size), True)
-    bounded = np.clip(variance, level / LEEWAY, level * LEEWAY)
-    fed = location + z * np.where(missing, np.sqrt(bounded / variance), 1.0)
+    fed = location + z * bounding_factors(variance, level, missing)
     tape.daily.append(np.c_[np.full(size, ADD), y, fed.at, np.full(size, ZERO)])
     tape.daily.append(_moved(program.daily[reads_y], at))
     day = DayProgram(

@@ -223,6 +223,13 @@ def test_independent_innovations_refuse_gaps():
         Heavy().fit(GAPPY, method="ml")
 
 
+def test_noisy_slopes_do_not_inflate_a_series_that_has_stopped():
+    y = pd.DataFrame(np.random.default_rng(0).normal(size=(500, 12)))
+    y.iloc[100:200, 1:] *= 0.02  # Its slopes on these calm series are huge, and then they wake.
+    y.iloc[200:, 0] = np.nan
+    assert 1 / 4 < cz.EWMA(0.9).fit(y).volatility()[-1, 0] < 4
+
+
 def test_blank_days_are_the_same_beside_partial_ones():
     y = WHOLE.copy()
     y.iloc[40:90] = np.nan
