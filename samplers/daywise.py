@@ -13,7 +13,6 @@ import numpy as np
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
-from pytensor.graph.replace import clone_replace
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 
@@ -100,8 +99,7 @@ class Daywise:
         if isinstance(op, CheckAndRaise):
             return [self._checked(node)]
         if isinstance(op, OpFromGraph):
-            inner = dict(zip(op.inner_inputs, node.inputs, strict=True))
-            return [self._value(each) for each in clone_replace(op.inner_outputs, inner)]
+            return [self._value(each) for each in op.fgraph.bind(node.inputs)]
         values = [self._value(each) for each in node.inputs]
         if kind in ("Shape", "Shape_i") or not any(isinstance(v, Cells) for v in values):
             result = implementation(node)(*(getattr(v, "codes", v) for v in values))
@@ -228,6 +226,20 @@ def _maximum(a: Expression, b: Expression | float) -> Expression:
     return select(_less(a, b), b, a)
 
 
+def _softplus(x: Expression) -> Expression:
+    return _maximum(x, 0.0) + (1 + (-apply("fabs", x)).exp()).log()
+
+
+def _log(x: Expression) -> Expression:
+    """PyMC's densities count on PyTensor to make log(1 + exp) and log(1 + erf) stable."""
+    if x.op == "add" and x.args[0].value == 1:
+        if (rest := x.args[1]).op == "exp":
+            return _softplus(rest.args[0])
+        if rest.op == "sub" and rest.args[0].value == 1 and rest.args[1].op == "erfc":
+            return apply("erfc", -rest.args[1].args[0]).log()
+    return x.log()
+
+
 # Which inputs of each operation hold the cells that it moves.
 _REARRANGING = dict.fromkeys(
     (
@@ -246,7 +258,7 @@ _SCALAR: dict[str, Callable[..., Expression]] = {
     "TrueDiv": Expression.__truediv__,
     "Neg": Expression.__neg__,
     "Pow": Expression.__pow__,
-    **{name: partial(apply, name.lower()) for name in ("Exp", "Log", "Sqrt", "Sin", "Cos", "Erfc")},
+    **{name: partial(apply, name.lower()) for name in ("Exp", "Sqrt", "Sin", "Cos", "Erfc")},
     "Reciprocal": partial(apply, "reciprocal"),
     "Abs": partial(apply, "fabs"),
     "ArcTan": partial(apply, "atan"),
@@ -254,11 +266,12 @@ _SCALAR: dict[str, Callable[..., Expression]] = {
     "Erf": lambda x: 1 - apply("erfc", x),
     "Erfcx": _erfcx,
     "Sqr": lambda x: x * x,
-    "Log1p": lambda x: (1 + x).log(),
+    "Log": _log,
+    "Log1p": lambda x: _log(1 + x),
     "Expm1": lambda x: x.exp() - 1,
     "Log1mexp": lambda x: (1 - x.exp()).log(),
     "Sigmoid": lambda x: 1 / (1 + (-x).exp()),
-    "Softplus": lambda x: _maximum(x, 0.0) + (1 + (-apply("fabs", x)).exp()).log(),
+    "Softplus": _softplus,
     "Tanh": lambda x: 2 / (1 + (-2 * x).exp()) - 1,
     "Sinh": lambda x: (x.exp() - (-x).exp()) / 2,
     "Cosh": lambda x: (x.exp() + (-x).exp()) / 2,

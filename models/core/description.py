@@ -13,6 +13,7 @@ from covzoo.models.core.card import card
 from covzoo.models.core.catalogue import original_of
 from covzoo.models.core.formulas import formula
 from covzoo.models.inference.edits import runs_over_time
+from covzoo.samplers.assemble import Sweep
 from covzoo.samplers.step import GraphStep
 
 _LEGEND = (
@@ -89,7 +90,8 @@ def _source(function: Callable[..., object]) -> str:
 
 
 def _samplers(model: pm.Model, steps: Sequence[BlockedStep]) -> str:
-    rows = []
+    # A sweep may sample another form of the model, such as a centred one.
+    rows, model = [], steps.graph.model if isinstance(steps, Sweep) else model
     for step in (each for compound in steps for each in flatten_steps(compound)):
         if names := ", ".join(model.values_to_rvs[value].name for value in step.vars):
             about = "NUTS" if isinstance(step, pm.NUTS) else type(step).__name__

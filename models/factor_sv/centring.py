@@ -52,6 +52,7 @@ def _centred(model: pm.Model, name: str) -> pm.Model:
     return model
 
 
+@np.errstate(all="ignore")
 def _is_linear(model: pm.Model, expression: Variable, z: Variable) -> bool:
     """Whether each element is a straight line in its own element of z, and no flat one."""
     rng, function = (

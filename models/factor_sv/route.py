@@ -20,7 +20,8 @@ from covzoo.samplers.factor_sv.statement import NEXT_SHOCK
 _WITHOUT = "The fit will have no forecasts, densities of new days or marginal likelihood"
 _THE_WAY = (
     "Make the log variances from pm.AR, pm.GaussianRandomWalk or a pm.Normal for each day, and "
-    "return one elementwise law from observation, such as a pm.Mixture in place of jumps"
+    "return one elementwise law from observation, such as a pm.Mixture in place of jumps, "
+    'or a pm.StudentT in place of errors="t"'
 )
 
 
