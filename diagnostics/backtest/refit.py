@@ -201,7 +201,7 @@ def _best_fit(refit: Refit) -> tuple[Fit, dict[str, Any]]:
 def _layout(data: xr.Dataset) -> Array:
     """What the data decided about the parameters' meaning: assets, leaders and orderings."""
     chosen = [v for v in data.data_vars.values() if v.dtype.kind in "iu" and "time" not in v.dims]
-    names = np.frombuffer("\0".join(data.indexes["asset"]).encode(), np.uint8)
+    names = np.frombuffer("\0".join(data.indexes.get("asset", ())).encode(), np.uint8)
     return np.concatenate([names.astype(int), *(v.to_numpy().ravel() for v in chosen)])
 
 
