@@ -135,7 +135,13 @@ def test_on_whole_days_the_two_routes_agree(name):
     np.testing.assert_allclose(found[1][: len(y)], expected[1], rtol=1e-6, atol=1e-7)
 
 
-@pytest.fixture(scope="module", params=SPECS)
+QUICK = ("ewma", "window", "dcc", "own", "cholesky", "structured", "uwar", "dlm")
+
+
+@pytest.fixture(
+    scope="module",
+    params=[n if n in QUICK else pytest.param(n, marks=pytest.mark.calibration) for n in SPECS],
+)
 def fit(request):
     simple = {"vech": cz.VECH(priors={"A": np.full((4, 4), 0.05), "B": np.full((4, 4), 0.9)})}
     simple["bekk"] = cz.BEKK(priors={"A": 0.2 * np.eye(4) + 0.02, "B": 0.95 * np.eye(4)})
