@@ -191,6 +191,12 @@ class CompiledTape:
         )
         self._engine = llvm.create_mcjit_compiler(module, machine)
         self._engine.finalize_object()
+        self._functions = {
+            name: ctypes.CFUNCTYPE(None, ctypes.c_int64, *[ctypes.c_void_p] * (count + len(lists)))(
+                self._engine.get_function_address(name)
+            )
+            for name, count in (("ahead", 3), ("back", 6))
+        }
 
     def days(self, r: Floats, first: Floats, days: Floats) -> tuple[list[Floats], Floats]:
         """The watched values, each (time, register), and the states (time + 1, element)."""
@@ -212,5 +218,4 @@ class CompiledTape:
         if length := len(arrays[2]):
             # No copy is made of the arrays that are written, which are new.
             held = [np.ascontiguousarray(x, dtype=float) for x in arrays]
-            kind = ctypes.CFUNCTYPE(None, ctypes.c_int64, *[ctypes.c_void_p] * len(held))
-            kind(self._engine.get_function_address(name))(length, *(x.ctypes.data for x in held))
+            self._functions[name](length, *(x.ctypes.data for x in held))

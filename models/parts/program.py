@@ -115,6 +115,10 @@ class Program:
     named: dict[str, Array]
     kept: Array
 
+    @cached_property
+    def nu_varies(self) -> bool:
+        return self.named["nu"] in np.r_[self.inputs, self.daily[:, 1]]
+
     def __hash__(self) -> int:
         return hash(self.digest)
 

@@ -14,6 +14,7 @@ from covzoo.kernels.packed_normal import quadratic_terms
 from covzoo.kernels.student_days import reweigh
 from covzoo.kernels.tape import backwards, forwards, tape_adjoint, tape_days
 from covzoo.kernels.tape_compiler import MOST_ROWS, CompiledTape
+from covzoo.kernels.vector_math import logs
 from covzoo.models.parts.gaps import Daily, GapFilter, has_gaps, student_terms
 from covzoo.models.parts.innovations import Innovations, Table
 from covzoo.models.parts.program import Program
@@ -55,8 +56,10 @@ class Traced(RecursiveLaw):
         return np.frombuffer(sha256(cls.program.digest + law.encode()).digest(), np.int64).copy()
 
     def problem(self) -> str | None:
-        nu = self.days(np.zeros((1, self.size)), "nu")["nu"]
-        return None if nu[0] > 2 else "nu must be above 2"
+        own = self.program
+        return (
+            None if own.nu_varies or self.registers[own.named["nu"]] > 2 else "nu must be above 2"
+        )
 
     def start(self) -> Floats:
         first = self.registers[self.program.first]
@@ -137,7 +140,7 @@ class Traced(RecursiveLaw):
                 reweigh(d_spread, d_x, weight)
         else:
             total, d_x, d_theta = self.innovations.gradient(x, self.theta)
-            logp = np.log(np.abs(spread)).sum() + total
+            logp = logs(np.abs(spread)).sum() + total
             d_spread, d_nu = 1 / spread, np.zeros(len(y))
         d, d_first, d_days = adjoint([d_nu[:, None], d_spread, d_x])
         np.add.at(d, own.first, d_first)
@@ -202,7 +205,12 @@ class Traced(RecursiveLaw):
         if "H" in self.program.named:
             spread, x = np.ascontiguousarray(spread), np.ascontiguousarray(x)
             return quadratic_terms(spread, x, np.inf, gradient)
-        return -2 * np.log(np.abs(spread)).sum(axis=1), np.einsum("ti,ti->t", x, x), 1 / spread, -x
+        return (
+            -2 * logs(np.abs(spread)) @ np.ones(self.size),
+            np.einsum("ti,ti->t", x, x),
+            1 / spread,
+            -x,
+        )
 
     def _checked(self, state: Floats) -> Floats:
         """A state as one path."""

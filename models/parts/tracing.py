@@ -1,6 +1,6 @@
 """Record what a function of NumPy arrays does to each number, as a tape for ``kernels.tape``.
 
-A user's recursion then runs at compiled speed and has an exact gradient, with nothing to compile.
+A user's recursion then runs at compiled speed and has an exact gradient, with little to compile.
 PyTensor's ``scan`` gives the same, but compiles for over a minute for a one-line recursion.
 """
 
