@@ -90,7 +90,9 @@ def test_an_edit_keeps_every_result(path, tmp_path):
     sample, old, new = Sample(spec), slice(-NEW), slice(-NEW, None)
     # Factor SV's marginal likelihood shapes a proposal from the draws.
     latent = isinstance(spec, cz.FactorSV)
-    fit = sample.call(spec.fit, old, random_seed=1, **QUICK | ({"draws": 420} if latent else {}))
+    # Bridge sampling does too, and the GARCH models have over a dozen parameters.
+    draws = 420 if latent else 300 if isinstance(spec, cz.CholeskyGARCH | cz.DCC) else 100
+    fit = sample.call(spec.fit, old, random_seed=1, **QUICK | {"draws": draws})
     assert np.linalg.eigvalsh(fit.covariance()[-20:]).min() > 0
     assert np.isfinite(fit.correlation([0.1, 0.9])[:, -20:]).all()
 
