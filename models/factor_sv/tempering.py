@@ -124,7 +124,7 @@ def tempered_evidence(
         for rung in rungs:
             target.power, ratios = powers[rung], []
             for sweep in range(_SETTLING + each):
-                position, ratio = target.sweep(position, rng, 0.2 * (sweep < _SETTLING))
+                position, ratio = target.sweep(position, rng, 0.2 if sweep < _SETTLING else 0.0)
                 ratios.append(ratio)
             kept = np.array(ratios[_SETTLING:])
             parts[walk, rung] = logsumexp(gaps[rung + 1] * kept) - logsumexp(-gaps[rung] * kept)

@@ -73,7 +73,7 @@ def factor_dataset(
     mask = None if pattern is None else _by_asset(pattern, names)
     if mask is None and factors > most:
         raise CovzooError(
-            f"{len(names)} series can identify at most {most} factor{'s' * (most != 1)}, not "
+            f"{len(names)} series can identify at most {most} factor{'' if most == 1 else 's'}, not "
             f"{factors}. Use factors={most}, or add series."
         )
     moves = returns.where(returns != 0)
