@@ -128,6 +128,9 @@ def implementation(node: Apply) -> Callable[..., Any]:
             mode=_MODE,
             on_unused_input="ignore",
         )
+    if isinstance(node.op, Elemwise):
+        # Unprepared, it works on integers as integers, and the reciprocal of 16 is 0.
+        node.op.prepare_node(node, None, None, "py")
     return partial(_perform, node)
 
 

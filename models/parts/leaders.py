@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from covzoo.data.errors import CovzooError
-from covzoo.data.labels import listed
+from covzoo.data.labels import counted, listed
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.static_factors import choose_leaders, series_scale
 from covzoo.models.core.options import Labelled
@@ -73,7 +73,7 @@ def factor_dataset(
     mask = None if pattern is None else _by_asset(pattern, names)
     if mask is None and factors > most:
         raise CovzooError(
-            f"{len(names)} series can identify at most {most} factor{'' if most == 1 else 's'}, not "
+            f"{len(names)} series can identify at most {counted(most, 'factor')}, not "
             f"{factors}. Use factors={most}, or add series."
         )
     moves = returns.where(returns != 0)

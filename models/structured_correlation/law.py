@@ -189,7 +189,7 @@ class Correlations:
     def _levels(self, level: Variable, decay: Variable) -> Variable:
         """Equation 30: the log innovation variances, of which the first is zero."""
         places = np.arange(1, self.assets + 1)
-        return (level - decay * places) * (places > 1)
+        return pt.where(places > 1, level - decay * places, 0.0)
 
     def _from_factors(self, parameters: Mapping[str, Any]) -> Variable:
         layout, identity = self.layout, np.eye(self.assets)

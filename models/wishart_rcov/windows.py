@@ -31,7 +31,7 @@ def _in_turn(log_weights: Variable, choose: Callable[[int, Variable], Variable])
     lengths = pt.arange(log_weights.shape[1]) + 2
     windows = [pt.constant(1, dtype="int64")]
     for row, tail in enumerate(_tails(log_weights)):
-        windows.append(choose(row, tail * (lengths > windows[-1])) + 2)
+        windows.append(choose(row, pt.where(lengths > windows[-1], tail, 0.0)) + 2)
     return pt.stack(windows)
 
 

@@ -42,3 +42,9 @@ def test_moving_a_bound_leaves_the_bounded_variable_where_it_was():
     density = graph.term("outer", after)
     pm.set_data({"scale": 5.0}, model=model)
     assert graph.term("outer", after) > density
+
+
+def test_a_float_function_of_integers_is_worked_out_in_floats():
+    n = pt.lscalar("n")
+    for _ in range(2):  # PyTensor's operation remembers its first use.
+        assert NumpyFunction(pt.reciprocal(n))({"n": np.array(16)}) == 1 / 16
