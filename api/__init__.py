@@ -60,6 +60,7 @@ if TYPE_CHECKING:
     from covzoo.models.rivals.vech import VECH
     from covzoo.models.structured_correlation.model import StructuredCorrelation
     from covzoo.models.uwar.model import UWAR
+    from covzoo.models.wishart_rcov.averages import matrix_power
     from covzoo.models.wishart_rcov.model import WishartRCOV
 
 __all__ = [
@@ -95,6 +96,7 @@ __all__ = [
     "dlm_states",
     "load",
     "marginal_likelihood",
+    "matrix_power",
     "one_step",
     "plot_check",
     "plot_correlation",

@@ -24,8 +24,8 @@ def default_names(count: int) -> list[str]:
 
 
 def asset_names(labels: Iterable[object]) -> list[str]:
-    """Turn labels into unique strings. One string is one label."""
-    labels = [labels] if isinstance(labels, str) else labels
+    """Turn labels into unique strings. One string or number is one label."""
+    labels = [labels] if isinstance(labels, str | Integral) else labels
     names = [" ".join(map(str, x)) if isinstance(x, tuple) else str(x) for x in labels]
     for name, count in Counter(names).items():
         if count > 1:

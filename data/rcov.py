@@ -19,7 +19,11 @@ _SINGULAR = 1e-12
 
 
 def as_rcov(
-    data: xr.DataArray | ArrayLike, *, min_days: int = 20, fresh: bool = False
+    data: xr.DataArray | ArrayLike,
+    *,
+    min_days: int = 20,
+    fresh: bool = False,
+    missing: bool = False,
 ) -> xr.DataArray:
     """Check realized covariance matrices and put them in the one form that the models take.
 
@@ -31,6 +35,8 @@ def as_rcov(
         The fewest days to accept.
     fresh : bool
         True for a few new days that continue a fit. Their number is then not checked.
+    missing : bool
+        Whether a day's whole matrix may be NaN.
 
     Returns
     -------
@@ -52,9 +58,10 @@ def as_rcov(
             f"Too few days: {len(values)} matrices, and at least {fewest} are needed. "
             "Give a longer history, or shorten the model's windows."
         )
-    _check_entries(values, index, names)
+    there = ~np.isnan(values).all(axis=(1, 2)) if missing else slice(None)
+    _check_entries(values[there], index[there], names)
     values = (values + values.swapaxes(1, 2)) / 2
-    _check_definite(values, index, names)
+    _check_definite(values[there], index[there], names)
     return labelled(values, index, names)
 
 
@@ -135,7 +142,7 @@ def _check_entries(values: Floats, index: pd.Index, names: list[str]) -> None:
         what = "a missing (NaN)" if np.isnan(values[t]).any() else "an infinite"
         raise CovzooError(
             f"The matrix {at_day(index[t])} has {what} entry for {names[i]!r}. "
-            "Drop that day or that asset, or correct the entry."
+            "Drop that day or that asset, correct the entry, or make the whole matrix NaN."
         )
     variances = _variances(values)
     if (variances <= 0).any():

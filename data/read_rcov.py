@@ -100,7 +100,7 @@ def read_rcov(
     else:
         values, index, names, how = _read_wide(file, dated, numbers, layout, repeated)
     values, names = _choose(values, names, assets, file.source)
-    result = as_rcov(labelled(values, index, names), fresh=True)
+    result = as_rcov(labelled(values, index, names), fresh=True, missing=True)
     span = f"from {day_name(index[0])} to {day_name(index[-1])}"
     result.attrs["read_as"] = (
         f"{described(file.source, file.choices())} as realized covariances ({how}): "

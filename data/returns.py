@@ -16,7 +16,12 @@ _EVIDENCE = 10
 
 
 def as_returns(
-    data: ReturnsLike, *, missing: bool = True, min_days: int = 20, fresh: bool = False
+    data: ReturnsLike,
+    *,
+    missing: bool = True,
+    min_days: int = 20,
+    fresh: bool = False,
+    prices: bool = False,
 ) -> pd.DataFrame:
     """Check returns and put them in the one form that the models take.
 
@@ -33,6 +38,8 @@ def as_returns(
     fresh : bool
         True for a few new days that continue a fit. Only types, infinities, dates and, with
         ``missing=False``, gaps are then checked.
+    prices : bool
+        True for a model of levels, which takes what looks like prices.
 
     Returns
     -------
@@ -48,7 +55,8 @@ def as_returns(
     if not fresh:
         _check_length(frame, min_days)
         _check_series(frame, min(min_days, _EVIDENCE))
-        check_not_prices(frame)
+        if not prices:
+            check_not_prices(frame)
         _check_distinct(frame)
     if not missing:
         _check_complete(frame)
@@ -101,7 +109,8 @@ def check_not_prices(frame: pd.DataFrame) -> None:
         raise CovzooError(
             f"{subject.format(listed(names))} like prices, not returns: never negative, and close "
             "to the day before. Use np.log(prices).diff().iloc[1:], or read the file with "
-            "kind='prices' (--kind prices). For gross returns such as 1.01, take the logarithm."
+            "kind='prices' (--kind prices). For gross returns such as 1.01, take the logarithm. "
+            "For a level or trend in log prices themselves, use MatrixDLM(prices=True)."
         )
 
 

@@ -239,13 +239,12 @@ def _held_out(
 ) -> tuple[Fit, xr.DataArray]:
     """The fit without the last days, and its log density of their ``cells``, or else matrices."""
     data = fit.record.data
-    if cells is None:
-        data = data.drop_vars("y", errors="ignore")
-    else:
+    if cells is not None:
         data = only_assets(data, np.isin(data["asset"], cells["asset"]))
     before, after = data.isel(time=slice(-last)), data.isel(time=slice(-last, None))
     earlier = moved = _fit_again(fit, before, random_seed, options)
-    daily, known = _call(earlier.log_predictive, after), 0
+    of = {"of": "rcov"} if cells is None else {}
+    daily, known = _call(earlier.log_predictive, after, **of), 0
     if cells is not None:
         # The model goes on seeing all its returns, but these days' densities must leave some out.
         wanted = cells.sel(asset=after["asset"]).to_numpy()

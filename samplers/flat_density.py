@@ -62,6 +62,11 @@ class FlatDensity:
 
     _pytensor_function = __call__
 
+    def hold(self, point: Point) -> None:
+        """Put the discrete variables at their values in ``point``."""
+        for key, shared in self._extra_vars_shared.items():
+            shared.set_value(point[key])
+
     def vector(self, point: Point) -> Floats:
         """The coordinates of a point."""
         return np.concatenate([np.ravel(point[key]) for key in self._keys])

@@ -24,6 +24,7 @@ from scipy.special import expit
 
 from covzoo.kernels.compiled import Array
 from covzoo.kernels.vector_math import logs
+from covzoo.samplers.stacked_algebra import on_whole_stack
 
 _MODE = FAST_COMPILE.including("local_check_parameter_to_ninf_switch")
 _UFUNCS: dict[type, Callable[..., Array]] = {
@@ -79,11 +80,17 @@ class NumpyFunction:
             return slots[variable]
 
         self._program: list[tuple[Callable[..., Any], Any, bool, Any]] = []
-        for node in graph.toposort():
+        nodes = graph.toposort()
+        last_reader = {variable: node for node in nodes for variable in node.inputs}
+        for node in nodes:
             reads, writes = [slot(v) for v in node.inputs], [slot(v) for v in node.outputs]
             fetch = itemgetter(*reads) if reads else itemgetter(slice(0))
             outputs = writes[0] if len(writes) == 1 else writes
             self._program.append((implementation(node), fetch, len(reads) == 1, outputs))
+            # Stacks of matrices are let go early: fresh memory costs more than the arithmetic.
+            for v in set(node.inputs) - set(graph.outputs):
+                if v.owner and getattr(v, "ndim", 0) > 2 and last_reader[v] is node:
+                    self._program.append((_release, itemgetter(slot(v)), True, slot(v)))
         self._output = slot(graph.outputs[0])
 
     def __call__(self, values: Mapping[str, Any]) -> Any:
@@ -131,7 +138,11 @@ def implementation(node: Apply) -> Callable[..., Any]:
     if isinstance(node.op, Elemwise):
         # Unprepared, it works on integers as integers, and the reciprocal of 16 is 0.
         node.op.prepare_node(node, None, None, "py")
-    return partial(_perform, node)
+    return on_whole_stack(node) or partial(_perform, node)
+
+
+def _release(_: Array) -> None:
+    return None
 
 
 def _is_two(variable: Variable) -> bool:

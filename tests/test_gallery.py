@@ -4,7 +4,7 @@ import ast
 import inspect
 import json
 import runpy
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 
 import numpy as np
@@ -87,6 +87,8 @@ class Sample:
 @pytest.mark.filterwarnings("ignore:The marginal likelihood's standard error")
 def test_an_edit_keeps_every_result(path, tmp_path):
     spec = runpy.run_path(str(path))["spec"]
+    if spec.of_rcov:  # So few days could not choose among long windows.
+        spec = replace(spec, max_window=max(spec.windows or [5]))
     sample, old, new = Sample(spec), slice(-NEW), slice(-NEW, None)
     # Factor SV's marginal likelihood shapes a proposal from the draws.
     latent = isinstance(spec, cz.FactorSV)

@@ -84,7 +84,7 @@ def dataset(returns: Data, rcov: Data | None) -> xr.Dataset:
     data = returns_dataset(frame)
     if rcov is None:
         return data
-    matrices, assets = as_rcov(rcov), list(frame.columns)
+    matrices, assets = as_rcov(rcov, missing=True), list(frame.columns)
     theirs, days = matrices["asset"].to_numpy().tolist(), matrices.get_index("time")
     if len(theirs) == len(assets) and default_names(len(assets)) in (theirs, assets):
         theirs = assets
@@ -95,7 +95,7 @@ def dataset(returns: Data, rcov: Data | None) -> xr.Dataset:
         if (rows < 0).any():
             raise CovzooError(
                 f"There are returns but no realized covariance {at_day(frame.index[rows < 0][0])}. "
-                "Give that matrix, or drop the day from the returns."
+                "Give that matrix, NaN if it is missing, or drop the day from the returns."
             )
     elif len(days) == len(frame):
         rows = np.arange(len(days))

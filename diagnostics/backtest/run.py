@@ -225,6 +225,9 @@ def _foresight(
     ``weights`` are (time, horizon, portfolio, asset).
     """
     every = data["rcov"].to_numpy()
+    # For a missing matrix the last known one stands in, or else the first.
+    known = np.flatnonzero(~np.isnan(every[:, 0, 0]))
+    every = every[known[np.maximum(np.searchsorted(known, range(len(every)), "right") - 1, 0)]]
     rcov, y, days = every[scored[0] :], data["y"].to_numpy()[scored[0] :], np.array(scored)
     density = np.zeros(len(y))
     for rows, assets in alive.by_pattern(cells):

@@ -5,7 +5,8 @@ import math
 import numpy as np
 from scipy.special import gammaln, kve
 
-from covzoo.kernels.compiled import Floats
+from covzoo.kernels.compiled import Array, Floats
+from covzoo.kernels.triangular import cholesky, solve_triangular
 from covzoo.kernels.wishart_rcov.history import Statistics
 
 
@@ -69,30 +70,43 @@ def matrix_log_density(
     return _free_of_a(1, size, nu, log_det_data, log_det_mean) - nu / 2 * traces
 
 
-def returns_log_density(squares: Floats, log_det_mean: Floats, nu: float, size: int) -> Floats:
+def distances(matrices: Floats, y: Floats) -> tuple[Floats, Floats, Array]:
+    """Each day's y' M^-1 y, log |M| and count, of the returns that are not NaN. O(k^3) a day."""
+    seen = ~np.isnan(y)
+    if not seen.all():
+        matrices = np.where(seen[:, :, None] & seen[:, None, :], matrices, np.eye(y.shape[1]))
+    roots = cholesky(matrices)
+    squares = np.square(solve_triangular(roots, np.where(seen, y, 0.0)[..., None])).sum(axis=(1, 2))
+    log_dets = 2 * np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
+    return squares, np.where(seen.any(axis=1), log_dets, np.nan), seen.sum(axis=1)
+
+
+def returns_log_density(
+    squares: Floats, log_det_mean: Floats, nu: Floats | float, size: Array | int
+) -> Floats:
     """Each day's log density of y with Sigma integrated out, from y' M^-1 y and log |M|.
 
     If y is N(0, Sigma) and Sigma is Wishart with mean M, then y is N(0, g M) with g a chi-square
     over its ``nu`` degrees of freedom: the symmetric variance-gamma law.
     """
-    order = (nu - size) / 2
+    order = (nu - size) / 2 + np.zeros(len(squares))
     x = np.maximum(np.sqrt(nu * squares), 1e-100)
-    constant = math.log(2) + nu / 2 * math.log(nu / 2) - gammaln(nu / 2)
-    constant -= size / 2 * math.log(2 * math.pi)
-    return constant - log_det_mean / 2 + order * np.log(x / nu) + _log_bessel_k(abs(order), x)
+    constant = math.log(2) + nu / 2 * np.log(nu / 2) - gammaln(nu / 2)
+    constant = constant - size / 2 * math.log(2 * math.pi)
+    return constant - log_det_mean / 2 + order * np.log(x / nu) + _log_bessel_k(np.abs(order), x)
 
 
-def _log_bessel_k(order: float, x: Floats) -> Floats:
+def _log_bessel_k(order: Floats, x: Floats) -> Floats:
     result = np.log(kve(order, x)) - x
     overflowed = ~np.isfinite(result)
-    x = x[overflowed]
-    if order < 30:  # Then only a tiny x overflows.
-        result[overflowed] = gammaln(order) - math.log(2) + order * np.log(2 / x)
-        return result
+    order, x = order[overflowed], x[overflowed]
     root = np.hypot(order, x)
     p = (order / root) ** 2
     debye = 1 - (3 - 5 * p) / (24 * root) + (81 - 462 * p + 385 * p**2) / (1152 * root**2)
-    result[overflowed] = (
-        np.log(np.sqrt(np.pi / (2 * root)) * debye) - root + order * np.log((order + root) / x)
-    )
+    with np.errstate(all="ignore"):
+        result[overflowed] = np.where(
+            order < 30,  # Then only a tiny x overflows.
+            gammaln(order) - math.log(2) + order * np.log(2 / x),
+            np.log(np.sqrt(np.pi / (2 * root)) * debye) - root + order * np.log((order + root) / x),
+        )
     return result

@@ -1,7 +1,7 @@
 """A series of realized covariances, as the Wishart-RCOV likelihood reads it.
 
 With Gamma_j the mean of the last ``window[j]`` matrices, a day's matrix has the mean B A B', where
-B = Gamma_K^(d_K / 2) ... Gamma_1^(d_1 / 2).
+B = Gamma_K^(d_K / 2) ... Gamma_1^(d_1 / 2). Windows pass over a missing day, whose matrix is NaN.
 """
 
 from collections import OrderedDict
@@ -50,17 +50,42 @@ def are_windows(windows: Array, longest: int) -> bool:
     return bool(windows[0] == 1 and windows[-1] <= longest and (windows[1:] > windows[:-1]).all())
 
 
+def is_present(matrices: Floats) -> Array:
+    """Which days have a matrix."""
+    return ~np.isnan(matrices[:, 0, 0])
+
+
+def first_modelled(matrices: Floats, given: int) -> int:
+    """The day after the first ``given`` matrices."""
+    return min(int(np.searchsorted(np.cumsum(is_present(matrices)), given)) + 1, len(matrices))
+
+
+def recent_days(matrices: Floats, last: int, given: int) -> Floats:
+    """The ``last`` days, and before them as many as hold ``given`` matrices."""
+    return matrices[np.flatnonzero(is_present(matrices[:-last]))[-given] :]
+
+
+def earlier_means(matrices: Floats, window: int) -> Floats:
+    """Each day's mean of the last ``window`` matrices. The first stands in for earlier ones."""
+    present = is_present(matrices)
+    padded = np.concatenate(
+        [np.tile(matrices[present.argmax()], (window, 1, 1)), matrices[present]]
+    )
+    return _moving_sums(padded, window)[np.cumsum(present) - present] / window
+
+
 class History:
     """Matrices (time, k, k), of which the first ``given`` only start the windows.
 
+    Missing days are left out.
     The eigendecompositions of recently used windows are kept, up to about ``cache_bytes``.
     """
 
     def __init__(self, matrices: Floats, given: int, cache_bytes: float = 200e6) -> None:
-        self.matrices = np.array(matrices, dtype=float)
+        self.matrices = np.array(_present(matrices), dtype=float)
         self.given = given
         self.cache_bytes = cache_bytes
-        self.days = len(matrices) - given
+        self.days = len(self.matrices) - given
         roots = np.linalg.cholesky(self.matrices[given:])
         self.log_dets = 2 * np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
         self._roots = to_lanes(roots)
@@ -72,7 +97,7 @@ class History:
 
     def holds(self, matrices: Floats, given: int) -> bool:
         """Whether this is the history of these data."""
-        return given == self.given and np.array_equal(matrices, self.matrices)
+        return given == self.given and np.array_equal(_present(matrices), self.matrices)
 
     def spectrum(self, window: int) -> Spectrum:
         """Decompose each day's mean of the ``window`` days before it; O(T k^3) when not cached."""
@@ -109,10 +134,9 @@ class History:
         start = np.broadcast_to(root[:, :, None], self._roots.shape).copy()
         return from_lanes(self._apply(d, windows, start), self.days)
 
-    def whiten(self, d: Floats, windows: Array, factors: Floats | None = None) -> Floats:
-        """Each day's ``B^-1 @ factor``: (days, k, k). By default of the day's Cholesky factor."""
-        start = self._roots.copy() if factors is None else to_lanes(factors)
-        return from_lanes(self._apply(-d[::-1], windows[::-1], start), self.days)
+    def whiten(self, d: Floats, windows: Array) -> Floats:
+        """Each day's B^-1 times its Cholesky factor: (days, k, k)."""
+        return from_lanes(self._apply(-d[::-1], windows[::-1], self._roots.copy()), self.days)
 
     def log_det_powers(self, d: Floats, windows: Array) -> Floats:
         """Each day's log |B B'|."""
@@ -132,6 +156,11 @@ class History:
         diagonalise_all(lanes, vectors)
         logs = np.log(np.einsum("biil->bil", lanes), order="C")
         return Spectrum(logs, vectors, float(logs.sum()))
+
+
+def _present(matrices: Floats) -> Floats:
+    present = is_present(matrices)
+    return matrices if present.all() else matrices[present]
 
 
 def _moving_sums(series: Floats, window: int) -> Floats:

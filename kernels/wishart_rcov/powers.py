@@ -127,6 +127,15 @@ def diagonalise_all(matrices: Floats, vectors: Floats) -> None:
         diagonalise(matrices[block], vectors[block])
 
 
+def eigen_all(matrices: Floats) -> tuple[Floats, Floats]:
+    """Eigenvalues (n, k) in no order, and eigenvectors (n, k, k) in columns."""
+    lanes = to_lanes(matrices, np.eye(matrices.shape[1]))
+    vectors = np.empty_like(lanes)
+    diagonalise_all(lanes, vectors)
+    values = from_lanes(np.einsum("biil->bil", lanes), len(matrices))
+    return values.copy(), from_lanes(vectors, len(matrices)).mT.copy()
+
+
 @kernel
 def apply_power_all(vectors: Floats, powers: Floats, target: Floats) -> None:
     """:func:`apply_power` for every block."""

@@ -9,7 +9,12 @@ import numpy as np
 from scipy.special import logsumexp
 
 from covzoo.kernels.compiled import Array, Floats
-from covzoo.kernels.wishart_rcov.density import log_det, matrix_log_density, returns_log_density
+from covzoo.kernels.wishart_rcov.density import (
+    distances,
+    log_det,
+    matrix_log_density,
+    returns_log_density,
+)
 from covzoo.kernels.wishart_rcov.history import History
 from covzoo.kernels.wishart_rcov.paths import Parameters, simulate_paths
 
@@ -21,24 +26,14 @@ def fitted_means(history: History, parameters: Parameters) -> Iterator[Floats]:
         yield roots @ roots.mT.copy()
 
 
-def log_predictive(history: History, parameters: Parameters, residuals: Floats | None) -> Floats:
-    """Each modelled day's log density, averaged over the draws.
-
-    It is that of the matrices, or of the returns if their ``residuals`` (draw, day, k) are given.
-    """
+def log_predictive(history: History, parameters: Parameters) -> Floats:
+    """Each modelled day's log density of its matrix, averaged over the draws."""
     size, densities = parameters.A.shape[1], []
-    for draw, (d, window, nu, A) in enumerate(zip(*parameters, strict=True)):
+    for d, window, nu, A in zip(*parameters, strict=True):
         log_dets = history.log_det_powers(d, window) + log_det(A)
-        factors = None
-        if residuals is not None:
-            factors = np.zeros((history.days, size, size))
-            factors[:, :, 0] = residuals[draw]
-        whitened = np.linalg.inv(np.linalg.cholesky(A)) @ history.whiten(d, window, factors)
+        whitened = np.linalg.inv(np.linalg.cholesky(A)) @ history.whiten(d, window)
         squares = np.einsum("tij,tij->t", whitened, whitened)
-        if residuals is None:
-            densities.append(matrix_log_density(squares, history.log_dets, log_dets, nu, size))
-        else:
-            densities.append(returns_log_density(squares, log_dets, nu, size))
+        densities.append(matrix_log_density(squares, history.log_dets, log_dets, nu, size))
     return logsumexp(densities, axis=0) - np.log(len(densities))
 
 
@@ -69,6 +64,7 @@ def log_density_ahead(
     with np.errstate(all="ignore"):
         pieces = simulate_paths(rng, past, parameters, int(steps[-1]))
         roots = np.concatenate([mean_roots[:, steps - 1] for mean_roots, _ in pieces])
-        squares = np.square(np.linalg.solve(roots, residuals[..., None])).sum(axis=(2, 3))
-        terms = zip(squares, 2 * np.linalg.slogdet(roots)[1], parameters.nu, strict=True)
-        return np.array([returns_log_density(*each, past.shape[1]) for each in terms])
+        size, nu = past.shape[1], np.repeat(parameters.nu, len(steps))
+        means = (roots @ roots.mT).reshape(-1, size, size)
+        squares, log_dets, sizes = distances(means, residuals.reshape(-1, size))
+        return returns_log_density(squares, log_dets, nu, sizes).reshape(-1, len(steps))

@@ -11,7 +11,8 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from covzoo.data.errors import CovzooError, whole_number
+from covzoo.data.errors import CovzooError, warn, whole_number
+from covzoo.data.labels import asset_names
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.correlation import Kind, entries_of
 from covzoo.models.core.check import Check
@@ -25,7 +26,7 @@ from covzoo.models.core.saving import save
 from covzoo.models.inference.memory import require_memory
 
 Quantiles = Sequence[float] | None
-Assets = Sequence[str] | None
+Assets = Sequence[str | int] | None
 
 # Path draws are worked through in pieces of about this many draws times days times entries.
 _PIECE = 20_000_000
@@ -93,7 +94,8 @@ class Fit[S: Fitted]:
     @property
     def notes(self) -> list[str]:
         """How the data were treated, such as the count of returns taken as missing."""
-        return self.results.notes() + ([_OF_RESIDUALS] if self.record.mean_varies else [])
+        notes = self.record.oddities + self.results.notes()
+        return notes + ([_OF_RESIDUALS] if self.record.mean_varies else [])
 
     def covariance(self, quantiles: Quantiles = None, *, assets: Assets = None) -> xr.DataArray:
         """Each day's covariance matrix: its posterior mean, (time, asset, asset2).
@@ -133,6 +135,8 @@ class Fit[S: Fitted]:
         """
         steps, draws = whole_number("steps", steps, 1), whole_number("draws", draws, 1)
         self.record.require_structure("forecasts")
+        for sentence in self.record.oddities:
+            warn(sentence)
         assets = len(self.assets)
         require_memory(
             8 * 3 * steps * assets * (draws + assets),
@@ -192,7 +196,7 @@ class Fit[S: Fitted]:
 
     def _path(self, kind: Kind, quantiles: Quantiles, assets: Assets) -> xr.DataArray:
         every = self.assets
-        names = every if assets is None else [assets] if isinstance(assets, str) else list(assets)
+        names = every if assets is None else asset_names(assets)
         if unknown := [name for name in names if name not in every]:
             raise CovzooError(f"There is no asset {unknown[0]!r}; choose from {', '.join(every)}.")
         if not names:

@@ -27,7 +27,7 @@ class _Frozen(Mapping[str, Any]):
     """A dict that a frozen spec can hold and hash."""
 
     def __init__(self, items: Mapping[str, Any]) -> None:
-        self._items = {name: freeze(value) for name, value in items.items()}
+        self._items = {str(name): freeze(value) for name, value in items.items()}
 
     def __getitem__(self, name: str) -> Any:
         return self._items[name]

@@ -76,6 +76,11 @@ class Record:
         return self.idata.attrs.get("edited", "").split()
 
     @property
+    def oddities(self) -> list[str]:
+        """What was found in the fitted data that can spoil the results."""
+        return self.idata.attrs.get("oddities", "").splitlines()
+
+    @property
     def mean_varies(self) -> bool:
         """Whether the returns have a mean that changes from day to day."""
         groups = [self.idata, *self.idata.children.values()]

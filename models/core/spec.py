@@ -16,6 +16,7 @@ from pytensor.tensor import TensorLike
 
 from covzoo.data.errors import ConvergenceWarning, CovzooError, CovzooWarning, warn
 from covzoo.data.returns import as_returns
+from covzoo.models.core.awkward import said_aloud
 from covzoo.models.core.card import card
 from covzoo.models.core.catalogue import is_built_in, original_of
 from covzoo.models.core.daily import OneStepWarning
@@ -191,7 +192,12 @@ class Spec:
         task = self._task(observed, model, method, run, kept)
         inference.check(task)
         changed = _changed_observations(task, self.scored(observed))
-        idata = inference.estimate(task)
+        with said_aloud(self.scored(observed)) as found:
+            idata = inference.estimate(task)
+        if found and "optimiser_problem" in idata.attrs:
+            problem = idata.attrs["optimiser_problem"]
+            idata.attrs["optimiser_problem"] = problem.replace("The fit can be used; for", "For")
+        idata.attrs |= {"oddities": "\n".join(found)} if found else {}
         idata["observed_data"] = xr.DataTree(observed)
         idata.attrs = {"method": method, "edited": ""} | idata.attrs
         idata.attrs |= {"random_seed": str(run.seed), "own_model": int(model is not None)}

@@ -145,6 +145,16 @@ def with_design(
     return data
 
 
+def first_level(data: xr.Dataset) -> Floats:
+    """An m0 that forecasts each series' first value, through the first state that is seen."""
+    seen = data["F"].to_numpy()[0] @ data["G"].to_numpy()[0]
+    m0, states = np.zeros((len(seen), data.sizes["asset"])), data["state"].to_numpy().tolist()
+    state = states.index("level") if "level" in states else int(np.argmax(seen != 0))
+    if seen[state]:
+        m0[state] = pd.DataFrame(data["y"].to_numpy()).bfill().to_numpy()[0] / seen[state]
+    return m0
+
+
 def with_state_prior(data: xr.Dataset, m0: Any, P0: Any) -> xr.Dataset:
     """The data with m0, P0, and each state's unit of variance."""
     shape = (data.sizes["state"], data.sizes["asset"])

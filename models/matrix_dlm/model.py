@@ -26,6 +26,7 @@ from covzoo.models.matrix_dlm.inputs import (
     check_options,
     design_arrays,
     discounts,
+    first_level,
     unpacked_design,
     with_design,
     with_state_prior,
@@ -75,6 +76,9 @@ class MatrixDLM(RecursiveSpec):
     states : list of str, optional
     dates : list of str, optional
         Those of the rows of a varying F or G, which are then matched to the returns by date.
+    prices : bool
+        The data are levels, such as log prices. The first forecast then defaults to the first
+        day's values, and C comes from the changes.
     priors : "paper" or dict, optional
         For ``delta`` and ``beta``. "paper" makes them uniform, and S[0] the identity.
 
@@ -96,6 +100,7 @@ class MatrixDLM(RecursiveSpec):
     initial_covariance: Labelled | None = None
     states: Sequence[str] | None = None
     dates: Sequence[str] | None = None
+    prices: bool = False
 
     command_name = "matrix-dlm"
 
@@ -181,12 +186,15 @@ class MatrixDLM(RecursiveSpec):
         check_options(delta, beta, self.n0, design_arrays(self.F, self.G, self.states)[2])
 
     def prepare(self, data: Data) -> xr.Dataset:
-        returns, first = as_returns(data), self.initial_covariance
-        dataset = sequential_dataset(returns, 1.0 if self._starts_at_identity else first, 0.0)
+        y, first = as_returns(data, prices=self.prices), self.initial_covariance
+        moves = y.diff() if self.prices else y
+        dataset = sequential_dataset(moves, 1.0 if self._starts_at_identity else first, 0.0)
+        dataset["y"] = ("time", "asset"), y.to_numpy(copy=True)
         dataset = with_design(dataset, *design_arrays(self.F, self.G, self.states), self.dates)
         if self.n0 is not None and not self._is_constant(dataset):
             raise CovzooError('n0 follows from beta, unless beta="identity". Leave it out.')
-        return with_own_numbers(self, with_state_prior(dataset, self.m0, self.P0))
+        m0 = first_level(dataset) if self.prices and self.m0 == 0 else self.m0
+        return with_own_numbers(self, with_state_prior(dataset, m0, self.P0))
 
     def inference(self) -> Inference:
         return DLMInference()

@@ -7,6 +7,7 @@ import xarray as xr
 from covzoo.data.errors import CovzooError, warn
 from covzoo.data.labels import day_name, default_names, listed
 from covzoo.data.returns import as_returns
+from covzoo.models.core.awkward import check_new_days
 from covzoo.models.core.options import Data
 from covzoo.models.core.record import Record
 
@@ -47,10 +48,11 @@ def new_days(record: Record, new: Data) -> pd.DataFrame:
             if dated
             else "The fitted returns have no dates, and the new ones do. Give new.to_numpy()."
         )
+    if not dated and frame.index[0] == 0 <= days[-1]:
+        frame = frame.set_axis(pd.RangeIndex(days[-1] + 1, days[-1] + 1 + len(frame), name="time"))
     if frame.index[0] > days[-1]:
+        check_new_days(record.data["y"], frame.to_numpy(), frame.index)
         return frame
-    if not dated and frame.index[0] == 0:
-        return frame.set_axis(pd.RangeIndex(days[-1] + 1, days[-1] + 1 + len(frame), name="time"))
     raise CovzooError(
         f"The new returns start with {day_name(frame.index[0])}, but the fit runs to "
         f"{day_name(days[-1])}. Give only later days."

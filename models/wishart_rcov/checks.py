@@ -7,8 +7,9 @@ import pandas as pd
 import xarray as xr
 from arviz_stats.base import array_stats
 
-from covzoo.kernels.compiled import Floats
+from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.correlation import correlation
+from covzoo.kernels.wishart_rcov.history import is_present
 from covzoo.kernels.wishart_rcov.paths import Parameters, simulate_paths
 from covzoo.models.core.check import Check
 from covzoo.models.core.record import Record
@@ -16,11 +17,18 @@ from covzoo.models.core.record import Record
 _LAGS, _PAIRS = 400, 4
 
 
+def window_draws(record: Record) -> Array | None:
+    """The windows (sample, component), if they were inferred."""
+    name = record.idata.attrs.get("windows", "window")
+    inferred = record.idata.attrs.get("windows_inferred") and name in record.idata["posterior"]
+    return record.draws(name) if inferred else None
+
+
 def window_check(record: Record) -> dict[str, Check]:
     """The posterior of each window that was inferred."""
-    if "window" not in record.idata["posterior"] or not record.idata.attrs.get("windows_inferred"):
+    if (windows := window_draws(record)) is None:
         return {}
-    draws = record.draws("window")[:, 1:]
+    draws = windows[:, 1:]
     lengths = np.arange(max(draws.min() - 3, 2), draws.max() + 4)
     shares = (draws[:, :, None] == lengths).mean(axis=0)
     coords = {"component": [f"window {j + 2}" for j in range(len(shares))], "length": lengths}
@@ -34,15 +42,18 @@ def window_check(record: Record) -> dict[str, Check]:
 
 
 def fit_checks(
-    record: Record, given: int, parameters: Parameters, fitted: Floats
+    record: Record, given: int, parameters: Parameters | None, fitted: Floats
 ) -> dict[str, Check]:
     """Fitted against realized values, and the data's persistence against that of ``parameters``."""
-    data = record.data
+    present = is_present(record.data["rcov"].to_numpy())
+    data, fitted = record.data.isel(time=present), fitted[present[-len(fitted) :]]
     every = data["rcov"].to_numpy()
     realized = every[given:]
     both = np.stack([realized, fitted])
     lines = {"series": ["realized", "fitted"], "time": data["time"].to_numpy()[given:]}
-    checks = {"eigenvalue_acf": _persistence(every, given, parameters, record.rng())}
+    checks = {}
+    if parameters is not None:
+        checks["eigenvalue_acf"] = _persistence(every, given, parameters, record.rng())
 
     roots = np.exp(np.linalg.slogdet(both)[1] / len(record.assets))
     checks["determinant"] = Check(
@@ -67,7 +78,7 @@ def fit_checks(
         "the mean matrix": realized.mean(axis=0),
     }
     if "y" in data:
-        rivals["the returns' sample covariance"] = np.cov(data["y"].to_numpy()[given:].T)
+        rivals["the returns' sample covariance"] = data["y"][given:].to_pandas().cov().to_numpy()
     errors = pd.Series(
         {
             name: np.square(realized - guess).sum(axis=(1, 2)).mean()

@@ -16,7 +16,9 @@ from covzoo.data.errors import CovzooError, whole_number
 from covzoo.data.labels import at_day, day_name, default_names, listed
 from covzoo.data.rcov import as_rcov, labelled, positive_definite
 from covzoo.data.returns import as_returns
-from covzoo.kernels.compiled import Floats
+from covzoo.kernels.compiled import Array, Floats
+from covzoo.kernels.wishart_rcov.history import is_present
+from covzoo.models.core.awkward import check_new_days, check_unit
 from covzoo.models.core.priors import Priors
 from covzoo.samplers.numpy_function import NumpyFunction
 
@@ -100,26 +102,32 @@ def window_prior(priors: Priors) -> Any:
 
 def rcov_dataset(data: Any, returns: Any, max_window: int) -> xr.Dataset:
     """Checked matrices as ``rcov``, and the returns of the same days as ``y``."""
-    rcov = as_rcov(data, min_days=1)
-    if len(rcov) < max_window + _FEWEST_MODELLED:
-        shorter = f"max_window={len(rcov) // 4}" if len(rcov) >= 16 else "max_window"
+    rcov = as_rcov(data, min_days=1, missing=True)
+    if (count := is_present(rcov.to_numpy()).sum()) < max_window + _FEWEST_MODELLED:
+        shorter = f"max_window={count // 4}" if count >= 16 else "max_window"
         raise CovzooError(
-            f"Too few days: {len(rcov)} matrices, the last {at_day(rcov.time.values[-1])}. "
+            f"Too few days: {count} matrices, the last {at_day(rcov.time.values[-1])}. "
             f"The first max_window={max_window} only start the windows, and at least "
             f"{_FEWEST_MODELLED} must follow. Give a longer history, or a smaller {shorter}."
         )
     return _with_returns(rcov, returns, fresh=False)
 
 
-def typical_variance(matrices: Floats) -> float:
-    """The geometric mean of the variances."""
-    return float(np.exp(np.log(np.diagonal(matrices, axis1=1, axis2=2)).mean()))
+def typical_variance(matrices: Floats, given: int) -> float:
+    """The geometric mean of the variances in the first ``given`` matrices."""
+    first = matrices[is_present(matrices)][:given]
+    return float(np.exp(np.log(np.diagonal(first, axis1=1, axis2=2)).mean()))
+
+
+def whole_days(data: xr.Dataset) -> Array:
+    """The days with a matrix and every return, on which the returns' law is evaluated."""
+    return is_present(data["rcov"].to_numpy()) & ~np.isnan(data["y"].to_numpy()).any(axis=1)
 
 
 def following_days(fitted: xr.Dataset, new: Any, returns: Any) -> xr.Dataset:
     """Check days that continue a fit, and put their assets in its order."""
     assets, last = fitted["asset"].to_numpy().tolist(), fitted["time"].to_numpy()[-1]
-    rcov = as_rcov(new, fresh=True)
+    rcov = as_rcov(new, fresh=True, missing=True)
     order = _positions(rcov["asset"].to_numpy().tolist(), assets, "new matrices")
     rcov = labelled(rcov.to_numpy()[:, order][:, :, order], rcov.get_index("time"), assets)
     days = _with_returns(rcov, returns, fresh=True)
@@ -137,6 +145,9 @@ def following_days(fitted: xr.Dataset, new: Any, returns: Any) -> xr.Dataset:
             f"The new matrices start {at_day(time[0])}, but the fit runs to {day_name(last)}. "
             "Give only the days that follow it."
         )
+    check_new_days(fitted["rcov"], rcov.to_numpy(), pd.Index(time))
+    if "y" in fitted and "y" in days:
+        check_unit(fitted["y"], days["y"].to_numpy())
     return days.assign_coords(time=time)
 
 
@@ -151,17 +162,16 @@ def _with_returns(rcov: xr.DataArray, returns: Any, fresh: bool) -> xr.Dataset:
     time, assets = rcov.get_index("time"), rcov["asset"].to_numpy().tolist()
     frame = frame.iloc[:, _positions(list(frame.columns), assets, "returns")]
     if isinstance(time, pd.DatetimeIndex) and isinstance(frame.index, pd.DatetimeIndex):
+        if (absent := ~time.isin(frame.index) & is_present(rcov.to_numpy())).any():
+            raise CovzooError(
+                f"{assets[0]!r} has a matrix but no return {at_day(time[absent][0])}. Give that "
+                "day's returns, or NaN if they are missing; or leave returns= out."
+            )
         frame = frame.reindex(time)
     elif len(frame) != len(time):
         raise CovzooError(
             f"There are {len(time)} matrices but {len(frame)} days of returns. Give one row of "
             "returns for each matrix, or dates to both."
-        )
-    if frame.isna().to_numpy().any():
-        day, asset = np.argwhere(frame.isna())[0]
-        raise CovzooError(
-            f"{assets[asset]!r} has a matrix but no return {at_day(time[day])}. Give that return, "
-            "drop the day from both, or leave returns= out: the parameters do not need them."
         )
     return data.assign(y=(("time", "asset"), frame.to_numpy(dtype=float, copy=True)))
 
@@ -181,8 +191,12 @@ def _positions(names: list[str], wanted: list[str], what: str) -> list[int]:
 
 def named_mean(mean: Any) -> TensorVariable:
     """Name the returns' mean ``y_location``, and also ``y_mean`` if it is the same on all days."""
-    coords, mean = pm.modelcontext(None).coords, pt.as_tensor(mean).astype("float64")
-    shape = len(coords["time"]), len(coords["asset"])
-    if mean.ndim < 2 or mean.type.shape[0] == 1:
+    model, mean = pm.modelcontext(None), pt.as_tensor(mean).astype("float64")
+    shape = len(model.coords["time"]), len(model.coords["asset"])
+    # A user's own variable may have either name.
+    if (mean.ndim < 2 or mean.type.shape[0] == 1) and "y_mean" not in model:
         mean = pm.Deterministic("y_mean", pt.broadcast_to(mean.flatten(), shape[1:]), dims="asset")
-    return pm.Deterministic("y_location", pt.broadcast_to(mean, shape), dims=("time", "asset"))
+    mean = pt.broadcast_to(mean, shape)
+    if "y_location" in model:
+        return mean.copy()
+    return pm.Deterministic("y_location", mean, dims=("time", "asset"))

@@ -19,12 +19,12 @@ from pytensor.tensor.basic import infer_static_shape
 from pytensor.tensor.random.utils import normalize_size_param
 
 from covzoo.kernels.compiled import Array, Floats
-from covzoo.kernels.wishart_rcov.history import History, are_windows
+from covzoo.kernels.wishart_rcov.history import History, are_windows, is_present
 from covzoo.kernels.wishart_rcov.paths import Parameters, simulate_paths
 from covzoo.models.parts.inverse_wishart import log_det_and_trace
 
 
-class _PythonOp(Op):
+class PythonOp(Op):
     """An op whose time goes into compiled kernels, so that calling it through Python is free."""
 
     def compute(self, *inputs: Any) -> Sequence[Any]:
@@ -35,16 +35,17 @@ class _PythonOp(Op):
             cell[0] = np.array(result, dtype=float, order="C")
 
 
-@numba_funcify.register(_PythonOp)
-def _through_python(op: _PythonOp, node: Apply, **kwargs: Any) -> Callable[..., Any]:
+@numba_funcify.register(PythonOp)
+def _through_python(op: PythonOp, node: Apply, **kwargs: Any) -> Callable[..., Any]:
     with warnings.catch_warnings(action="ignore"):
         return generate_fallback_impl(op, node)
 
 
-class _Statistics(_PythonOp):
+class _Statistics(PythonOp):
     """From (matrices, given, d, window) to the kernels' ``Statistics``, less the days."""
 
     _history: History | None = None
+    cache_bytes = 0.0
 
     def make_node(self, *inputs: Variable) -> Apply:
         scatter = pt.tensor(dtype="float64", shape=inputs[0].type.shape[1:])
@@ -52,7 +53,7 @@ class _Statistics(_PythonOp):
 
     def history(self, matrices: Floats, given: Array) -> History:
         if self._history is None or not self._history.holds(matrices, int(given)):
-            self._history = History(matrices, int(given), cache_bytes=0)
+            self._history = History(matrices, int(given), self.cache_bytes)
         return self._history
 
     def compute(self, *inputs: Any) -> Sequence[Any]:
@@ -79,7 +80,7 @@ class _Statistics(_PythonOp):
         return [grad_not_implemented(self, 0, inputs[0]), unused(), gradient, unused()]
 
 
-class _Slopes(_PythonOp):
+class _Slopes(PythonOp):
     """The derivatives in d of the last two statistics."""
 
     def __init__(self, statistics: _Statistics) -> None:
@@ -96,7 +97,28 @@ class _Slopes(_PythonOp):
         return history.slopes(d, window)
 
 
-class _Path(_PythonOp):
+class PapersMeans(_Statistics):
+    """From (matrices, given, d, window, A) to each day's B A B'. An unscored day has another's."""
+
+    cache_bytes = 100e6
+
+    def make_node(self, *inputs: Variable) -> Apply:
+        return Apply(self, list(inputs), [inputs[0].type()])
+
+    def compute(self, *inputs: Any) -> Sequence[Any]:
+        matrices, given, d, window, A = inputs
+        history = self.history(matrices, given)
+        if not are_windows(window, history.given):
+            return [np.full(matrices.shape, np.nan)]
+        roots = history.mean_roots(d, window, np.linalg.cholesky(A))
+        rows = np.maximum(np.cumsum(is_present(matrices)) - history.given - 1, 0)
+        return [(roots @ roots.mT)[rows]]
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[False]] * 5  # Only for densities without a gradient.
+
+
+class _Path(PythonOp):
     """From (seed, initial, d, window, nu, A, steps) to the initial matrices and those after."""
 
     __props__ = ()
@@ -115,10 +137,11 @@ class _Path(_PythonOp):
     def compute(self, *inputs: Any) -> Sequence[Any]:
         seed, initial, *numbers, steps = inputs
         parameters = Parameters(*(np.asarray(x)[None] for x in numbers))
-        if not are_windows(parameters.window[0], len(initial)):
-            raise ValueError(f"The windows must rise from 1 to at most {len(initial)}.")
+        past = initial[is_present(initial)]
+        if not are_windows(parameters.window[0], len(past)):
+            raise ValueError(f"The windows must rise from 1 to at most {len(past)}.")
         rng = np.random.default_rng(int(seed))
-        [(_, [roots])] = simulate_paths(rng, initial, parameters, int(steps))
+        [(_, [roots])] = simulate_paths(rng, past, parameters, int(steps))
         with np.errstate(all="ignore"):
             return [np.concatenate([initial, roots @ roots.mT])]
 
@@ -142,7 +165,7 @@ class WishartProcess(Continuous):
     """Matrices (time, k, k), each Wishart with ``nu`` degrees of freedom and the mean B A B'.
 
     B is the product of Gamma_j^(d_j / 2) from the longest window down to the first, and Gamma_j
-    is the mean of the last ``window[j]`` matrices.
+    is the mean of the last ``window[j]`` matrices. A missing day's is NaN, and is passed over.
 
     Parameters
     ----------
@@ -173,8 +196,8 @@ class WishartProcess(Continuous):
 
     def logp(value: Variable, *parameters: Variable) -> Variable:
         initial, d, window, nu, A, _ = parameters
-        given, k = initial.shape[0], initial.type.shape[-1] or initial.shape[-1]
-        days = value.shape[0] - given
+        given, present = ((~pt.isnan(each[:, 0, 0])).sum() for each in (initial, value))
+        days, k = present - given, initial.type.shape[-1] or initial.shape[-1]
         log_det_data, log_det_powers, scatter = _Statistics()(value, given, d, window)
         log_det, trace = log_det_and_trace(A, scatter)
         density = days * (nu * k / 2 * pt.log(nu / 2) - multigammaln(nu / 2, k))

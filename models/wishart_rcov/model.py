@@ -11,8 +11,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
-from covzoo.data.errors import whole_number
+from covzoo.data.errors import CovzooError, warn, whole_number
 from covzoo.kernels.compiled import Floats
+from covzoo.kernels.wishart_rcov.history import first_modelled
 from covzoo.models.core.hooks import call_hook
 from covzoo.models.core.options import Data
 from covzoo.models.core.priors import parameter
@@ -21,6 +22,14 @@ from covzoo.models.core.results import Results
 from covzoo.models.core.spec import Spec
 from covzoo.models.inference.base import Inference
 from covzoo.models.parts.inverse_wishart import InverseWishart
+from covzoo.models.wishart_rcov.averages import matrix_power, moving_averages
+from covzoo.models.wishart_rcov.day_by_day import (
+    day_by_day,
+    observe,
+    on_every_day,
+    series_of_matrices,
+    without_gaps,
+)
 from covzoo.models.wishart_rcov.inputs import (
     check_parameters,
     count_components,
@@ -28,9 +37,9 @@ from covzoo.models.wishart_rcov.inputs import (
     named_mean,
     rcov_dataset,
     typical_variance,
+    whole_days,
     window_prior,
 )
-from covzoo.models.wishart_rcov.law import WishartProcess
 from covzoo.models.wishart_rcov.results import WishartResults
 from covzoo.models.wishart_rcov.simulation import simulate
 from covzoo.models.wishart_rcov.sweep import WishartInference
@@ -50,6 +59,10 @@ class WishartRCOV(Spec):
 
     with 1 = window[1] < ... < window[K] <= max_window. The first ``max_window`` days only start
     the averages. ``fit`` takes matrices (time, asset, asset2), and optionally ``returns=``.
+    A missing day's matrix is NaN, and the windows pass over it.
+
+    To edit the model, override :meth:`mean_matrix`, :meth:`matrix_law`, ``mean_term`` or
+    :meth:`observation`. Each may take further parameters ``returns`` and ``x``.
 
     Parameters
     ----------
@@ -96,10 +109,14 @@ class WishartRCOV(Spec):
         return (1,) if self.components == 1 else fixed_windows(self.windows, self.priors)
 
     def prepare(self, data: Data, returns: Data | None = None) -> xr.Dataset:
+        for hook in ("mean_term", "observation") if returns is None else ():
+            if getattr(type(self), hook) is not getattr(WishartRCOV, hook):
+                warn(f"{hook} is of the returns, and has no effect unless you pass returns=.")
         return rcov_dataset(data, returns, self.max_window)
 
     def scored(self, data: xr.Dataset) -> xr.Dataset:
-        modelled = xr.DataArray(np.arange(data.sizes["time"]) >= self.max_window, dims="time")
+        first = first_modelled(data["rcov"].to_numpy(), self.max_window)
+        modelled = xr.DataArray(np.arange(data.sizes["time"]) >= first, dims="time")
         scored = super().scored(data)
         return scored.assign(rcov=data["rcov"].where(modelled))
 
@@ -108,7 +125,7 @@ class WishartRCOV(Spec):
         coords = {dim: data[dim].to_numpy() for dim in ("time", "asset", "asset2")}
         coords["component"] = np.arange(self.components or 0) + 1
         each, square = ("component",), ("asset", "asset2")
-        unit = 1.0 if priors == "paper" else typical_variance(matrices[: self.max_window])
+        unit = 1.0 if priors == "paper" else typical_variance(matrices, self.max_window)
 
         def default_nu() -> TensorVariable:
             return pm.Truncated("nu", pm.Exponential.dist(scale=100.0), lower=float(k))
@@ -128,12 +145,29 @@ class WishartRCOV(Spec):
             A = parameter("A", square, priors, default_a)
             check_parameters(model)
 
-            law = self.process(matrices, d, window, nu, A)
-            rcov = model.register_rv(law, "rcov", observed=matrices, dims=("time", *square))
+            rcov = observe(call_hook(self.process, data, matrices, d, window, nu, A), data["rcov"])
             if "y" in data:
-                law = self.observation(named_mean(call_hook(self.mean_term, data, data["y"])), rcov)
-                model.register_rv(law, "y", observed=data["y"].to_numpy(), dims=("time", "asset"))
+                location = named_mean(call_hook(self.mean_term, data, data["y"]))
+                law = call_hook(self.observation, data, location, without_gaps(rcov))
+                observe(day_by_day(law, location, whole_days(data)), data["y"])
         return model
+
+    def mean_matrix(
+        self, averages: list[TensorVariable], d: TensorVariable, A: TensorVariable
+    ) -> TensorVariable:
+        """Each day's mean given the days before: (time, asset, asset2), like each Gamma."""
+        B = matrix_power(averages[0], d[0] / 2)
+        for j in range(1, len(averages)):
+            B = matrix_power(averages[j], d[j] / 2) @ B
+        return B @ A @ B.mT
+
+    def matrix_law(self, mean: TensorVariable, nu: TensorVariable) -> TensorVariable:
+        """The law of each day's matrix, as an unnamed distribution that has this mean."""
+        return pm.Wishart.dist(nu, mean / nu)
+
+    def observation(self, location: TensorVariable, rcov: TensorVariable) -> TensorVariable:
+        """The law of the returns given the matrices, as an unnamed distribution."""
+        return pm.MvNormal.dist(location, rcov)
 
     def process(
         self,
@@ -142,14 +176,15 @@ class WishartRCOV(Spec):
         window: TensorVariable,
         nu: TensorVariable,
         A: TensorVariable,
+        returns: xr.DataArray | None = None,
+        x: xr.DataArray | None = None,
     ) -> TensorVariable:
         """The law of the matrices, conditioning days included, as an unnamed distribution."""
-        initial = matrices[: self.max_window]
-        return WishartProcess.dist(initial, d, window, nu, A, steps=len(matrices) - len(initial))
-
-    def observation(self, location: TensorVariable, rcov: TensorVariable) -> TensorVariable:
-        """The law of the returns given the matrices, as an unnamed distribution."""
-        return pm.MvNormal.dist(location, rcov)
+        data = xr.Dataset({n: v for n, v in [("y", returns), ("x", x)] if v is not None})
+        averages = moving_averages(matrices, window, self.components or 1)
+        mean = on_every_day(call_hook(self.mean_matrix, data, averages, d, A), matrices)
+        law = call_hook(self.matrix_law, data, mean, nu)
+        return series_of_matrices(law, mean, matrices, self.max_window, d, window, nu, A)
 
     def simulate(
         self,
@@ -184,6 +219,12 @@ class WishartRCOV(Spec):
         >>> data = spec.simulate(1000, d=[0.3, 0.3, 0.3], nu=15, A=np.eye(3))  # doctest: +SKIP
         >>> fit = spec.fit(data.rcov, returns=data.returns)  # doctest: +SKIP
         """
+        for hook in ("mean_matrix", "matrix_law"):
+            if getattr(type(self), hook) is not getattr(WishartRCOV, hook):
+                raise CovzooError(
+                    f"simulate knows only the paper's {hook}. For paths of returns from yours, fit "
+                    "it with its parameters fixed by priors=, and forecast."
+                )
         days, rng = whole_number("days", days, 1), np.random.default_rng(random_seed)
         return simulate(self._fixed_windows, days, d, nu, A, initial, rng)
 

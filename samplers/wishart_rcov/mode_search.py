@@ -5,8 +5,9 @@ The steps use them only for proposals, and they stay as they are once tuning end
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import combinations
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -17,7 +18,6 @@ from covzoo.kernels.wishart_rcov.history import are_windows
 Density = Callable[[Floats, Array], float]
 Key = tuple[int, ...]
 
-_DF = 8.0  # Proposals are Student-t, to cover the tails that a short sample gives.
 _WIDTH = 0.2  # Of finite differences, in standard deviations.
 # How far below the best log density a set of windows is still: polished and offered as a jump,
 _NEAR = 12.0
@@ -42,14 +42,19 @@ class Laplace(NamedTuple):
     def log_volume(self) -> float:
         return float(np.linalg.slogdet(self.root)[1])
 
+    @property
+    def df(self) -> float:
+        """Of the Student-t proposals. In many dimensions, few from heavy tails would pass."""
+        return max(len(self.mode) ** 2 / 8, 8.0)
+
     def draw(self, rng: np.random.Generator) -> Floats:
-        spread = math.sqrt(_DF / rng.chisquare(_DF))
+        spread = math.sqrt(self.df / rng.chisquare(self.df))
         return self.mode + spread * self.root @ rng.standard_normal(len(self.mode))
 
     def log_proposal(self, x: Floats) -> float:
         """The density of :meth:`draw`, up to a constant that all approximations share."""
         z = np.linalg.solve(self.root, x - self.mode)
-        return -(_DF + len(x)) / 2 * math.log1p(z @ z / _DF) - self.log_volume
+        return -(self.df + len(x)) / 2 * math.log1p(z @ z / self.df) - self.log_volume
 
     def transport(self, x: Floats, other: "Laplace") -> tuple[Floats, float]:
         """The point that has x's standard scores in the other one, and the log Jacobian."""
@@ -166,14 +171,23 @@ class WindowProposal(NamedTuple):
         return np.array(self.windows[np.searchsorted(self.cumulative[:-1], rng.random())])
 
 
-def search_windows(density: Density, window: Array, start: Laplace, longest: int) -> LaplaceTable:
+class ModeFinder(Protocol):
+    """:func:`find_mode` of one density."""
+
+    def __call__(self, window: Array, start: Laplace, *, rough: bool = False) -> Laplace: ...
+
+
+def search_windows(
+    density: Density, window: Array, start: Laplace, longest: int, find: ModeFinder | None = None
+) -> LaplaceTable:
     """Search for the likely windows, from ``window``.
 
     A scan takes one window out and tries it at all lengths. Scans go through the best windows so
     far until these stop changing, and through a few lesser peaks, as the best of a first search
     may be a local mode. The neighbourhood of the winners is then fitted with care.
     """
-    table = LaplaceTable(window, find_mode(density, window, start))
+    find = find or partial(find_mode, density)
+    table = LaplaceTable(window, find(window, start))
     peaks, scanned, spare = {_key(window)}, set[Key](), 3 * (len(window) - 1)
     while True:
         leaders = [key for key in table.best(_PROMISING) if key in peaks] or [_key(window)]
@@ -189,20 +203,22 @@ def search_windows(density: Density, window: Array, start: Laplace, longest: int
         if not line or spare < 0:
             break
         scanned.add(line)
-        peaks |= _scan(density, table, line, leaders[rank], longest)
+        peaks |= _scan(density, find, table, line, leaders[rank], longest)
 
     expanded: set[Key] = set()
     while len(expanded) < 60 and (left := [k for k in table.best(_CLOSE) if k not in expanded]):
         expanded.add(left[0])
         for other in _neighbours(np.array(left[0]), longest):
             if other not in table:
-                table.add(other, find_mode(density, other, table.entries[left[0]], rough=True))
+                table.add(other, find(other, table.entries[left[0]], rough=True))
     for key in table.best(_NEAR)[:30]:
-        table.add(np.array(key), find_mode(density, np.array(key), table.entries[key]))
+        table.add(np.array(key), find(np.array(key), table.entries[key]))
     return table
 
 
-def _scan(density: Density, table: LaplaceTable, line: Key, through: Key, longest: int) -> set[Key]:
+def _scan(
+    density: Density, find: ModeFinder, table: LaplaceTable, line: Key, through: Key, longest: int
+) -> set[Key]:
     """Add ``line`` with one more window, outwards from ``through``. Returns the local peaks."""
     [origin] = set(through) - set(line)
     log_densities = {origin: table.entries[through].log_density}
@@ -222,7 +238,7 @@ def _scan(density: Density, table: LaplaceTable, line: Key, through: Key, longes
                     # Nearly equal windows share their power in a way that changes fast.
                     crowded = min(abs(length - other) for other in line) <= 2
                     if stale or crowded or found.log_density > top - _CLOSE:
-                        found, optimised = find_mode(density, window, laplace, rough=True), length
+                        found, optimised = find(window, laplace, rough=True), length
                 if found.log_density > -math.inf:
                     table.add(window, found)
                     laplace, log_densities[length], top = (

@@ -22,7 +22,7 @@ class WishartStart:
     def __call__(self, rng: np.random.Generator) -> Changes:
         start = Changes()
         # An edit may have renamed or reshaped a variable. The audit then says so.
-        with suppress(KeyError, ValueError, IndexError):
+        with suppress(KeyError, ValueError, IndexError, TypeError):
             self._fill(start, rng)
         return start
 

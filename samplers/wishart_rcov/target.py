@@ -242,19 +242,8 @@ class Conditional:
         return Family(prior.df + self.site.df, prior.scale + self.site.scale)
 
 
-class WishartStep(GraphStep):
-    """The base of the model's steps."""
-
-    def __init__(self, target: WishartTarget, moves: Sequence[str]) -> None:
-        super().__init__(target.graph, moves, modelled=["rcov"])
-        self.target = target
-
-    def conditional(self, values: Values) -> Conditional:
-        """The density for one update. While tuning, the site follows the chain."""
-        conditional = Conditional(self.target, values, self.memory.get("site"), self.rng)
-        if self.at_checkpoint:
-            self.memory["site"] = conditional.fit_site()
-        return conditional
+class MetropolisStep(GraphStep):
+    """Decisions between positions, and step sizes that adapt."""
 
     def choose(self, current: Position, proposal: Position, log_ratio: float = 0.0) -> Position:
         """The Metropolis-Hastings decision. ``log_ratio`` is the proposal's part of the ratio."""
@@ -268,6 +257,21 @@ class WishartStep(GraphStep):
     def adapt(self, name: str | int, accepted: bool, wanted: float) -> None:
         """While tuning, move a step size towards the wanted rate of acceptance."""
         self.memory[f"step size {name}"] *= math.exp(2 * self.learning_rate * (accepted - wanted))
+
+
+class WishartStep(MetropolisStep):
+    """The base of the steps whose kernels compute the likelihood."""
+
+    def __init__(self, target: WishartTarget, moves: Sequence[str]) -> None:
+        super().__init__(target.graph, moves, modelled=["rcov"])
+        self.target = target
+
+    def conditional(self, values: Values) -> Conditional:
+        """The density for one update. While tuning, the site follows the chain."""
+        conditional = Conditional(self.target, values, self.memory.get("site"), self.rng)
+        if self.at_checkpoint:
+            self.memory["site"] = conditional.fit_site()
+        return conditional
 
 
 def _or_minus_infinity(density: float) -> float:

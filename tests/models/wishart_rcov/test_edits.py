@@ -10,7 +10,6 @@ import pytest
 from scipy import special, stats
 
 import covzoo as cz
-from covzoo.diagnostics.backtest.refit import log_density_ahead
 from covzoo.models.wishart_rcov.law import WishartProcess
 
 pytestmark = [
@@ -156,16 +155,16 @@ class WithTrend(cz.WishartRCOV):
         return pm.Normal("slope") * np.linspace(0, 1, len(returns))[:, None]
 
 
-def test_a_regression_mean_is_not_forecast():
-    fit = spec(cls=WithTrend).fit(
-        DATA.rcov, returns=DATA.returns, **RUN | {"draws": 10, "tune": 10}
-    )
+def test_a_mean_that_cannot_be_continued_is_left_out_of_forecasts():
+    run = RUN | {"draws": 10, "tune": 10}
+    with pytest.warns(cz.CovzooWarning, match="changes on the fitted days when days are added"):
+        fit = spec(cls=WithTrend).fit(DATA.rcov[:50], returns=DATA.returns[:50], **run)
     with pytest.warns(cz.CovzooWarning, match="less that term"):
         fit.forecast(1, draws=10)
-    with pytest.raises(cz.CovzooError, match="changes from day to day"):
-        fit.log_predictive(of="returns")
-    with pytest.raises(cz.CovzooError, match="changes from day to day"):
-        log_density_ahead(fit, np.array([2]), np.zeros((1, 2)), 10, np.random.default_rng(0))
+    assert np.isfinite(fit.log_predictive(of="returns")).all()
+    assert np.isfinite(fit.log_predictive(DATA.rcov[50:])).all()
+    with pytest.raises(cz.CovzooError, match="Use a parameter in its place"):
+        fit.log_predictive(DATA.rcov[50:], returns=DATA.returns[50:])
 
 
 @dataclass(frozen=True)
@@ -174,15 +173,40 @@ class Doubled(cz.WishartRCOV):
         return WishartProcess.dist(matrices[:6], d, window, 2 * nu, A, steps=len(matrices) - 6)
 
 
-def test_another_likelihood_is_sampled_by_pymc():
-    edited = Doubled(windows=[1, 4], max_window=6, priors={"d": [0.3, 0.4], "A": np.eye(2)})
-    with pytest.warns(cz.CovzooWarning, match="'rcov' depends on 'nu' in another way"):
+def test_a_process_with_other_arguments_is_followed():
+    fixed = {"d": [0.3, 0.4], "A": np.eye(2)}
+    fit = Doubled(windows=[1, 4], max_window=6, priors=fixed).fit(DATA.rcov, **RUN | {"draws": 100})
+    nu = fit.record.draws("nu").mean()
+    assert nu == pytest.approx(5, abs=1.5)
+    same = cz.WishartRCOV(windows=[1, 4], max_window=6, priors=fixed | {"nu": 2 * nu}).fit(
+        DATA.rcov
+    )
+    np.testing.assert_allclose(fit.covariance(), same.covariance())
+    assert np.abs(fit.log_predictive() - same.log_predictive()).mean() < 0.03
+
+
+@dataclass(frozen=True)
+class Independent(cz.WishartRCOV):
+    def process(self, matrices, d, window, nu, A):
+        return pm.Wishart.dist(nu, A / nu, size=len(matrices))
+
+
+def test_a_process_of_the_user_s_own_is_fitted_but_not_followed():
+    edited = Independent(windows=[1, 4], max_window=6, priors={"d": [0.3, 0.4]})
+    with pytest.warns(cz.CovzooWarning, match="Write the edit in mean_matrix"):
         fit = edited.fit(DATA.rcov, **RUN | {"draws": 100})
-    assert fit.record.draws("nu").mean() == pytest.approx(5, abs=1.5)
+    np.testing.assert_allclose(
+        fit.record.draws("A").mean(axis=0), DATA.rcov.mean("time"), atol=0.05
+    )
     for result in (fit.forecast, fit.log_predictive, fit.covariance):
         with pytest.raises(cz.CovzooError, match="rcov was edited"):
             result()
     assert not fit.checks()
+
+
+def test_a_value_put_in_by_pm_do_keeps_the_fast_steps():
+    model = pm.do(spec().build(DATA.rcov), {"d": np.array([0.3, 0.4])})
+    assert step_names(spec(), model) == FAST
 
 
 @dataclass(frozen=True)
@@ -191,13 +215,11 @@ class HeavyReturns(cz.WishartRCOV):
         return pm.MvStudentT.dist(5, mu=location, scale=rcov)
 
 
-def test_another_law_of_returns_keeps_the_steps_but_is_not_forecast():
+def test_another_law_of_returns_keeps_the_steps():
     edited = spec(cls=HeavyReturns)
     fit = edited.fit(DATA.rcov, returns=DATA.returns, **RUN | {"draws": 10, "tune": 5})
     assert step_names(edited, fit.model) == FAST
     assert np.isfinite(fit.covariance()).all()
-    with pytest.raises(cz.CovzooError, match="y was edited"):
-        fit.forecast()
 
 
 def test_plain_pymc_takes_the_steps(plain):
