@@ -7,6 +7,7 @@ import pytest
 
 import covzoo as cz
 from support.factor_sv import simulate
+from support.released_models import Drift, OwnDCC
 
 FILES = sorted(Path(__file__).parent.glob("format*/*.nc"))
 RETURNS = simulate(3, days=210)[0]
@@ -27,3 +28,11 @@ def test_an_old_fit_summarises_forecasts_and_updates(path):
     np.testing.assert_allclose(fit.forecast(1).covariance[0], then["covariance"], rtol=0.1)
     new = (RCOV if isinstance(fit.spec, cz.WishartRCOV) else RETURNS)[-10:]
     assert len(fit.update(new).volatility()) == len(fit.volatility()) + 10
+
+
+@pytest.mark.parametrize("cls", [OwnDCC, Drift])
+def test_an_old_fit_of_a_users_class_goes_on_where_it_stopped(cls):
+    fit = cz.load(Path(__file__).parent / "own_format1" / f"{cls.__name__}.nc", spec=cls())
+    then = fit.idata["then"]
+    np.testing.assert_allclose(fit.forecast(1).covariance[0], then["covariance"], rtol=1e-6)
+    np.testing.assert_allclose(fit.log_predictive(RETURNS[203:]), then["log_predictive"], rtol=1e-6)
