@@ -81,9 +81,7 @@ class DLMResults(DesignResults, SequentialResults):
         assert isinstance(model.mean, MovingMean)
         return replace(model, mean=replace(model.mean, F=F, G=G))
 
-    def checks(
-        self,
-    ) -> dict[str, Check]:
+    def checks(self) -> dict[str, Check]:
         return dlm_checks(self, _states(self, 0)["filtered"])
 
     def states(self, steps: int) -> tuple[Floats, Floats, Floats, Floats]:

@@ -120,9 +120,7 @@ class BEKK(Rival):
 class FullResults(RivalResults):
     """With the warnings that the full model needs."""
 
-    def notes(
-        self,
-    ) -> list[str]:
+    def notes(self) -> list[str]:
         if self.record.edited:
             return []
         A, B = (self.record.draws(name).mean(axis=0) for name in "AB")

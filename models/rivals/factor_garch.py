@@ -115,7 +115,5 @@ class FactorGARCH(Rival):
 
 
 class LeaderResults(RivalResults):
-    def notes(
-        self,
-    ) -> list[str]:
+    def notes(self) -> list[str]:
         return leader_notes(self.record.data)

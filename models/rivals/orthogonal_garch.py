@@ -112,9 +112,7 @@ class ComponentInference(RivalInference):
 
 
 class ComponentResults(RivalResults):
-    def checks(
-        self,
-    ) -> dict[str, Check]:
+    def checks(self) -> dict[str, Check]:
         share = self.record.data["eigenvalue"].rename(axis="component") / len(self.record.assets)
         caption = "Each component's share of the standardised returns' variance."
         return {"components": Check("Principal components", caption, share.rename("share"), "bars")}

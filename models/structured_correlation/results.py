@@ -83,15 +83,11 @@ class CorrelationResults(RecursionResults):
             raise no_marginal_likelihood("StructuredCorrelation with dynamic=")
         return super().marginal_likelihood(rng)
 
-    def notes(
-        self,
-    ) -> list[str]:
+    def notes(self) -> list[str]:
         ordered = self.structure.on_garps or self.ordering.structure != "exchangeable"
         return self.ordering.notes(self.record) if ordered else []
 
-    def checks(
-        self,
-    ) -> dict[str, Check]:
+    def checks(self) -> dict[str, Check]:
         position, y = self.record.data["position"].to_numpy(), self.record.data["y"].to_numpy()
         lags = np.subtract.outer(position, position)
         kept: list[Any] = list(self.kept())

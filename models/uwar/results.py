@@ -69,9 +69,7 @@ class UWARResults(SequentialResults):
         residuals = data.assign(y=(data["y"].dims, self.central_returns()))
         return criteria_at(model, k, residuals, target, online)
 
-    def checks(
-        self,
-    ) -> dict[str, Check]:
+    def checks(self) -> dict[str, Check]:
         own = round(float(self.record.draws("delta").mean()), 4)
         grid = sorted({*GRID, min(max(own, 0.6667), 0.9999)})
         rows = {delta: self.criteria(delta) for delta in grid}
@@ -80,9 +78,7 @@ class UWARResults(SequentialResults):
             checks = path_checks(self.record.idata["online"].to_dataset(), *self.inferred) | checks
         return checks
 
-    def notes(
-        self,
-    ) -> list[str]:
+    def notes(self) -> list[str]:
         notes = super().notes() + self._overstatement()
         if "online" in self.record.idata.children:
             online = self.record.idata["online"]
