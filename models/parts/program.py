@@ -216,7 +216,7 @@ def _pruned(
 ) -> Program:
     """The program without what never reaches ``named``, such as a symmetric state's upper half."""
     live = np.zeros(len(tape.values), dtype=bool)
-    for registers in (ZERO, theta, data, *named.values()):
+    for registers in (np.asarray(ZERO), theta, data, *named.values()):
         live[registers] = True
     kept = None
     while kept is None or (live[before] != kept).any():
