@@ -101,5 +101,6 @@ def test_the_test_sees_proposals_taken_without_the_graph_s_correction(sweep, mon
         return proposal if np.isfinite(proposal.log_density) else current
 
     monkeypatch.setattr(edited.EditedParameters, "choose", any_possible)
+    monkeypatch.setattr(edited.EditedParameters, "adapt", lambda *_: None)
     monkeypatch.setattr(edited.EditedParameters, "_hamiltonian", lambda self, _, state, root: state)
     assert failures(sweep, chains=80)
