@@ -136,7 +136,8 @@ def attributes(tree):
 def private_names_of_others(source):
     """A name that no module of the source defines is a third party's, such as ``_replace``."""
     own = {module: set(filter(is_private, defined(tree))) for module, tree in source.items()}
-    ours, found = set().union(*own.values()), set()
+    # PyMC's distributions state their names in _print_name, and ours follow it.
+    ours, found = set().union(*own.values()) - {"_print_name"}, set()
     for module, tree in source.items():
         found |= {
             f"{module} imports {name}"
