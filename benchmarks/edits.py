@@ -1,6 +1,6 @@
 """What each edit in gallery/ costs, against the built-in model that it extends.
 
-    python benchmarks/edits.py [NAME ...] [--draws 1000] [--chains 2] [--data FOLDER]
+    python benchmarks/edits.py [NAME ...] [--draws 1000] [--chains 2] [--errors t] [--data FOLDER]
 
 Both are fitted with the same options to 10 real series over 1,000 days, on one thread. Speed is the
 least of the bulk and tail effective draws over all of the posterior's parameters, for each CPU
@@ -33,8 +33,9 @@ SERIES, DAYS = 10, 1000
 SETTINGS = {"cores": 1, "progressbar": False, "paths": 20}
 
 
-def edit(name):
-    return runpy.run_path(str(ROOT / "gallery" / f"{name}.py"))["spec"]
+def edit(name, errors=None):
+    spec = runpy.run_path(str(ROOT / "gallery" / f"{name}.py"))["spec"]
+    return spec if errors is None else replace(spec, errors=errors)
 
 
 def unedited(spec):
@@ -84,11 +85,11 @@ def least_effective_draws(posterior):
     return min(found)
 
 
-def measure(name, folder, run, built_in):
+def measure(name, errors, folder, run, built_in):
     """CPU seconds to the first draw and for the fit, the least ESS, and its variable."""
     warnings.simplefilter("ignore", cz.CovzooWarning)
-    plain, seconds = unedited(edit(name)), []
-    tiny, spec = {"draws": 1, "tune": 1, "chains": 1}, plain if built_in else edit(name)
+    plain, seconds = unedited(edit(name, errors)), []
+    tiny, spec = {"draws": 1, "tune": 1, "chains": 1}, plain if built_in else edit(name, errors)
     # The built-in model goes first, so that imports and the package's own kernels do not count.
     for each, options in ((plain, tiny), (spec, tiny), (spec, {})):
         data, more = arguments(each, folder)
@@ -105,6 +106,7 @@ def main():
     parser.add_argument("--draws", type=int, default=1000)
     parser.add_argument("--tune", type=int, help="by default each model's own")
     parser.add_argument("--chains", type=int, default=2)
+    parser.add_argument("--errors", help="for both models; by default the file's own")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--data", type=Path, default=ROOT.parent / "shared" / "data")
     given = parser.parse_args()
@@ -119,11 +121,11 @@ def main():
     print("|---|--:|--:|--:|--:|")
     baselines, flags = {}, os.environ.get("PYTENSOR_FLAGS", "")
     for name in given.names or every:
-        if (plain := unedited(edit(name))) not in baselines:
-            baselines[plain] = isolated(measure, name, given.data, run, True)
+        if (plain := unedited(edit(name, given.errors))) not in baselines:
+            baselines[plain] = isolated(measure, name, given.errors, given.data, run, True)
         with tempfile.TemporaryDirectory() as cache:
             os.environ["PYTENSOR_FLAGS"] = f"{flags},base_compiledir={cache}".lstrip(",")
-            edited = isolated(measure, name, given.data, run, False)
+            edited = isolated(measure, name, given.errors, given.data, run, False)
             os.environ["PYTENSOR_FLAGS"] = flags
         rates = [(ess / seconds, of) for _, seconds, ess, of in (edited, baselines[plain])]
         cells = " | ".join(f"{rate:.3g} ({of})" for rate, of in rates)

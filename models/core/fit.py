@@ -94,7 +94,7 @@ class Fit[S: Fitted]:
     @property
     def notes(self) -> list[str]:
         """How the data were treated, such as the count of returns taken as missing."""
-        notes = self.record.oddities + self.results.notes()
+        notes = self.results.notes() + self.record.oddities
         return notes + ([_OF_RESIDUALS] if self.record.mean_varies else [])
 
     def covariance(self, quantiles: Quantiles = None, *, assets: Assets = None) -> xr.DataArray:

@@ -86,11 +86,6 @@ class FactorResults(Results):
                 f"Returns of exactly zero, treated as missing: {zeros.sum()} "
                 f"(most in {zeros.idxmax()}: {zeros.max()})."
             )
-        if self.record.idata["state"].attrs["mean_varies"]:
-            notes.append(
-                "The mean changes from day to day. Covariances, correlations and volatilities are "
-                "those of the returns around it."
-            )
         return notes
 
     def checks(self) -> dict[str, Check]:

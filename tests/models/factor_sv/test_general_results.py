@@ -130,7 +130,7 @@ def test_a_lag_enters_densities_and_forecasts(cls):
     np.testing.assert_allclose(
         ours.covariance[1], theirs.covariance[1] + 0.64 * theirs.covariance[0], rtol=0.15
     )
-    assert any("around it" in note for note in fit.results.notes())
+    assert "residuals'" in fit.notes[-1]
 
 
 @pytest.mark.parametrize("name", ["nu", "lam", "kappa"])
