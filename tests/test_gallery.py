@@ -20,8 +20,8 @@ PUBLIC = json.loads((ROOT / "tests" / "api" / "public_interface.json").read_text
 QUICK = {"draws": 100, "tune": 40, "chains": 1, "cores": 1, "paths": 8, "progressbar": False}
 CURRENCIES = ["EUR", "JPY", "GBP", "AUD", "CAD", "SEK", "NOK", "NZD", "SGD", "PLN"]
 DAYS, NEW = 120, 4
-# The other edits of factor SV take half a minute each, and its own tests reach their routes.
-SLOW = {path for path in FILES if path.match("factor_*")} - {ROOT / "gallery/factor_weekday.py"}
+# These take up to a minute each, and their families' own tests reach the same routes.
+SLOW = set(FILES) - {ROOT / f"gallery/{name}_recursion.py" for name in ("uwar", "matrix_dlm")}
 each_file = pytest.mark.parametrize("path", FILES, ids=[path.stem for path in FILES])
 
 

@@ -17,6 +17,7 @@ from covzoo.models.factor_sv.recorder import own_variance
 from covzoo.models.factor_sv.shock_laws import NODES
 
 _FEWEST_PATHS, _DRAWS_WITH_TERMS, _TABLE_SIZE = 2000, 500, 3e7
+_DRAWS_IN_MEDIANS = 500
 _MOST_EXCESS = 10.0  # Of a variance's mean over its median. A log variance with sd 2.1 reaches it.
 
 
@@ -158,11 +159,15 @@ def _expected_variances(record: Record, total: int) -> Iterator[tuple[Floats, Fl
 
 def _usable_shares(variances: Floats, typical: Floats, B: Floats) -> Floats:
     """One for each process, or less where the mean of its variance rests on the far tail."""
-    assets, usable = B.shape[1], _MOST_EXCESS * np.median(typical, axis=0)
-    # An asset's own variance is judged by what it does to the whole.
-    usable[:assets] += np.square(B).mean(axis=0) @ np.median(typical[:, assets:], axis=0)
-    with np.errstate(invalid="ignore"):
-        shares = usable / variances.mean(axis=0)
+    assets, some = B.shape[1], slice(None, None, -(-len(B) // _DRAWS_IN_MEDIANS))
+    own, common = typical[some, :assets], np.square(B[some]) * typical[some, None, assets:]
+    # Each part is judged by what it does to an asset's whole variance.
+    whole = np.median(own + common.sum(axis=2), axis=0)
+    means = np.einsum("sia,sia,sa->ia", B, B, variances[:, assets:]) / len(B)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        of_assets = (_MOST_EXCESS * np.median(own, axis=0) + whole) / variances[:, :assets].mean(0)
+        of_factors = (_MOST_EXCESS * np.median(common, axis=0) + whole[:, None]) / means
+    shares = np.r_[of_assets, of_factors.min(axis=0)]
     return np.where((shares > 0) & (shares < 1), shares, 1.0)
 
 
