@@ -26,7 +26,10 @@ def runs_over_time(model: pm.Model, variable: Variable) -> bool:
         return "time" in dims
     held = isinstance(variable, SharedVariable)
     shape = variable.get_value(borrow=True).shape if held else variable.type.shape
-    return len(model.coords["time"]) in shape
+    if "time" in model.coords:
+        return len(model.coords["time"]) in shape
+    # A model built from nothing may have no coordinates, but its data have the days first.
+    return any(n in shape for rv in model.observed_RVs for n in rv.type.shape[:1] if n)
 
 
 def fingerprint(model: pm.Model, *more: Variable) -> str:

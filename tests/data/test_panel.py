@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from covzoo.cli import main
-from covzoo.commands import _options
+from covzoo.commands import flags
 from covzoo.data.errors import CovzooError, CovzooWarning
 from covzoo.data.read_rcov import read_rcov
 from covzoo.data.read_returns import read_returns
@@ -94,7 +94,7 @@ def test_hours_in_two_zones_meet_in_utc(tmp_path):
 
 def test_the_commands_take_them(tmp_path, monkeypatch):
     taken = []
-    monkeypatch.setattr(_options, "fit_and_write", lambda _, data, *__, **___: taken.append(data))
+    monkeypatch.setattr(flags, "fit_and_write", lambda _, data, *__, **___: taken.append(data))
     folder = download(tmp_path / "prices")
     files = [str(file) for file in sorted(folder.glob("[A-C]*"))]
     assert main(["fit", str(folder)]) == main(["fit", *files]) == 0
