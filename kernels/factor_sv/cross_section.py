@@ -8,7 +8,7 @@ its variances, is a rank-one update: O(time * factor^2).
 """
 
 from covzoo.kernels.compiled import Floats, kernel
-from covzoo.kernels.factor_sv.factors import pair_row
+from covzoo.kernels.factors import pair_row
 from covzoo.kernels.vector_math import add_product, exp
 
 KEPT_ROWS = 4

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg
 
 from covzoo.kernels.compiled import Floats
-from covzoo.kernels.factor_sv.factors import factor_moments
+from covzoo.kernels.factors import factor_moments
 from covzoo.kernels.packed import unpack
 
 _CELLS = 2_000_000  # Days are taken in pieces, to bound the (day, asset, asset) arrays.

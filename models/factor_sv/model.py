@@ -24,7 +24,6 @@ from covzoo.models.core.spec import Spec
 from covzoo.models.factor_sv.leverage import with_leverage
 from covzoo.models.factor_sv.results import FactorResults
 from covzoo.models.factor_sv.sweep import FactorInference
-from covzoo.models.factor_sv.with_gaps import with_gaps
 from covzoo.models.inference.base import Inference
 from covzoo.models.parts.leaders import (
     checked_leaders,
@@ -33,6 +32,7 @@ from covzoo.models.parts.leaders import (
     loading_pattern,
 )
 from covzoo.models.parts.signed_beta import signed_beta
+from covzoo.models.parts.with_gaps import with_gaps
 
 NU_GRID = np.array([5.0, 8, 11, 14, 17, 20, 30, 60])
 PAPER_SCALE = 0.01  # The size of the daily decimal returns that the paper's priors suit.

@@ -6,9 +6,9 @@ from covzoo.kernels import noise
 from covzoo.kernels.compiled import Floats
 from covzoo.kernels.factor_sv import residuals
 from covzoo.kernels.factor_sv.cross_section import KEPT_ROWS
-from covzoo.kernels.factor_sv.factors import draw_factors, factor_moments
 from covzoo.kernels.factor_sv.volatility_moves import Days, Moves, move_in_turn
 from covzoo.kernels.factor_sv.whitened import WORK_ROWS
+from covzoo.kernels.factors import draw_factors, factor_moments
 
 
 class CrossSection:

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from covzoo.kernels import noise
 from covzoo.kernels.compiled import Floats
-from covzoo.kernels.factor_sv.factors import draw_factors
+from covzoo.kernels.factors import draw_factors
 from covzoo.samplers.factor_sv.panel import Panel, Weights
 from covzoo.samplers.graph import Values
 from covzoo.samplers.step import Changes, GraphStep

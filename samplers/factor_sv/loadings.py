@@ -6,7 +6,7 @@ import numpy as np
 
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.factor_sv.curvature import information, inverse_root
-from covzoo.kernels.factor_sv.factors import marginal_likelihood
+from covzoo.kernels.factors import marginal_likelihood
 from covzoo.samplers.factor_sv.factors import Factors
 from covzoo.samplers.factor_sv.panel import Panel, Weights
 from covzoo.samplers.graph import Values
