@@ -50,6 +50,7 @@ if TYPE_CHECKING:
     from covzoo.models.parts.inverse_wishart import InverseWishart
     from covzoo.models.parts.recursive_model import RecursiveModel
     from covzoo.models.parts.sequential.one_step import one_step
+    from covzoo.models.pool.model import Pool
     from covzoo.models.rivals.bekk import BEKK
     from covzoo.models.rivals.ccc import CCC
     from covzoo.models.rivals.dcc import DCC
@@ -84,6 +85,7 @@ __all__ = [
     "LatentWishart",
     "MatrixDLM",
     "OrthogonalGARCH",
+    "Pool",
     "RecursiveModel",
     "RollingWindow",
     "Spec",

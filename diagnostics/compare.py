@@ -1,5 +1,6 @@
 """Rank fits by marginal likelihood, or by how well they predict later days."""
 
+import json
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, TypedDict, Unpack
@@ -288,6 +289,7 @@ def _fit_again(fit: Fit, data: xr.Dataset, random_seed: int | None, options: dic
         settings |= {"draws": posterior.sizes["draw"], "chains": posterior.sizes["chain"]}
         settings |= {"tune": int(posterior.attrs["tuning_steps"])}
         settings |= {"thin": int(fit.idata.attrs["thin"])}
+    settings |= json.loads(fit.idata.attrs.get("member_options", "{}"))
     seed = int(fit.idata.attrs["random_seed"]) if random_seed is None else random_seed
     settings |= {"random_seed": seed} | options
     return _call(fit.spec.fit, data, **settings)

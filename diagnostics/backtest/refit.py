@@ -9,7 +9,6 @@ from typing import Any
 
 import cloudpickle
 import numpy as np
-import pandas as pd
 import pymc as pm
 import xarray as xr
 from scipy.special import logsumexp
@@ -21,7 +20,7 @@ from covzoo.diagnostics.cells import counted_by_all, only_cells
 from covzoo.diagnostics.compare import compare
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.models.core.fit import Fit
-from covzoo.models.core.regressors import reads_regressors, with_regressors
+from covzoo.models.core.members import arguments, reads_x, single_models
 from covzoo.models.core.saving import describe
 from covzoo.models.core.spec import Spec, require_new_days
 from covzoo.models.inference.convergence import judge
@@ -122,34 +121,25 @@ def warm_part(outcome: dict[str, Array]) -> dict[str, Array]:
     return {name: value for name, value in outcome.items() if name.startswith(_WARM)}
 
 
-def _arguments(spec: Spec, days: xr.Dataset) -> tuple[pd.DataFrame | xr.DataArray, dict[str, Any]]:
-    returns = days["y"].to_pandas()
-    return (days["rcov"], {"returns": returns}) if spec.of_rcov else (returns, {})
-
-
 def graphs(refit: Refit) -> Iterator[pm.Model]:
     """The models that hold a user's own code, on all the refit's days: for a checkpoint's key."""
-    for spec in refit.candidates:
+    for spec in single_models(refit.candidates):
         if describe(spec)["python_objects"]:
-            data, more = _arguments(spec, refit.data)
+            data, more = arguments(spec, refit.data)
             yield spec.build(data, x=_regressors(spec, refit.data), **more)
 
 
 def _regressors(spec: Spec, days: xr.Dataset) -> xr.DataArray | None:
     """The days' ``x``, if the spec reads it."""
-    if "x" not in days:
-        return None
-    data, more = _arguments(spec, days)
-    dataset = with_regressors(spec.prepare(data, **more), days["x"])
-    return days["x"] if reads_regressors(spec.graph, dataset) else None
+    return days["x"] if "x" in days and reads_x(spec, days) else None
 
 
 def check_models(candidates: Mapping[str, Sequence[Spec]], known: xr.Dataset, steps: int) -> None:
     """Refuse, before any refit, an ``x`` that is not read and a model that cannot forecast."""
     read = False
     for name, specs in candidates.items():
-        for spec in specs:
-            data, more = _arguments(spec, known)
+        for spec in single_models(specs):
+            data, more = arguments(spec, known)
             try:
                 x = _regressors(spec, known)
             except Exception:  # Its own refits will report it.
@@ -168,7 +158,7 @@ def _best_fit(refit: Refit) -> tuple[Fit, dict[str, Any]]:
     known, fits, warmed = refit.days(refit.offset, origin + 1), [], []
     facts: dict[str, Any] = {}
     for number, spec in enumerate(refit.candidates):
-        data, more = _arguments(spec, known)
+        data, more = arguments(spec, known)
         options: dict[str, Any] = more | refit.options | {"x": _regressors(spec, known)}
         options.update(random_seed=refit.seed_at(origin, 0), progressbar=False)
         prefix = f"{_WARM}{number}/"
@@ -238,11 +228,11 @@ def _forecasts(refit: Refit, fit: Fit) -> dict[str, Any]:
     # A day's x is not known on its eve, so every density is then a mean over simulated x.
     with_x = "x" in fit.record.data
     if horizons[0] == 1 and origins[0] + 1 >= refit.first and not with_x:
-        new, more = _arguments(spec, refit.days(origins[0] + 1, origins[-1] + 2))
+        new, more = arguments(spec, refit.days(origins[0] + 1, origins[-1] + 2))
         density[:, 0] = fit.log_predictive(new, **more).to_numpy()
     for row, origin in enumerate(origins):
         if row:
-            new, more = _arguments(spec, day := refit.days(origin, origin + 1))
+            new, more = arguments(spec, day := refit.days(origin, origin + 1))
             fit = fit.update(new, x=day["x"] if with_x else None, **more)
         wanted = (origin + horizons >= refit.first) & (origin + horizons < refit.stop)
         if not wanted.any():
@@ -254,7 +244,7 @@ def _forecasts(refit: Refit, fit: Fit) -> dict[str, Any]:
             and narrowed[at := origin + 1 - refit.offset]
         ):
             day = only_cells(refit.days(origin + 1, origin + 2), refit.cells[at : at + 1])
-            new, more = _arguments(spec, day)
+            new, more = arguments(spec, day)
             density[row, 0] = fit.log_predictive(new, **more).item()
         forecast = fit.forecast(
             int(horizons[-1]), draws=refit.simulations, random_seed=refit.seed_at(origin, 1)

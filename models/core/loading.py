@@ -55,13 +55,19 @@ def load(path: str | PathLike[str], *, spec: Spec | None = None) -> Fit:
     if spec is not None:
         _require_same(saved, describe(spec), path)
         return Fit(spec, tree)
-    model = catalogue().get(saved["model"])
-    if model is None and not saved["python_objects"]:
-        raise CovzooError(f"{path} is a fit of {saved['model']}, a newer model. Upgrade covzoo.")
-    fit = Fit(_Absent() if model is None else model(**saved["options"]), tree)
+    fit = Fit(_rebuilt(saved, path), tree)
     if saved["python_objects"]:
         fit.record.stand_in = tree.attrs["spec"]
     return fit
+
+
+def _rebuilt(saved: dict[str, Any], path: str | PathLike[str]) -> Spec:
+    model, options = catalogue().get(saved["model"]), dict(saved["options"])
+    if model is None and not saved["python_objects"]:
+        raise CovzooError(f"{path} is a fit of {saved['model']}, a newer model. Upgrade covzoo.")
+    if "members" in options:
+        options["members"] = {k: _rebuilt(v, path) for k, v in options["members"].items()}
+    return _Absent() if model is None else model(**options)
 
 
 def _require_same(saved: dict[str, Any], given: dict[str, Any], path: str | PathLike[str]) -> None:

@@ -98,4 +98,6 @@ def _text(value: Any) -> str:
         return "{" + ", ".join(f"{name!r}: {_text(item)}" for name, item in value.items()) + "}"
     if isinstance(value, Variable) and value.owner is not None:
         return str_for_dist(value)
+    if hasattr(value, "prior_names"):  # A spec, whose own repr is short.
+        return repr(value)
     return getattr(value, "__name__", "") if callable(value) else reprlib.repr(value)

@@ -34,10 +34,14 @@ def describe(spec: Options) -> dict[str, Any]:
         cls for cls in type(spec).__mro__[::-1] if "prior_names" in vars(cls)
     )
     objects = [] if model is type(spec) else [f"class {type(spec).__name__}"]
-    options, names = {}, [option.name for option in fields(model)]
+    options: dict[str, Any] = {}
+    names = [option.name for option in fields(model)]
     for option in fields(model):
         value = getattr(spec, option.name)
-        if isinstance(value, Mapping):
+        if option.name == "members":  # A pool's specs.
+            options["members"] = members = {k: describe(v) for k, v in value.items()}
+            objects += [f"{o} of {k!r}" for k in members for o in members[k]["python_objects"]]
+        elif isinstance(value, Mapping):
             objects += [f"{option.name}[{k!r}]" for k in value if not _is_json(value[k])]
             options[option.name] = {k: v for k, v in value.items() if _is_json(v)}
         elif _is_json(value):

@@ -110,6 +110,14 @@ def _normal_scores(draws: Floats) -> Floats:
 
 def judge(idata: xr.DataTree) -> Verdict:
     """The verdict on a fit. A fit without MCMC reports through ``attrs["optimiser_problem"]``."""
+    if "members" in idata.children:  # A pool is as sound as its worst member.
+        each = {
+            member.attrs["member"]: judge(member) for member in idata["members"].children.values()
+        }
+        name = max(each, key=lambda name: ("good", "rough", "bad").index(each[name].level))
+        if each[name].converged:
+            return Verdict("good", "Every member of the pool converged.")
+        return Verdict(each[name].level, f"In {name!r}: {each[name].headline}", each[name].details)
     if problem := idata.attrs.get("optimiser_problem"):
         if problem.startswith(ON_BOUNDARY):
             return Verdict(

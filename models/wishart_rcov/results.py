@@ -15,9 +15,10 @@ from covzoo.models.core.check import Check
 from covzoo.models.core.forecast import Forecast, labelled_forecast, warn_of_unknown_mean
 from covzoo.models.core.options import Data
 from covzoo.models.core.results import Results
+from covzoo.models.parts.rcov_days import following_matrices
 from covzoo.models.wishart_rcov.checks import fit_checks, window_check, window_draws
 from covzoo.models.wishart_rcov.compiled import Compiled, spread_over
-from covzoo.models.wishart_rcov.inputs import following_days, rcov_dataset
+from covzoo.models.wishart_rcov.inputs import rcov_dataset
 from covzoo.models.wishart_rcov.stated import Stated, exploded
 
 # The series from which the check of persistence is simulated.
@@ -100,7 +101,7 @@ class WishartResults(Results):
                 data = data.assign(y=rcov_dataset(data["rcov"], returns, self.max_window)["y"])
             days = data.isel(time=slice(self._first, None))
         else:
-            days = following_days(data, new, returns)
+            days = following_matrices(data, new, returns)
             if "y" not in days and isinstance(law, Stated) and law.of_matrices.reads_returns:
                 raise CovzooError(
                     "This model's matrices depend on earlier returns. Pass those of the new days "
@@ -123,7 +124,7 @@ class WishartResults(Results):
         return self._law("rcov", "y").log_density_ahead(steps, y, paths, rng)
 
     def update(self, new: Data, returns: Data | None = None) -> xr.DataTree:
-        days = following_days(self.record.data, new, returns)
+        days = following_matrices(self.record.data, new, returns)
         if "y" in self.record.data and "y" not in days:
             raise CovzooError(
                 "This fit holds returns. Pass those of the new days too, as returns=."
