@@ -46,7 +46,7 @@ if TYPE_CHECKING:
     from covzoo.models.factor_sv.model import FactorSV
     from covzoo.models.matrix_dlm.model import MatrixDLM
     from covzoo.models.matrix_dlm.results import dlm_states
-    from covzoo.models.parts.bayes_factors import bayes_factors
+    from covzoo.models.parts.bayes_factors import bayes_factors, sequential_choice
     from covzoo.models.parts.inverse_wishart import InverseWishart
     from covzoo.models.parts.recursive_model import RecursiveModel
     from covzoo.models.parts.sequential.one_step import one_step
@@ -111,6 +111,7 @@ __all__ = [
     "read_trades",
     "realized_covariance",
     "report",
+    "sequential_choice",
     "summary",
 ]
 

@@ -16,6 +16,7 @@ from covzoo.kernels.garps import Structure, garch_series
 from covzoo.models.cholesky_garch.checks import ordering_forecasts
 from covzoo.models.cholesky_garch.inputs import standardiser, with_first_variances
 from covzoo.models.cholesky_garch.law import KERNELS
+from covzoo.models.cholesky_garch.order_search import best_order
 from covzoo.models.cholesky_garch.results import CholeskyResults
 from covzoo.models.cholesky_garch.sweep import CholeskyInference
 from covzoo.models.core.hooks import call_hook
@@ -177,6 +178,16 @@ class CholeskyGARCH(RecursiveSpec):
         steps, orders = whole_number("steps", steps, 1), whole_number("orders", orders, 1)
         rng = np.random.default_rng(whole_number("random_seed", random_seed, 0))
         return ordering_forecasts(self._ordering, self.prepare(returns), steps, orders, rng)
+
+    def best_order(self, returns: Data) -> list[str]:
+        """The order of the assets with the highest maximised likelihood, for ``order=``.
+
+        Every order of up to 5 assets is tried. Beyond that a search climbs from this spec's own
+        order, to a peak that may be local; beyond 12 assets it only swaps neighbours. It takes the
+        innovations as normal GARCH(1,1), and ignores ``priors``.
+        """
+        KERNELS.require(self, "best_order", "Fit the model with each order= instead.")
+        return best_order(self._ordering, self.prepare(returns))
 
     def inference(self) -> Inference:
         return CholeskyInference(self._ordering, self.standardise, self.scheme)

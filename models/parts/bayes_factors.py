@@ -1,4 +1,6 @@
-"""Daily Bayes factors between two fits, and their control chart (Triantafyllopoulos 2008)."""
+"""Monitoring by daily Bayes factors: section 4 of Triantafyllopoulos (2008)."""
+
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -30,10 +32,63 @@ def bayes_factors(fit: Fit, other: Fit, smoothing: float = 0.05, width: float = 
         Over the days observed: ``log_bayes_factor``, ``cumulative``, ``ewma``, ``limit``, and
         ``signal``, which is 1 where the chart favours ``fit``, -1 for ``other``, and else 0.
     """
-    ours, theirs = (f.record.data.get("y") for f in (fit, other))
-    if ours is None or theirs is None or not ours.sortby("asset").equals(theirs.sortby("asset")):
-        raise CovzooError("A Bayes factor needs two fits of the same returns, days and units.")
+    _require_same_returns(fit, other)
     return control_chart(fit.log_predictive() - other.log_predictive(), smoothing, width)
+
+
+def sequential_choice(fits: Mapping[str, Fit], threshold: float = 20.0) -> xr.Dataset:
+    """Forecast with one model, and change to another once the recent days favour that one.
+
+    Each alternative is monitored by its largest Bayes factor over the current model on any run of
+    the latest days (West and Harrison 1997, chapter 11). When one passes ``threshold`` it takes
+    over from the next day, and the monitors start again.
+
+    Parameters
+    ----------
+    fits : dict
+        Two or more fits of the same returns, by name. The first is the model to start with. The
+        choice never looks ahead, but parameters that were fitted to these days have.
+    threshold : float
+        The Bayes factor that forces a change. A higher one changes later and less often.
+
+    Returns
+    -------
+    xarray.Dataset
+        Over the days observed: the ``chosen`` model, its ``log_predictive``, and each model's log
+        Bayes factor ``evidence`` over it at the end of the day.
+
+    Examples
+    --------
+    >>> returns = cz.datasets.fx(["EUR", "JPY"], start="2007", end="2009")
+    >>> fits = {str(beta): cz.MatrixDLM(delta=1, beta=beta).fit(returns) for beta in (0.99, 0.9)}
+    >>> cz.sequential_choice(fits)["chosen"].to_series().value_counts()
+    """
+    if not isinstance(fits, Mapping) or len(fits) < 2:
+        raise CovzooError('Give two or more fits by name, as in {"slow": one, "fast": other}.')
+    if not threshold > 1:
+        raise CovzooError(f"threshold is a Bayes factor above 1, such as 20; not {threshold!r}.")
+    _require_same_returns(*fits.values())
+    scores = pd.DataFrame({name: fit.log_predictive().to_series() for name, fit in fits.items()})
+    scores = scores.dropna()
+    values, chosen = scores.to_numpy(), np.zeros(len(scores), int)
+    evidence, running, current = np.zeros(scores.shape), np.zeros(len(fits)), 0
+    for day, today in enumerate(values):
+        running = np.maximum(running, 0) + today - today[current]
+        chosen[day], evidence[day] = current, running
+        if running.max() > np.log(threshold):
+            current, running = int(running.argmax()), np.zeros(len(fits))
+    variables = {
+        "chosen": ("time", np.array(list(fits))[chosen]),
+        "log_predictive": ("time", values[np.arange(len(values)), chosen]),
+        "evidence": (("time", "model"), evidence),
+    }
+    return xr.Dataset(variables, {"time": scores.index.to_numpy(), "model": list(fits)})
+
+
+def _require_same_returns(*fits: Fit) -> None:
+    returns = [f.record.data["y"].sortby("asset") for f in fits if "y" in f.record.data]
+    if len(returns) < len(fits) or not all(y.equals(returns[0]) for y in returns):
+        raise CovzooError("A Bayes factor needs two fits of the same returns, days and units.")
 
 
 def control_chart(factors: xr.DataArray, smoothing: float = 0.05, width: float = 3.0) -> xr.Dataset:

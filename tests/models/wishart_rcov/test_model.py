@@ -38,7 +38,9 @@ def true_mean(day):
     return plain.mean(ALL[:day], TRUTH["d"], [1, 6], TRUTH["A"])
 
 
-def test_recovers_the_truth(fit):
+def test_recovers_the_truth():
+    # 300 days hardly tell a window from its neighbours.
+    fit = SPEC.fit(FIXED.simulate(3000, **TRUTH, random_seed=1).rcov, **QUICK)
     posterior = fit.idata["posterior"]
     assert {name: posterior[name].dims[2:] for name in posterior.data_vars} == {
         "d": ("component",),
@@ -50,7 +52,7 @@ def test_recovers_the_truth(fit):
         draws = fit.record.draws(name)
         assert (np.abs(draws.mean(axis=0) - truth) < 4 * draws.std(axis=0)).all()
     counts = np.bincount(fit.record.draws("window")[:, 1])
-    assert counts[6] > 0.01 * counts.sum()
+    assert counts.argmax() == 6 and counts[6] > 0.5 * counts.sum()  # The prior gives it 1 / 9.
     assert f"likeliest windows are 1, {counts.argmax()} " in " ".join(fit.notes)
 
 
