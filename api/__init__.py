@@ -3,8 +3,8 @@
 Examples
 --------
 >>> import covzoo as cz
->>> fit = cz.FactorSV(factors=2).fit(cz.datasets.fx(start="2010", end="2014"))  # doctest: +SKIP
->>> cz.report(fit, "report.html")  # doctest: +SKIP
+>>> fit = cz.FactorSV(factors=2).fit(cz.datasets.fx(start="2014", end="2014"))
+>>> cz.report(fit, "report.html")
 """
 
 import ast

@@ -45,7 +45,7 @@ def fx(
 
     Examples
     --------
-    >>> fx(["EUR", "JPY"], start="2002", end="2009").shape
+    >>> cz.datasets.fx(["EUR", "JPY"], start="2002", end="2009").shape
     (2048, 2)
     """
     known = _log_returns()

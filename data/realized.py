@@ -77,8 +77,9 @@ def realized_covariance(
 
     Examples
     --------
-    >>> rcov = realized_covariance(read_trades("trades.csv"))  # doctest: +SKIP
-    >>> returns = rcov["returns"].to_pandas()  # doctest: +SKIP
+    >>> daily = cz.datasets.fx(["EUR", "JPY"], start="2013", end="2014")
+    >>> rcov = cz.realized_covariance(daily, every="month")  # Or of cz.read_trades(path).
+    >>> returns = rcov["returns"].to_pandas()
     """
     if isinstance(every, str) and every in PERIODS and not _has_trades(data):
         if bandwidth is not None:

@@ -1,4 +1,4 @@
-"""Run the examples in README.md and docs/, each page in a new process and an empty directory."""
+"""Run the examples in README.md, docs/ and the docstrings, each in a new process and folder."""
 
 import argparse
 import sys
@@ -18,6 +18,8 @@ def main() -> int:
     every = [HERE.parent / "README.md", *sorted(HERE.parent.glob("docs/*.md"))]
     pages = [page for page in options.pages or every if examples(page)]
     commands = {page.name: [sys.executable, HERE / "run_page.py", page.resolve()] for page in pages}
+    if not options.pages:
+        commands = {"docstrings": [sys.executable, HERE / "run_docstrings.py"], **commands}
     return run_all("docs", commands, options.jobs)
 
 

@@ -96,9 +96,10 @@ def backtest(
 
     Examples
     --------
-    >>> specs = {"dcc": cz.DCC(), "ewma": cz.EWMA(0.94)}  # doctest: +SKIP
-    >>> result = cz.backtest(specs, returns, start="2013", method="ml")  # doctest: +SKIP
-    >>> result.table()  # doctest: +SKIP
+    >>> returns = cz.datasets.fx(["EUR", "JPY", "GBP"], start="2013", end="2014")
+    >>> specs = {"dcc": cz.DCC(), "ewma": cz.EWMA(0.94)}
+    >>> result = cz.backtest(specs, returns, start="2014-10", method="ml")
+    >>> result.table()
     """
     candidates = inputs.entries(specs, rcov is not None)
     settings = inputs.fit_options(candidates, fit_options, options)

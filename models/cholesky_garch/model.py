@@ -75,9 +75,9 @@ class CholeskyGARCH(RecursiveSpec):
 
     Examples
     --------
-    >>> returns = cz.datasets.fx(start="2010", end="2014")  # doctest: +SKIP
-    >>> fit = cz.CholeskyGARCH().fit(returns)  # doctest: +SKIP
-    >>> fit.checks()["bands"].data  # doctest: +SKIP
+    >>> returns = cz.datasets.fx(["EUR", "JPY", "GBP"], start="2013", end="2014")
+    >>> fit = cz.CholeskyGARCH().fit(returns)
+    >>> fit.checks()["bands"].data
     """
 
     structure: Structure = "unstructured"

@@ -82,9 +82,9 @@ class FactorSV(Spec):
 
     Examples
     --------
-    >>> returns = cz.datasets.fx(start="2010", end="2014")  # doctest: +SKIP
-    >>> fit = cz.FactorSV(factors=2, errors="t").fit(returns)  # doctest: +SKIP
-    >>> fit.forecast(5).value_at_risk(level=0.01)  # doctest: +SKIP
+    >>> returns = cz.datasets.fx(start="2014", end="2014")
+    >>> fit = cz.FactorSV(factors=2, errors="t").fit(returns)
+    >>> fit.forecast(5).value_at_risk(level=0.01)
     """
 
     factors: int = 1

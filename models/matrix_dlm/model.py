@@ -84,9 +84,10 @@ class MatrixDLM(RecursiveSpec):
 
     Examples
     --------
-    >>> DLM = cz.MatrixDLM  # doctest: +SKIP
-    >>> spec = DLM(DLM.level() + DLM.seasonal(5), delta="shared")  # doctest: +SKIP
-    >>> spec.fit(returns, method="map").checks()["errors"].data  # doctest: +SKIP
+    >>> returns = cz.datasets.fx(["EUR", "JPY", "GBP"], start="2013", end="2014")
+    >>> DLM = cz.MatrixDLM
+    >>> spec = DLM(DLM.level() + DLM.seasonal(5), delta="shared")
+    >>> spec.fit(returns, method="map").checks()["errors"].data
     """
 
     F: Design | Labelled | None = None

@@ -140,7 +140,9 @@ def dlm_states(fit: Fit, steps: int = 0) -> xr.Dataset:
 
     Examples
     --------
-    >>> cz.dlm_states(fit, steps=5)["mean_forecast"]  # doctest: +SKIP
+    >>> returns = cz.datasets.fx(["EUR", "JPY", "GBP"], start="2013", end="2014")
+    >>> fit = cz.MatrixDLM(delta=0.99, beta=0.95).fit(returns)
+    >>> cz.dlm_states(fit, steps=5)["mean_forecast"]
     """
     if not isinstance(fit, Fit) or not isinstance(fit.results, DLMResults | TracedDLMResults):
         raise CovzooError("This needs a fit of MatrixDLM: no other model has states.")

@@ -51,10 +51,12 @@ class CompiledLaw:
     rehearse : function, optional
         ``rehearse(y - mean, *parameters)`` refuses a law that was written wrongly, before a fit.
 
-    Examples
-    --------
-    >>> GARCH = CompiledLaw("GARCH", CompiledLogp(garch_logp, 3), draw_garch)  # doctest: +SKIP
-    >>> GARCH.observe("y", omega, alpha, first_variance, observed=returns)  # doctest: +SKIP
+    Notes
+    -----
+    A graph uses one like this::
+
+        GARCH = CompiledLaw("GARCH", CompiledLogp(garch_logp, 3), draw_garch)
+        GARCH.observe("y", omega, alpha, first_variance, observed=returns)
     """
 
     name: str

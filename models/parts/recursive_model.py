@@ -56,7 +56,7 @@ class RecursiveModel(RecursiveRival):
 
     Examples
     --------
-    >>> class Smoother(cz.RecursiveModel):  # doctest: +SKIP
+    >>> class Smoother(cz.RecursiveModel):
     ...     def parameters(self, returns):
     ...         return {"decay": pm.Beta("decay", 20, 1.5), "S": returns.cov()}
     ...
@@ -65,6 +65,8 @@ class RecursiveModel(RecursiveRival):
     ...
     ...     def advance(self, H, y, p):
     ...         return p.decay * H + (1 - p.decay) * np.outer(y, y)
+    >>> returns = cz.datasets.fx(["EUR", "JPY", "GBP"], start="2013", end="2014")
+    >>> Smoother().fit(returns, method="map").forecast(5)
     """
 
     def prepare(self, data: Data) -> xr.Dataset:

@@ -52,8 +52,9 @@ class Pool(Spec):
 
     Examples
     --------
-    >>> pool = cz.Pool({"dcc": cz.DCC(errors="t"), "dlm": cz.MatrixDLM()})  # doctest: +SKIP
-    >>> pool.fit(returns).forecast(10).value_at_risk()  # doctest: +SKIP
+    >>> returns = cz.datasets.fx(["EUR", "JPY", "GBP"], start="2013", end="2014")
+    >>> pool = cz.Pool({"dcc": cz.DCC(errors="t"), "dlm": cz.MatrixDLM()})
+    >>> pool.fit(returns).forecast(10).value_at_risk()
     """
 
     members: Mapping[str, Spec | str] | Sequence[Spec | str] = ("dcc", "matrix-dlm")

@@ -54,7 +54,8 @@ class BEKK(Rival):
 
     Examples
     --------
-    >>> fit = cz.BEKK("diagonal", errors="t").fit(returns, method="ml")  # doctest: +SKIP
+    >>> returns = cz.datasets.fx(["EUR", "JPY", "GBP"], start="2013", end="2014")
+    >>> fit = cz.BEKK("diagonal", errors="t").fit(returns, method="ml")
     """
 
     structure: Literal["full", "diagonal", "scalar"] = "full"

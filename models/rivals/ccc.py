@@ -46,7 +46,8 @@ class CCC(ConditionalCorrelation):
 
     Examples
     --------
-    >>> cz.CCC(errors="t").fit(returns).idata.posterior["R"]  # doctest: +SKIP
+    >>> returns = cz.datasets.fx(["EUR", "JPY", "GBP"], start="2013", end="2014")
+    >>> cz.CCC(errors="t").fit(returns).idata.posterior["R"]
     """
 
     command_name = "ccc"

@@ -54,8 +54,8 @@ class DCC(RecursiveRival, ConditionalCorrelation):
 
     Examples
     --------
-    >>> fit = cz.DCC().fit(cz.datasets.fx(start="2007", end="2014"), method="ml")  # doctest: +SKIP
-    >>> fit.correlation().sel(asset="EUR", asset2="GBP")  # doctest: +SKIP
+    >>> fit = cz.DCC().fit(cz.datasets.fx(start="2007", end="2014"), method="ml")
+    >>> fit.correlation().sel(asset="EUR", asset2="GBP")
     """
 
     _: KW_ONLY

@@ -58,7 +58,8 @@ class FactorGARCH(Rival):
 
     Examples
     --------
-    >>> fit = cz.FactorGARCH(2, leaders=["EUR", "AUD"]).fit(returns, method="ml")  # doctest: +SKIP
+    >>> returns = cz.datasets.fx(start="2013", end="2014")
+    >>> fit = cz.FactorGARCH(2, leaders=["EUR", "AUD"]).fit(returns, method="ml")
     """
 
     factors: int = 1

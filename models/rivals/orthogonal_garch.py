@@ -50,7 +50,8 @@ class OrthogonalGARCH(Rival):
 
     Examples
     --------
-    >>> fit = cz.OrthogonalGARCH(3).fit(returns, method="ml")  # doctest: +SKIP
+    >>> returns = cz.datasets.fx(["EUR", "JPY", "GBP"], start="2013", end="2014")
+    >>> fit = cz.OrthogonalGARCH(2).fit(returns, method="ml")
     """
 
     components: int | None = None

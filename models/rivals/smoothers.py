@@ -38,7 +38,8 @@ class EWMA(Rival):
 
     Examples
     --------
-    >>> cz.EWMA(0.94).fit(returns).forecast(1).covariance  # doctest: +SKIP
+    >>> returns = cz.datasets.fx(["EUR", "JPY", "GBP"], start="2013", end="2014")
+    >>> cz.EWMA(0.94).fit(returns).forecast(1).covariance
     """
 
     decay: float | None = None
@@ -90,7 +91,8 @@ class RollingWindow(Rival):
 
     Examples
     --------
-    >>> cz.RollingWindow(250).fit(returns).correlation()  # doctest: +SKIP
+    >>> returns = cz.datasets.fx(["EUR", "JPY", "GBP"], start="2013", end="2014")
+    >>> cz.RollingWindow(250).fit(returns).correlation()
     """
 
     window: int = 104
@@ -131,7 +133,8 @@ class ConstantCovariance(Rival):
 
     Examples
     --------
-    >>> cz.ConstantCovariance().fit(earlier).log_predictive(later).sum()  # doctest: +SKIP
+    >>> returns = cz.datasets.fx(["EUR", "JPY", "GBP"], start="2013", end="2014")
+    >>> cz.ConstantCovariance().fit(returns[:"2013"]).log_predictive(returns["2014":]).sum()
     """
 
     command_name = "constant-covariance"

@@ -44,7 +44,8 @@ class VECH(Rival):
 
     Examples
     --------
-    >>> fit = cz.VECH("matrix-diagonal").fit(returns, method="ml")  # doctest: +SKIP
+    >>> returns = cz.datasets.fx(["EUR", "JPY", "GBP"], start="2013", end="2014")
+    >>> fit = cz.VECH("matrix-diagonal").fit(returns, method="ml")
     """
 
     structure: Literal["diagonal", "matrix-diagonal"] = "diagonal"

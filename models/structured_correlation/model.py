@@ -79,9 +79,9 @@ class StructuredCorrelation(Spec):
 
     Examples
     --------
-    >>> returns = cz.datasets.fx(start="2012", end="2014")  # doctest: +SKIP
-    >>> fit = cz.StructuredCorrelation("exchangeable", dynamic=True).fit(returns)  # doctest: +SKIP
-    >>> fit.correlation([0.05, 0.95])  # doctest: +SKIP
+    >>> returns = cz.datasets.fx(["EUR", "GBP", "SEK"], start="2014-07", end="2014")
+    >>> fit = cz.StructuredCorrelation("exchangeable", dynamic=True).fit(returns)
+    >>> fit.correlation([0.05, 0.95])
     """
 
     structure: Correlation | Structure = "exchangeable"

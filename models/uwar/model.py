@@ -74,9 +74,9 @@ class UWAR(RecursiveSpec):
 
     Examples
     --------
-    >>> returns = cz.datasets.fx(["EUR", "JPY", "GBP"], "2002", "2009")  # doctest: +SKIP
-    >>> cz.UWAR(delta=0.95, k="calibrated").fit(returns).forecast(5)  # doctest: +SKIP
-    >>> cz.UWAR(A="full", online=True).fit(returns, method="map")  # doctest: +SKIP
+    >>> returns = cz.datasets.fx(["EUR", "JPY", "GBP"], "2009", "2009")
+    >>> cz.UWAR(delta=0.95, k="calibrated").fit(returns).forecast(5)
+    >>> cz.UWAR(A="full", online=True).fit(returns, method="map")
     """
 
     order: int = 1

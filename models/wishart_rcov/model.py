@@ -80,9 +80,9 @@ class WishartRCOV(Spec):
 
     Examples
     --------
-    >>> rcov = cz.datasets.fx_rcov()  # doctest: +SKIP
-    >>> fit = cz.WishartRCOV(components=2, max_window=36).fit(rcov)  # doctest: +SKIP
-    >>> fit.forecast(12).covariance  # doctest: +SKIP
+    >>> rcov = cz.datasets.fx_rcov()
+    >>> fit = cz.WishartRCOV(components=2, max_window=36).fit(rcov)
+    >>> fit.forecast(12).covariance
     """
 
     components: int | None = None
@@ -215,9 +215,9 @@ class WishartRCOV(Spec):
 
         Examples
         --------
-        >>> spec = cz.WishartRCOV(windows=[1, 5, 22], max_window=22)  # doctest: +SKIP
-        >>> data = spec.simulate(1000, d=[0.3, 0.3, 0.3], nu=15, A=np.eye(3))  # doctest: +SKIP
-        >>> fit = spec.fit(data.rcov, returns=data.returns)  # doctest: +SKIP
+        >>> spec = cz.WishartRCOV(windows=[1, 5, 22], max_window=22)
+        >>> data = spec.simulate(1000, d=[0.3, 0.3, 0.3], nu=15, A=np.eye(3))
+        >>> fit = spec.fit(data.rcov, returns=data.returns)
         """
         for hook in ("mean_matrix", "matrix_law"):
             if getattr(type(self), hook) is not getattr(WishartRCOV, hook):

@@ -1,8 +1,10 @@
 """The runners that CI trusts can fail."""
 
+import doctest
 import sys
 
 import pytest
+import run_docstrings
 from checks import run_all
 from run_page import run, shortened
 
@@ -54,3 +56,11 @@ def test_one_failure_or_no_check_at_all_fails_the_run(capsys):
     printed = capsys.readouterr().out
     assert "why" in printed
     assert printed.endswith("x: 1 passed, 1 failed\n")
+
+
+@pytest.mark.parametrize(
+    ("text", "status"), [(">>> 1\n>>> 2\n2", 0), (">>> 1\n2", 1), (">>> 1 / 0", 1), ("", 1)]
+)
+def test_a_docstring_fails_by_an_error_or_by_another_output(text, status):
+    test = doctest.DocTestParser().get_doctest(text, {}, "name", "file", 0)
+    assert run_docstrings.run([test]) == status

@@ -44,7 +44,9 @@ def one_step(
 
     Examples
     --------
-    >>> cz.one_step(fit, {"EUR": 0.5, "JPY": -0.5}, level=0.05)["value_at_risk"]  # doctest: +SKIP
+    >>> returns = cz.datasets.fx(["EUR", "JPY", "GBP"], start="2013", end="2014")
+    >>> fit = cz.UWAR(delta=0.95, k="calibrated").fit(returns)
+    >>> cz.one_step(fit, {"EUR": 0.5, "JPY": -0.5}, level=0.05)["value_at_risk"]
     """
     return student_forecast(sequential_results(fit), weights, level, fitted)
 

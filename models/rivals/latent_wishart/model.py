@@ -54,8 +54,8 @@ class LatentWishart(Spec):
 
     Examples
     --------
-    >>> returns = cz.datasets.fx(["EUR", "JPY"], start="2008", end="2009")  # doctest: +SKIP
-    >>> cz.LatentWishart("asai-mcaleer").fit(returns).correlation([0.05, 0.95])  # doctest: +SKIP
+    >>> returns = cz.datasets.fx(["EUR", "JPY"], start="2009-10", end="2009")
+    >>> cz.LatentWishart("asai-mcaleer").fit(returns).correlation([0.05, 0.95])
     """
 
     form: Literal["philipov-glickman", "asai-mcaleer"] = "philipov-glickman"
