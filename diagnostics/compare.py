@@ -35,7 +35,7 @@ Criterion = Literal["marginal_likelihood", "lfo"]
 class ComparedFitOptions(TypedDict, total=False):
     """The arguments of ``Spec.fit`` that :func:`compare` passes on."""
 
-    draws: int | None
+    draws: int | Literal["auto"] | None
     tune: int | None
     chains: int
     cores: int | None

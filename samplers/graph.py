@@ -143,6 +143,18 @@ class Graph:
         """Drop remembered values, so that a chain does not depend on what ran before it."""
         self._remembered.clear()
 
+    def remembered(self, point: Point) -> dict[str, Array]:
+        """The natural values of the transformed variables at a point, as the steps wrote them."""
+        values = self.read(point)
+        return {name: values[name] for name in self._backward}
+
+    def remember(self, point: Point, natural: Mapping[str, Array]) -> None:
+        """Restore :meth:`remembered`, so that a chain goes on to the last bit as it would have."""
+        self.forget()
+        values = self.read(point)
+        values.update(natural)
+        self._remembered |= {n: (self._fingerprint(n, values), x) for n, x in natural.items()}
+
     def _fingerprint(self, name: str, values: Values) -> list[bytes]:
         # By content, because PyMC's worker processes overwrite their arrays in place.
         return [np.asarray(values[parent]).tobytes() for parent in self._backward[name].names]

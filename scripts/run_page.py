@@ -73,10 +73,22 @@ def shortened(sample: Callable[..., Any]) -> Callable[..., Any]:
         if arguments and isinstance(arguments[0], int):
             options["draws"], arguments = arguments[0], arguments[1:]
         for name, limit in most.items():
-            options[name] = limit if options.get(name) is None else min(options[name], limit)
+            asked = options.get(name)
+            options[name] = limit if asked in (None, "auto") else min(asked, limit)
         if options.get("random_seed") is None:
             options["random_seed"] = 1
         return sample(*arguments, **options | {"cores": 1, "progressbar": False})
+
+    return short
+
+
+def shortened_extension(extend: Callable[..., Any]) -> Callable[..., Any]:
+    """``Fit.extend``, likewise."""
+
+    @functools.wraps(extend)
+    def short(fit: Any, draws: int | str = "auto", **options: Any) -> Any:
+        draws = MOST["draws"] if draws == "auto" else min(draws, MOST["draws"])
+        return extend(fit, draws, **options | {"cores": 1, "progressbar": False})
 
     return short
 
@@ -87,6 +99,7 @@ def shorten_sampling() -> None:
     import covzoo as cz
 
     cz.Spec.fit, pm.sample = shortened(cz.Spec.fit), shortened(pm.sample)
+    cz.Fit.extend = shortened_extension(cz.Fit.extend)
     warnings.simplefilter("ignore", cz.ConvergenceWarning)
 
 

@@ -18,6 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add_out(add, "covzoo-fit")
     add("--method", choices=["mcmc", "map", "ml"], default="mcmc", help="default: %(default)s")
     add("--returns", metavar="FILE", help="the returns that go with realized covariances")
+    add("--checkpoint", metavar="DIR", help="keep the chains here, and resume if they are there")
     flags.add_sampling(parser)
     specs.add_model_options(parser)
     reading.add_reading(parser, "returns")
@@ -25,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     spec = specs.make_spec(args.model, specs.model_options(args))
-    options = flags.sampling(args)
+    options = flags.sampling(args) | flags.given(args, ("checkpoint",))
     if args.returns is None:
         data = reading.read(cz.read_rcov if spec.of_rcov else cz.read_returns, args)
     else:

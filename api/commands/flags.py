@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _SAMPLING = ("draws", "tune", "chains", "cores", "thin", "random_seed")
+_DRAWS = "kept draws a chain (default: auto, which stops when the chains have converged)"
 
 
 def value(text: str) -> object:
@@ -42,6 +43,13 @@ def weights(text: str) -> list[float] | dict[str, float]:
         raise argparse.ArgumentTypeError("write 0.6,0.4 or EUR=0.6,JPY=0.4") from None
 
 
+def _draws(text: str) -> int | str:
+    try:
+        return text if text == "auto" else int(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError("write a whole number, or auto") from None
+
+
 def add_out(add: Callable[..., object], default: str, about: str = "") -> None:
     add("--out", type=Path, default=default, metavar="DIR", help=f"default: {default}{about}")
 
@@ -52,7 +60,7 @@ def add_seed(add: Callable[..., object], default: int | None = None) -> None:
 
 def add_sampling(parser: argparse.ArgumentParser, seed: int | None = None) -> None:
     add = parser.add_argument_group("sampling").add_argument
-    add("--draws", type=int, metavar="N", help="kept draws a chain (default: the model's own)")
+    add("--draws", type=_draws, default="auto", metavar="N", help=_DRAWS)
     add("--tune", type=int, metavar="N", help="tuning sweeps a chain (default: the model's own)")
     add("--chains", type=int, metavar="N", help="default: 4")
     add("--cores", type=int, metavar="N", help="default: all")

@@ -2,7 +2,6 @@
 
 import dataclasses
 import hashlib
-import secrets
 import zipfile
 from collections.abc import Iterator, Mapping
 from importlib.metadata import version
@@ -16,7 +15,6 @@ import xarray as xr
 from pytensor.graph.basic import Constant, Variable
 
 from covzoo.data.atomic import atomic_path
-from covzoo.data.errors import CovzooError
 from covzoo.diagnostics.backtest.refit import Refit, graphs
 from covzoo.kernels.compiled import Array
 from covzoo.models.inference.edits import fingerprint
@@ -27,22 +25,6 @@ class Checkpoint:
 
     def __init__(self, folder: str | PathLike[str] | None) -> None:
         self.folder = None if folder is None else Path(folder)
-
-    def seed(self, given: int | None) -> int:
-        """The given seed, or else the one with which the folder was last used, or a new one."""
-        seed = secrets.randbits(31) if given is None else given
-        if self.folder is not None:
-            path = self.folder / "seed.txt"
-            try:
-                if given is None and path.is_file() and path.read_bytes().strip().isdigit():
-                    seed = int(path.read_bytes())
-                with atomic_path(path) as temporary:
-                    temporary.write_text(f"{seed}\n")
-            except OSError as error:
-                raise CovzooError(
-                    f"Cannot write in {self.folder} ({error.strerror}). Change checkpoint=."
-                ) from error
-        return seed
 
     def path(self, refit: Refit) -> Path | None:
         if self.folder is None:

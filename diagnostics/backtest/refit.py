@@ -161,6 +161,7 @@ def _best_fit(refit: Refit) -> tuple[Fit, dict[str, Any]]:
         data, more = arguments(spec, known)
         options: dict[str, Any] = more | refit.options | {"x": _regressors(spec, known)}
         options.update(random_seed=refit.seed_at(origin, 0), progressbar=False)
+        options.setdefault("draws", "auto")
         prefix = f"{_WARM}{number}/"
         earlier = {k.removeprefix(prefix): v for k, v in refit.warm.items() if k.startswith(prefix)}
         starts = _starts(earlier, spec.prepare(data, **more)) if earlier else None

@@ -15,7 +15,7 @@ from covzoo.diagnostics.backtest import alive, inputs
 from covzoo.diagnostics.backtest.checkpoint import Checkpoint
 from covzoo.diagnostics.backtest.refit import DIMS, Refit, check_models
 from covzoo.diagnostics.backtest.result import Backtest
-from covzoo.diagnostics.backtest.schedule import DaskClient, Key, as_executor, run_all
+from covzoo.diagnostics.backtest.schedule import Key, run_all
 from covzoo.diagnostics.backtest.tables import doubts, failures
 from covzoo.diagnostics.cells import counted_by_all, only_assets
 from covzoo.diagnostics.compare import FitOptions
@@ -23,6 +23,8 @@ from covzoo.kernels.compiled import Array, Floats
 from covzoo.models.core.options import Data, Labelled
 from covzoo.models.core.regressors import with_regressors
 from covzoo.models.core.spec import Spec
+from covzoo.models.inference.resuming import kept_seed
+from covzoo.models.inference.workers import DaskClient, as_executor
 
 _FACTS = {"spec": "", "convergence": "", "warm_start": False, "resumed": False}
 _FACTS |= {"seconds": np.nan, "warning": "", "error": ""}
@@ -116,7 +118,7 @@ def backtest(
     known = only_assets(data.isel(time=slice(scored[0])), alive.members(y[: scored[0]]))
     check_models(candidates, known, int(steps[-1]))
     store = Checkpoint(checkpoint)
-    seed = store.seed(None if random_seed is None else whole_number("random_seed", random_seed, 0))
+    seed = kept_seed(checkpoint, random_seed)
 
     blocks, refits = _blocks(scored, steps, every), {}
     offsets = {n: 0 if window is None else max(o[0] + 1 - window, 0) for n, o in blocks.items()}

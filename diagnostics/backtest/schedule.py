@@ -2,18 +2,17 @@
 
 import os
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Protocol, runtime_checkable
 
 import cloudpickle
 import numpy as np
 
-from covzoo.data.errors import CovzooError, warn
+from covzoo.data.errors import warn
 from covzoo.diagnostics.backtest import checkpoint
 from covzoo.diagnostics.backtest.refit import Refit, failure, run, run_pickled, warm_part
 from covzoo.kernels.compiled import Array
@@ -22,49 +21,6 @@ from covzoo.models.inference.workers import SeparateProcesses, usable_cores
 
 Key = tuple[str, int]
 """A model's name, and the number of its refit."""
-
-
-@runtime_checkable
-class DaskClient(Protocol):
-    """What is used of ``distributed.Client``, and what tells it from an executor."""
-
-    def submit(self, func: Callable[..., object], /, *args: object, pure: bool) -> Any: ...
-
-    def get_executor(self) -> Executor: ...
-
-
-class _DaskExecutor(Executor):
-    """Dask's own waits for ever if a result is lost with its worker and then fails to recompute."""
-
-    def __init__(self, client: DaskClient) -> None:
-        self._client = client
-
-    def submit(self, fn: Callable[..., object], /, *args: object, **kwargs: object) -> Future:
-        remote = self._client.submit(fn, *args, pure=False, **kwargs)
-        future: Future = Future()
-
-        def fetch(_: object) -> None:
-            if future.set_running_or_notify_cancel():
-                try:
-                    future.set_result(remote.result())
-                except BaseException as error:
-                    future.set_exception(error)
-
-        future.add_done_callback(lambda _: remote.cancel() if future.cancelled() else None)
-        remote.add_done_callback(fetch)
-        return future
-
-
-def as_executor(executor: Executor | DaskClient | None) -> Executor | None:
-    """A Dask client as a ``concurrent.futures`` executor; any other as it is."""
-    if isinstance(executor, DaskClient):
-        return _DaskExecutor(executor)
-    if executor is not None and (isinstance(executor, type) or not hasattr(executor, "submit")):
-        raise CovzooError(
-            "executor must be a concurrent.futures executor, such as ProcessPoolExecutor(2), or a "
-            f"Dask client; not {executor!r}."
-        )
-    return executor
 
 
 def run_all(

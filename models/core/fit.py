@@ -1,6 +1,7 @@
 """A fitted model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from copy import copy
 from dataclasses import replace
 from os import PathLike
@@ -23,7 +24,9 @@ from covzoo.models.core.record import Record
 from covzoo.models.core.regressors import as_regressors, rows_ahead
 from covzoo.models.core.results import Results
 from covzoo.models.core.saving import save
+from covzoo.models.inference.base import Draws
 from covzoo.models.inference.memory import require_memory
+from covzoo.models.inference.workers import DaskClient
 
 Quantiles = Sequence[float] | None
 Assets = Sequence[str | int] | None
@@ -42,6 +45,9 @@ class Fitted(Options, Protocol):
     def graph(self, data: xr.Dataset) -> pm.Model: ...
 
     def results(self, record: Record) -> Results: ...
+
+    @property
+    def sample_further(self) -> Callable[..., "Fit[Any]"]: ...
 
 
 class Fit[S: Fitted]:
@@ -172,6 +178,33 @@ class Fit[S: Fitted]:
         results = self._given(self._regressors(x, needed=True))
         updated.record = self.record.continued(call(self.spec, results.update, new, **more_data))
         return updated
+
+    def extend(
+        self,
+        draws: Draws = "auto",
+        *,
+        cores: int | None = None,
+        progressbar: bool = True,
+        executor: Executor | DaskClient | None = None,
+        checkpoint: str | PathLike[str] | None = None,
+    ) -> "Fit[S]":
+        """A fit with ``draws`` more in each chain, from where this one's chains stopped.
+
+        ``"auto"`` adds draws until they converge, up to the model's cap again. The other arguments
+        are those of ``spec.fit``.
+        """
+        if "tuning_steps" not in self.idata["posterior"].attrs:
+            raise CovzooError(
+                'This fit has no chains to extend. For a point estimate, fit with method="mcmc". '
+                "For a pool, extend its members' fits and join them with Pool.of."
+            )
+        if "fitted_days" in self.idata.attrs:
+            raise CovzooError(
+                "This fit was updated, and its chains have not seen the new days. Extend the fit "
+                "before the update, or fit again to all the days."
+            )
+        where = {"cores": cores, "executor": executor, "checkpoint": checkpoint}
+        return self.spec.sample_further(self.record, draws, progressbar=progressbar, **where)
 
     def checks(self) -> dict[str, Check]:
         """The model's own diagnostics by name; ``covzoo.plot_check`` draws them."""

@@ -1,10 +1,12 @@
 """The base of every model."""
 
 import inspect
-import secrets
 import warnings
+from concurrent.futures import Executor
 from contextlib import suppress
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
+from os import PathLike
+from pathlib import Path
 from typing import Any, ClassVar, Literal, Self, get_args
 
 import numpy as np
@@ -23,21 +25,24 @@ from covzoo.models.core.daily import OneStepWarning
 from covzoo.models.core.description import Description, description
 from covzoo.models.core.fit import Fit
 from covzoo.models.core.hooks import require_called
+from covzoo.models.core.observations import changed_observations, require_same_data
 from covzoo.models.core.options import Data, call, changed_options, freeze, require_choice
 from covzoo.models.core.priors import Priors, check_priors
 from covzoo.models.core.record import Record
 from covzoo.models.core.regressors import reads_regressors, with_regressors
 from covzoo.models.core.results import Results
-from covzoo.models.inference.base import Inference, Method, Task
+from covzoo.models.core.saving import describe
+from covzoo.models.inference.base import Draws, Inference, Method, Task
 from covzoo.models.inference.convergence import judge
 from covzoo.models.inference.edits import (
     LimitWarning,
     edited_terms,
     fingerprint,
     fixed_values,
-    observed_values,
 )
+from covzoo.models.inference.resuming import GROUP, kept_seed
 from covzoo.models.inference.sampling import InitialValues, Run
+from covzoo.models.inference.workers import DaskClient, as_executor
 from covzoo.samplers.graph import Graph
 
 _NO_RUN = Run(1, 0, 1, 1, 1, 0, False, None)
@@ -131,7 +136,7 @@ class Spec:
         data: Data,
         *,
         method: Method = "mcmc",
-        draws: int | None = None,
+        draws: Draws | None = None,
         tune: int | None = None,
         chains: int = 4,
         cores: int | None = None,
@@ -142,6 +147,8 @@ class Spec:
         initvals: InitialValues = None,
         model: pm.Model | None = None,
         x: Data | None = None,
+        executor: Executor | DaskClient | None = None,
+        checkpoint: str | PathLike[str] | None = None,
         **more_data: Any,
     ) -> Fit[Self]:
         """Fit the model. Ctrl-C stops sampling and keeps the draws so far.
@@ -152,8 +159,11 @@ class Spec:
             For most models returns, one row a day, oldest first.
         method : {"mcmc", "map", "ml"}
             The point estimates need a model with a likelihood to maximise.
-        draws, tune : int, optional
-            Kept draws and tuning sweeps of each chain. Each model has its own defaults.
+        draws : int or "auto", optional
+            Kept draws of each chain. ``"auto"`` samples until the chains have converged, up to the
+            model's cap. It is the factor models' default.
+        tune : int, optional
+            Tuning sweeps of each chain. Each model has its own default.
         chains, cores : int
             ``cores`` defaults to all that are free, and does not change the draws.
         thin : int
@@ -169,6 +179,10 @@ class Spec:
         x : DataFrame or Series, optional
             Regressors, for the hooks that name ``x``. They are matched to the days by date, or by
             position if the days have none.
+        executor : concurrent.futures.Executor or dask.distributed.Client, optional
+            Runs the chains, in place of ``cores``. It does not change the draws.
+        checkpoint : path, optional
+            A folder in which the chains are kept as they run. The same call resumes from it.
         """
         if method not in get_args(Method):
             raise CovzooError(f'method must be "mcmc", "map" or "ml", not {method!r}.')
@@ -177,21 +191,52 @@ class Spec:
         if isinstance(random_seed, np.random.Generator):
             random_seed = int(random_seed.integers(2**31))
         inference = self.inference()
-        run = Run(
-            inference.draws if draws is None else draws,
-            inference.tune if tune is None else tune,
-            chains,
-            thin,
-            cores,
-            secrets.randbits(31) if random_seed is None else random_seed,
-            progressbar,
-            initvals,
-        )
-        observed = self._dataset(data, x, more_data)
-        kept = run.draws if paths == "all" else -(-int(paths) // run.chains)
-        task = self._task(observed, model, method, run, kept)
+        least, most = _draw_limits(inference.draws if draws is None else draws, inference)
+        tune, seed = inference.tune if tune is None else tune, kept_seed(checkpoint, random_seed)
+        run = Run(least, tune, chains, thin, cores, seed, progressbar, initvals, most)
+        run = replace(run, executor=as_executor(executor), checkpoint=_folder(checkpoint))
+        kept = run.longest if paths == "all" else -(-int(paths) // run.chains)
+        task = self._task(self._dataset(data, x, more_data), model, method, run, kept)
+        return self._estimate(inference, task, model, paths == "all")
+
+    def sample_further(
+        self,
+        record: Record,
+        draws: Draws,
+        cores: int | None,
+        progressbar: bool,
+        executor: Executor | DaskClient | None,
+        checkpoint: str | PathLike[str] | None,
+    ) -> Fit[Self]:
+        """The work of :meth:`Fit.extend`. It is internal."""
+        idata, inference = record.idata, self.inference()
+        posterior, attrs = idata["posterior"], idata.attrs
+        least, most = _draw_limits(draws, inference)
+        tune, chains = int(posterior.attrs["tuning_steps"]), posterior.sizes["chain"]
+        seed, folder = kept_seed(checkpoint, int(attrs["random_seed"])), _folder(checkpoint)
+        run = Run(least, tune, chains, int(attrs["thin"]), cores, seed, progressbar, None, most)
+        run = replace(run, earlier=idata, executor=as_executor(executor), checkpoint=folder)
+        about = idata[GROUP].attrs if GROUP in idata.children else {}
+        every = bool(about.get("all_paths"))
+        kept = run.longest if every else about.get("paths", -(-200 // chains))
+        given = record.model() if attrs.get("own_model") or record.stand_in else None
+        task = self._task(record.data, given, "mcmc", run, int(kept))
+        if "graph" in about and about["graph"] != fingerprint(task.model):
+            raise CovzooError(
+                "The model has changed since this fit was made, so new draws would be of another "
+                "posterior. Undo the change, or fit again."
+            )
+        return self._estimate(inference, task, given, every)
+
+    def _estimate(
+        self, inference: Inference, task: Task, model: pm.Model | None, all_paths: bool
+    ) -> Fit[Self]:
+        observed, method, run, described = task.data, task.method, task.run, describe(self)
+        if run.checkpoint is not None:
+            identity = f"{described} {fingerprint(task.model, task.model.logp())}"
+            task = replace(task, run=replace(run, identity=identity))
         inference.check(task)
-        changed = _changed_observations(task, self.scored(observed))
+        changed = changed_observations(task, self.scored(observed))
         with said_aloud(self.scored(observed)) as found:
             idata = inference.estimate(task)
         if found and "optimiser_problem" in idata.attrs:
@@ -206,6 +251,10 @@ class Spec:
         if changed:
             idata["scored"] = xr.DataTree(changed)
         idata.attrs |= {"own_laws": " ".join(task.own_laws)} if task.own_laws else {}
+        if GROUP in idata.children:
+            idata[GROUP].attrs |= {"paths": task.paths, "all_paths": int(all_paths)}
+            if model is not None or described["python_objects"]:
+                idata[GROUP].attrs["graph"] = fingerprint(task.model)
         fit = Fit(self, idata, task.model)
         if model is not None or task.model.data_vars:
             fit.record.stamp = fingerprint(task.model)
@@ -266,7 +315,7 @@ class Spec:
         model, original = own if given is None else given, self._original(data, own)
         by_hand = given is not None and bool(edited_terms(given, own))
         if given is not None:
-            _require_same_data(given, own)
+            require_same_data(given, own)
         if original is None:  # It has no such options.
             own_laws = [rv.name for rv in model.observed_RVs]
         else:
@@ -301,6 +350,18 @@ class Spec:
         return None
 
 
+def _draw_limits(draws: Draws, inference: Inference) -> tuple[int, int | None]:
+    if not isinstance(draws, str):
+        return draws, None
+    if draws != "auto":
+        raise CovzooError(f'draws must be a positive whole number or "auto", not {draws!r}.')
+    return min(inference.least_draws, inference.most_draws), inference.most_draws
+
+
+def _folder(checkpoint: str | PathLike[str] | None) -> Path | None:
+    return None if checkpoint is None else Path(checkpoint)
+
+
 def require_new_days(
     name: str, spec: Spec, data: Data, x: Data | None, steps: int, **more_data: Any
 ) -> None:
@@ -324,36 +385,3 @@ def returns_dataset(returns: pd.DataFrame) -> xr.Dataset:
     """Checked returns as the variable ``y`` (time, asset)."""
     coords = {"time": returns.index.to_numpy(), "asset": np.array(returns.columns, dtype=str)}
     return xr.Dataset({"y": (("time", "asset"), returns.to_numpy(dtype=float, copy=True))}, coords)
-
-
-def _require_same_data(model: pm.Model, reference: pm.Model) -> None:
-    for rv in reference.observed_RVs:
-        if rv.name in model.named_vars and model[rv.name] in model.observed_RVs:
-            theirs, ours = (
-                m.rvs_to_values[m[rv.name]].eval(mode="FAST_COMPILE") for m in (model, reference)
-            )
-            if not np.array_equal(theirs, ours, equal_nan=True):
-                raise CovzooError("model= was built from other data. Pass the same data to both.")
-
-
-def _changed_observations(task: Task, scored: xr.Dataset) -> xr.Dataset:
-    """What the graph is a density of, where that is not what the original's is."""
-    changed = xr.Dataset()
-    if task.original is task.model:
-        return changed
-    before = observed_values(task.original or task.stated)
-    for name, values in (dict.fromkeys(before, np.empty(0)) | observed_values(task.model)).items():
-        if name in before and np.array_equal(values, before[name], equal_nan=True):
-            continue
-        if name not in scored or values.shape != scored[name].shape:
-            changed[f"{name}_values"] = f"{name}_entry", values.ravel()
-            continue
-        if name == "rcov":  # The conditioning days are not scored.
-            values = np.where(scored[name].isnull(), np.nan, values)
-        if not np.array_equal(values, scored[name], equal_nan=True):
-            changed[name] = scored[name].copy(data=values)
-            warn(
-                f"The graph masks or changes some values of {name!r}. That reaches the parameters, "
-                "but other results may read the data as given. Change the data before the fit."
-            )
-    return changed

@@ -43,7 +43,7 @@ class FactorInference(Inference):
     loadings: str
     marginal_nu: bool
     marginal_delta: bool
-    draws, tune = 4000, 1000
+    draws, tune, most_draws = "auto", 1000, 8000
 
     def __post_init__(self) -> None:
         self._panel, self._audit = cache(Panel), cache(_audit)

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Literal
+from functools import partial
+from typing import ClassVar, Literal
 
 import numpy as np
 import pymc as pm
@@ -12,12 +13,14 @@ from pymc.step_methods.compound import BlockedStep
 from covzoo.data.errors import CovzooError
 from covzoo.kernels.compiled import Array
 from covzoo.models.inference.footprint import require_room
+from covzoo.models.inference.progress import Meter
 from covzoo.models.inference.recorder import Recorder
 from covzoo.models.inference.sampling import Run, sample
 from covzoo.samplers.assemble import Sweep, pymc_steps
 from covzoo.samplers.graph import Graph
 
 Method = Literal["mcmc", "map", "ml"]
+Draws = int | Literal["auto"]
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,10 @@ class Task:
 class Inference:
     """How a graph becomes a posterior. A family overrides what it does better."""
 
-    draws, tune = 1000, 500
+    draws: ClassVar[Draws] = 1000
+    tune = 500
+    least_draws, most_draws = 500, 4000
+    """Of each chain under ``draws="auto"``: before the first look at convergence, and in all."""
     seeks_mode = True
     """False where the steps are only to be listed, so that no search need prepare them."""
 
@@ -95,23 +101,32 @@ class Inference:
         """What to keep of the latent variables."""
         return Recorder()
 
+    def watched(self, idata: xr.DataTree) -> xr.Dataset:
+        """What must converge for ``draws="auto"`` to stop, from the draws so far."""
+        return idata["posterior"].to_dataset()
+
     def state_bytes(self, task: Task, parameters: Mapping[str, Array]) -> int:
         """The size of what the results will add for each kept path."""
         return 0
 
     def estimate(self, task: Task) -> xr.DataTree:
-        """The posterior, and the groups that go with it."""
+        """The posterior, and the groups that go with it.
+
+        An override may change the draws afterwards, but ``fit.extend`` then does so to them again.
+        """
         if task.method != "mcmc":
             raise CovzooError(f'{task.name} has no likelihood to maximise. Use method="mcmc".')
-        graph, names = self.graph(task.model), self.reported(task)
-        recorder = replace(self.recorder(task, graph), draws=task.run.draws, kept=task.paths)
-        # Before the steps, whose search for a start can itself take long.
-        values = graph.read(graph.default_point)
-        state = self.state_bytes(task, {name: np.asarray(values[name]) for name in names})
-        require_room(values, names, recorder, state, task.run)
+        run = task.run
+        with Meter(run.progressbar) as meter:
+            graph, names = self.graph(task.model), self.reported(task)
+            recorder = replace(self.recorder(task, graph), draws=run.draws, kept=task.paths)
+            values = graph.read(graph.default_point)
+            state = self.state_bytes(task, {name: np.asarray(values[name]) for name in names})
+            room = partial(require_room, values, names, recorder, state, run)
+            room(run.held + run.draws)  # Before the steps, whose search for a start can take long.
 
-        steps = self.sweep(graph) if task.steps is None else task.steps(task.model)
-        sweep = steps if isinstance(steps, Sweep) else Sweep(graph, steps, edited=())
-        idata = sample(sweep, names, recorder, task.run)
+            steps = self.sweep(graph) if task.steps is None else task.steps(task.model)
+            sweep = steps if isinstance(steps, Sweep) else Sweep(graph, steps, edited=())
+            idata = sample(sweep, names, recorder, run, meter, self.watched, room)
         idata.attrs["edited"] = " ".join(sweep.edited)
         return idata

@@ -1,112 +1,36 @@
-"""Run chains of PyMC steps, in this process or in several.
+"""Run chains of PyMC steps: in this process, in several, or on the user's executor.
 
 ``pm.sample`` sends every latent path to the parent at every draw, and on one core an interrupt
 only skips to the next chain. Here each chain reduces its own draws, and Ctrl-C stops them all.
 """
 
 import functools
+import math
+import os
 import signal
 import struct
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, wait
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from contextlib import ExitStack, closing, contextmanager
 from multiprocessing.shared_memory import SharedMemory
-from typing import Any
+from typing import Any, Self
 
 import cloudpickle
-import numpy as np
-from pymc.step_methods.compound import CompoundStep
-from threadpoolctl import threadpool_limits
 
-from covzoo.data.errors import CovzooError, warn
-from covzoo.data.labels import counted
-from covzoo.kernels.compiled import Array
-from covzoo.models.inference.progress import progress_bars
-from covzoo.models.inference.recorder import Latent, Recorder, store
-from covzoo.models.inference.workers import process_pool
-from covzoo.samplers.assemble import Sweep
-from covzoo.samplers.graph import Point, Values
+from covzoo.models.inference.job import Chain, Job
+from covzoo.models.inference.progress import Meter
+from covzoo.models.inference.workers import end_with, process_pool
 
 # Forking saves each worker its imports; elsewhere than on Linux it is unsafe.
 START_METHOD = "fork" if sys.platform == "linux" else "spawn"
+# A chain that must report back does so after a tenth of the time so far, within these seconds.
+_SHORTEST_SLICE, _LONGEST_SLICE = 2.0, 60.0
 
-
-@dataclass
-class Chain:
-    """One chain's kept draws."""
-
-    posterior: dict[str, Array]
-    stats: dict[str, Array]
-    latent: Latent
-    length: int
-
-
-@dataclass
-class Job:
-    """All that a chain needs besides its generator."""
-
-    sweep: Sweep
-    starts: list[Point]
-    names: list[str]
-    recorder: Recorder
-    draws: int
-    tune: int
-    thin: int
-
-    @property
-    def sweeps(self) -> int:
-        return self.tune + self.draws * self.thin
-
-    def run(
-        self, chain: int, seed: np.random.SeedSequence, proceed: Callable[[int], bool]
-    ) -> Chain:
-        """Run one chain, for as long as ``proceed(sweeps done)`` allows."""
-        step = CompoundStep(self.sweep)
-        fresh = step.sampling_state
-        kept = Chain({}, {}, Latent(), 0)
-        point = self.starts[chain]
-        step.setup_chain(np.random.default_rng(seed), self.tune, self.draws * self.thin)
-        step.reset_tuning()
-        _keep_freed_memory()
-        with threadpool_limits(1):
-            for done in range(self.sweeps):
-                if not proceed(done):
-                    break
-                if done == self.tune:
-                    step.stop_tuning()
-                point, stats = step.step(point)
-                if done >= self.tune and (done + 1 - self.tune) % self.thin == 0:
-                    self._keep(kept, self.sweep.graph.read(point), stats)
-            else:
-                proceed(self.sweeps)
-        step.sampling_state = fresh
-        return kept
-
-    def _keep(self, kept: Chain, values: Values, stats: list[dict[str, Any]]) -> None:
-        numbers = {
-            name: value
-            for group in stats
-            for name, value in group.items()
-            if isinstance(value, float | int | np.number | np.bool_) or np.shape(value) == ()
-            if name != "warning"
-        }
-        store(kept.posterior, {name: values[name] for name in self.names}, kept.length, self.draws)
-        store(kept.stats, numbers, kept.length, self.draws)
-        self.recorder.record(kept.latent, kept.length, values)
-        kept.length += 1
-
-
-def _keep_freed_memory() -> None:
-    """Stop glibc from handing every sweep's arrays back to the system, to fault them in again.
-
-    It keeps blocks up to the size of the largest that it has seen freed, below 32 MB.
-    """
-    np.empty(31 << 20, dtype=np.uint8)
+Keep = Callable[[int, Chain], None]
 
 
 class _Board:
@@ -135,104 +59,140 @@ class _Board:
 
     def close(self) -> None:
         if self._memory is not None:
-            self._memory.close()
-            self._memory.unlink()
+            memory, self._memory = self._memory, None
+            memory.close()
+            memory.unlink()
 
 
-def run_chains(
-    job: Job, seeds: Sequence[np.random.SeedSequence], cores: int, progressbar: bool
-) -> list[Chain]:
-    """Run a chain for each seed, on at most ``cores``. After Ctrl-C the chains come back short."""
-    cores = min(cores, len(seeds))
-    board = _Board(len(seeds), shared=cores > 1)
-    bars = progress_bars(progressbar)
-    tasks = [bars.add_task(f"chain {chain}", total=job.sweeps) for chain in range(len(seeds))]
-    last_shown = 0.0
+class Runner:
+    """Advances chains, round after round, with the same workers.
 
-    def show(force: bool = False) -> None:
-        nonlocal last_shown
-        if progressbar and (force or time.monotonic() - last_shown > 0.2):
-            last_shown = time.monotonic()
-            for chain, task in enumerate(tasks):
-                done = board.sweeps(chain)
-                stage = "tuning" if done < job.tune else "drawing"
-                bars.update(task, completed=done, description=f"chain {chain}, {stage}")
-            bars.refresh()
+    Attributes
+    ----------
+    killed : bool
+        Whether a worker died. Like Ctrl-C, that brings the chains back short.
+    """
 
-    with closing(board), bars, _stop_on_interrupt(board):
-        show()
-        if cores == 1:
-            chains = [_run(job, board, chain, seed, show) for chain, seed in enumerate(seeds)]
-        else:
-            chains = _run_in_workers(job, board, seeds, cores, show)
-        show(force=True)
-    return chains
+    def __init__(
+        self, job: Job, chains: int, cores: int, executor: Executor | None, meter: Meter
+    ) -> None:
+        self.job, self.meter, self.killed = job, meter, False
+        self._cores = 1 if executor else min(cores, chains)
+        self._pool, self._remote = executor, executor is not None
+        self._board = _Board(chains, shared=self._cores > 1)
+        self._began, self._cleanup = time.monotonic(), ExitStack()
 
+    def __enter__(self) -> Self:
+        self._cleanup.enter_context(closing(self._board))
+        self._cleanup.enter_context(_stop_on_interrupt(self._board))
+        return self
 
-def _run_in_workers(
-    job: Job,
-    board: _Board,
-    seeds: Sequence[np.random.SeedSequence],
-    cores: int,
-    show: Callable[[], None],
-) -> list[Chain]:
-    # One sweep here compiles the kernels once, not once in each worker.
-    job.run(0, np.random.SeedSequence(0), lambda done: done < 1)
-    fork = START_METHOD == "fork"
-    # A forked worker inherits the job. A spawned one gets it with its task: there it is slow to
-    # load and may fail to, and the worker must first be deaf to Ctrl-C and able to report errors.
-    prepare = functools.partial(_inherited.extend, (job, board)) if fork else None
-    pickled = None if fork else cloudpickle.dumps((job, board))
-    with process_pool(cores, fork=fork, prepare=prepare) as pool:
+    def __exit__(self, *_: object) -> None:
+        self._board.stop()
+        self.meter.pause()  # It reads the board.
+        self._cleanup.close()
+
+    @property
+    def interrupted(self) -> bool:
+        return self._board.stopped()
+
+    def advance(self, chains: list[Chain], keep: Keep | None = None) -> list[Chain]:
+        """The chains at the end of their round. ``keep`` is shown each of them now and then."""
+        chains, board = list(chains), self._board
+        for number, chain in enumerate(chains):
+            board.report(number, chain.position.sweeps)
+        ends = [chain.position.sweeps + self.job.sweeps_left(chain) for chain in chains]
+        self.meter.follow(board.sweeps, ends, self.job.tune)
+        if self._cores > 1 or self._remote:
+            self._in_workers(chains, keep)
+            return chains
+        for number, chain in enumerate(chains):
+            while not (chain.finished or self.interrupted):
+                _run(self.job, board, number, chain, self._slice(keep))
+                if keep is not None:
+                    keep(number, chain)
+        return chains
+
+    def _slice(self, keep: Keep | None) -> float:
+        if keep is None and not self._remote:
+            return math.inf
+        return min(max((time.monotonic() - self._began) / 10, _SHORTEST_SLICE), _LONGEST_SLICE)
+
+    def _in_workers(self, chains: list[Chain], keep: Keep | None) -> None:
+        running: dict[Future, int] = {}
+        ready = [number for number, chain in enumerate(chains) if not chain.finished]
         try:
-            futures = [pool.submit(_work, pickled, *each) for each in enumerate(seeds)]
-            while wait(futures, timeout=0.2).not_done:
-                show()
-                if any(f.done() and f.exception() for f in futures):
-                    break
+            # An executor's workers cannot see the flag, so their present slices are given up.
+            while (ready or running) and not (self._remote and self.interrupted):
+                if ready and not (self.interrupted or self.killed):
+                    running |= {self._submit(n, chains[n], self._slice(keep)): n for n in ready}
+                ready = []
+                for future in wait(running, 0.2, FIRST_COMPLETED).done:
+                    number = running.pop(future)
+                    if isinstance(future.exception(), BrokenProcessPool):
+                        self.killed = True
+                    elif future.exception() is None or not self.interrupted:
+                        chain = chains[number] = cloudpickle.loads(future.result())
+                        self._board.report(number, chain.position.sweeps)
+                        ready += [] if chain.finished else [number]
+                        if keep is not None:
+                            keep(number, chain)
         finally:
-            interrupted = board.stopped()
-            board.stop()
-        return _finished(futures, interrupted)
+            for future in running:
+                future.cancel()
+
+    def _submit(self, number: int, chain: Chain, seconds: float) -> Future:
+        try:
+            if self._pool is None:
+                self._start_pool(chain)
+            assert self._pool is not None
+            task = self._pickled, os.getpid(), number, cloudpickle.dumps(chain), seconds
+            return self._pool.submit(_work, *task)
+        except BrokenProcessPool as error:
+            refused: Future = Future()
+            refused.set_exception(error)
+            return refused
+
+    @functools.cached_property
+    def _pickled(self) -> bytes | None:
+        # A forked worker inherits the job. Any other gets it with its task: it is slow to load and
+        # may fail to, and the worker must first be deaf to Ctrl-C and able to report errors.
+        inherits = START_METHOD == "fork" and not self._remote
+        return None if inherits else cloudpickle.dumps((self.job, self._board))
+
+    def _start_pool(self, chain: Chain) -> None:
+        # One sweep here compiles the kernels once, not once in each worker.
+        self.job.run(Chain(chain.position, 1, 1, 1), lambda n: n == chain.position.sweeps)
+        fork = START_METHOD == "fork"
+        prepare = functools.partial(_inherited.extend, (self.job, self._board)) if fork else None
+        self._pool = process_pool(self._cores, fork=fork, prepare=prepare)
+        self._cleanup.enter_context(self._pool)
+        self.meter.pause()  # A fork must not catch another thread holding a lock.
+        self._pool.submit(int)
+        self.meter.resume()
 
 
-def _finished(futures: Sequence[Future], interrupted: bool) -> list[Chain]:
-    """The workers' chains. If one was killed, those that had ended by then."""
-    ended = [f for f in futures if not isinstance(f.exception(), BrokenProcessPool)]
-    chains = [cloudpickle.loads(future.result()) for future in ended]
-    if len(chains) < len(futures):
-        cause = (
-            "A chain's process was killed, as the system does when memory runs out. Lower cores= "
-            "or draws=, or close other programs."
-        )
-        if not chains:  # Ctrl-C kills a worker that is still starting.
-            raise KeyboardInterrupt if interrupted else CovzooError(cause)
-        warn(f"{cause} The fit holds the {counted(len(chains), 'chain')} that had ended.")
-    return chains
+def _run(job: Job, board: _Board, number: int, chain: Chain, seconds: float) -> Chain:
+    first, end = chain.position.sweeps, time.monotonic() + seconds
 
+    def proceed(sweeps: int) -> bool:
+        board.report(number, sweeps)
+        return not board.stopped() and (sweeps == first or time.monotonic() < end)
 
-def _run(
-    job: Job,
-    board: _Board,
-    chain: int,
-    seed: np.random.SeedSequence,
-    show: Callable[[], None] | None = None,
-) -> Chain:
-    def proceed(done: int) -> bool:
-        board.report(chain, done)
-        if show is not None:
-            show()
-        return not board.stopped()
-
-    return job.run(chain, seed, proceed)
+    return job.run(chain, proceed)
 
 
 _inherited: list[Any] = []
+_loaded = functools.lru_cache(1)(cloudpickle.loads)
+# The threads of a Dask worker would share the job's steps.
+_ONE_AT_A_TIME = threading.Lock()
 
 
-def _work(pickled: bytes | None, chain: int, seed: np.random.SeedSequence) -> bytes:
-    job, board = _inherited[-2:] if pickled is None else cloudpickle.loads(pickled)
-    return cloudpickle.dumps(_run(job, board, chain, seed))
+def _work(pickled: bytes | None, caller: int, number: int, chain: bytes, seconds: float) -> bytes:
+    end_with(caller)  # The workers of a ProcessPoolExecutor would outlive it.
+    with _ONE_AT_A_TIME:
+        job, board = _inherited[-2:] if pickled is None else _loaded(pickled)
+        return cloudpickle.dumps(_run(job, board, number, cloudpickle.loads(chain), seconds))
 
 
 @contextmanager

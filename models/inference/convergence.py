@@ -14,6 +14,8 @@ from covzoo.kernels.compiled import Array, Floats
 
 GOOD_RHAT, GOOD_ESS = 1.01, 400
 BAD_RHAT, BAD_ESS = 1.05, 100
+# A run that stops when its estimate first passes 400 often has fewer in truth.
+_ESS_TO_STOP = 500
 ON_BOUNDARY = "It stopped on a boundary"
 """How an optimiser's problem begins if the optimum itself is sound."""
 _FEWEST_DRAWS = 8
@@ -47,8 +49,10 @@ def scalar_draws(posterior: xr.Dataset) -> xr.DataArray:
     return xr.DataArray(values, {"parameter": labels}, ("chain", "draw", "parameter"))
 
 
-def mixing(posterior: xr.Dataset) -> pd.DataFrame:
+def mixing(posterior: xr.Dataset, *, tails: bool = False) -> pd.DataFrame:
     """ArviZ's rank R-hat and bulk effective draws, of each entry that is not constant.
+
+    With ``tails``, the lesser of bulk and tail effective draws.
 
     ArviZ ranks one entry at a time, which is slow for thousands. Here they go in batches.
     """
@@ -60,7 +64,8 @@ def mixing(posterior: xr.Dataset) -> pd.DataFrame:
         for first in range(0, len(varying), width):
             batch = draws[..., varying[first : first + width]]
             with np.errstate(all="ignore"):  # A stuck chain has no variance.
-                rows.append(_r_hat_and_ess(np.moveaxis(batch, 2, 0).astype(float, order="C")))
+                batch = np.moveaxis(batch, 2, 0).astype(float, order="C")
+                rows.append(_r_hat_and_ess(batch, tails))
     return pd.DataFrame(np.concatenate(rows), labels, ["r_hat", "ess"])
 
 
@@ -72,13 +77,17 @@ def _variables(posterior: xr.Dataset) -> Iterator[tuple[list[str], Array]]:
         yield labels, variable.to_numpy().reshape(*variable.shape[:2], len(labels))
 
 
-def _r_hat_and_ess(draws: Floats) -> Floats:
+def _r_hat_and_ess(draws: Floats, tails: bool) -> Floats:
     """Vehtari, Gelman, Simpson, Carpenter and Buerkner (2021), from (entry, chain, draw)."""
     if draws.shape[2] < _FEWEST_DRAWS:
         return np.full((len(draws), 2), np.nan)
     halves = _split(draws)
     scores = _normal_scores(halves)
     ess = array_stats.ess(scores, method="identity")
+    if tails:
+        for quantile in np.quantile(draws, [0.05, 0.95], axis=(1, 2), keepdims=True):
+            below = (halves <= quantile).astype(float)
+            ess = np.minimum(ess, array_stats.ess(below, method="identity"))
     folded = _normal_scores(np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True)))
     return np.column_stack([np.fmax(_r_hat(scores), _r_hat(folded)), ess])
 
@@ -106,6 +115,21 @@ def _normal_scores(draws: Floats) -> Floats:
     np.put_along_axis(scores, order, quantiles[first + last[:, ::-1]], 1)
     scores[np.isnan(flat).any(axis=1)] = np.nan
     return scores.reshape(draws.shape)
+
+
+def shortfall(watched: xr.Dataset) -> tuple[float, str]:
+    """How many times as long the chains should be to stop, and their state in a few words.
+
+    At 1 or less they pass :func:`judge` with room to spare, in the tails too.
+    """
+    for tails in (False, True):  # The tails cost twice as much again, and seldom decide.
+        table = mixing(watched, tails=tails).fillna({"r_hat": np.inf, "ess": 1.0})
+        r_hat, ess = (np.inf, 1.0) if table.empty else (table.r_hat.max(), table.ess.min())
+        # The square of R-hat exceeds one by an amount that falls as one over the draws.
+        factor = max(_ESS_TO_STOP / ess, (r_hat**2 - 1) / (GOOD_RHAT**2 - 1))
+        if factor > 1:
+            break
+    return float(factor), f"R-hat {r_hat:.3f}, {ess:.0f} effective"
 
 
 def judge(idata: xr.DataTree) -> Verdict:
@@ -165,7 +189,10 @@ def judge(idata: xr.DataTree) -> Verdict:
     )
     factor = int(np.clip(np.ceil(1.5 * GOOD_ESS / table.ess.min()), 2, 10))
     thin = int(idata.attrs.get("thin", 1))
-    details.append(f"Try draws={draws * factor}, or thin={thin * factor} to save memory.")
+    details.append(
+        f"Try draws={draws * factor}, or thin={thin * factor} to save memory. "
+        f"fit = fit.extend({draws * (factor - 1)}) goes on from here."
+    )
     if table.r_hat.max() > 1.2 and chains > 1:
         details.append(
             "If the chains still disagree, they are in different modes: look at the traces, tune "

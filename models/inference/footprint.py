@@ -23,6 +23,7 @@ def require_room(
     recorder: Recorder,
     state_bytes: int,
     run: Run,
+    draws: int,
 ) -> None:
     """Refuse a run that cannot fit, naming its largest part.
 
@@ -36,6 +37,8 @@ def require_room(
         It is tried on one draw, so that no model has to state its sizes.
     state_bytes : int
         What is added afterwards for each kept path.
+    draws : int
+        Of each chain.
     """
     trial = Latent()
     with np.errstate(all="ignore"):
@@ -50,11 +53,11 @@ def require_room(
     workers = min(usable_cores(run.cores), run.chains)
     # The chains are stacked into new arrays; those of workers also travel as pickles.
     copies = 2 if workers == 1 else 2.5
-    kept = len(evenly_spaced(run.draws, recorder.kept)) * run.chains
+    kept = len(evenly_spaced(draws, recorder.kept)) * run.chains
     point = sum(np.asarray(value).nbytes for value in values.point.values())
     fewer = "Lower draws= or chains=; thin= runs as long and keeps less."
     parts = {
-        f"{run.chains} x {run.draws:,} draws": (copies * run.chains * run.draws * each_draw, fewer),
+        f"{run.chains} x {draws:,} draws": (copies * run.chains * draws * each_draw, fewer),
         f"{kept:,} whole paths": (copies * kept * each_path, "Lower paths=; its default is 200."),
         "the sampler's own arrays": (
             copies * run.chains * once + workers * _WORK * point,

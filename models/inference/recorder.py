@@ -11,9 +11,6 @@ from numpy.typing import ArrayLike
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.samplers.graph import Values
 
-# Of each chain. Neighbouring draws are correlated, so more would add cost and little else.
-_DRAWS_IN_MOMENTS = 250
-
 Reader = Callable[[Values], Mapping[str, Array]]
 
 
@@ -38,7 +35,7 @@ class Recorder:
     state, paths : function
         What to keep of every draw, and of ``kept`` evenly spaced draws of each chain.
     add_moments : function
-        Adds a draw to sums, whose means are kept.
+        Adds a draw to sums, whose means over ``summed`` draws of each chain are kept.
     """
 
     dims: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
@@ -48,6 +45,8 @@ class Recorder:
     add_moments: Callable[[Values, dict[str, Floats]], None] | None = None
     draws: int = 1
     kept: int = 1
+    # Neighbouring draws are correlated, so more would add cost and little else.
+    summed: int = 250
 
     def record(self, latent: Latent, draw: int, values: Values) -> None:
         """See one kept draw of a chain."""
@@ -55,7 +54,7 @@ class Recorder:
             store(latent.state, self.state(values), draw, self.draws)
         if self.paths is not None and draw in (thinned := evenly_spaced(self.draws, self.kept)):
             store(latent.paths, self.paths(values), thinned.index(draw), len(thinned))
-        if self.add_moments is not None and draw in evenly_spaced(self.draws, _DRAWS_IN_MOMENTS):
+        if self.add_moments is not None and draw in evenly_spaced(self.draws, self.summed):
             self.add_moments(values, latent.moments)
             latent.count += 1
 

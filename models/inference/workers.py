@@ -21,6 +21,7 @@ from concurrent.futures import (
 )
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import suppress
+from typing import Any, Protocol, runtime_checkable
 
 import loky
 import psutil
@@ -121,3 +122,46 @@ class SeparateProcesses(ThreadPoolExecutor):
             for pool in self._pools.values():
                 pool.shutdown(kill_workers=True)
         self.shutdown(cancel_futures=True)
+
+
+@runtime_checkable
+class DaskClient(Protocol):
+    """What is used of ``distributed.Client``, and what tells it from an executor."""
+
+    def submit(self, func: Callable[..., object], /, *args: object, pure: bool) -> Any: ...
+
+    def get_executor(self) -> Executor: ...
+
+
+class _DaskExecutor(Executor):
+    """Dask's own waits for ever if a result is lost with its worker and then fails to recompute."""
+
+    def __init__(self, client: DaskClient) -> None:
+        self._client = client
+
+    def submit(self, fn: Callable[..., object], /, *args: object, **kwargs: object) -> Future:
+        remote = self._client.submit(fn, *args, pure=False, **kwargs)
+        future: Future = Future()
+
+        def fetch(_: object) -> None:
+            if future.set_running_or_notify_cancel():
+                try:
+                    future.set_result(remote.result())
+                except BaseException as error:
+                    future.set_exception(error)
+
+        future.add_done_callback(lambda _: remote.cancel() if future.cancelled() else None)
+        remote.add_done_callback(fetch)
+        return future
+
+
+def as_executor(executor: Executor | DaskClient | None) -> Executor | None:
+    """A Dask client as a ``concurrent.futures`` executor; any other as it is."""
+    if isinstance(executor, DaskClient):
+        return _DaskExecutor(executor)
+    if executor is not None and (isinstance(executor, type) or not hasattr(executor, "submit")):
+        raise CovzooError(
+            "executor must be a concurrent.futures executor, such as ProcessPoolExecutor(2), or a "
+            f"Dask client; not {executor!r}."
+        )
+    return executor

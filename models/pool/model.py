@@ -1,10 +1,10 @@
 """A linear pool of forecasts, with weights that follow the members' record."""
 
 import json
-import secrets
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -22,6 +22,7 @@ from covzoo.models.core.regressors import with_regressors
 from covzoo.models.core.spec import Spec, require_new_days
 from covzoo.models.inference.convergence import judge
 from covzoo.models.inference.likelihood import LikelihoodInference
+from covzoo.models.inference.resuming import kept_seed
 from covzoo.models.parts.rcov_days import with_returns
 from covzoo.models.pool.results import PoolResults, member_densities, pooled
 
@@ -109,13 +110,15 @@ class Pool(Spec):
             raise CovzooError("No member of the pool reads x. Leave it out.")
         if isinstance(seed := options.get("random_seed"), np.random.Generator):
             seed = int(seed.integers(2**31))
-        options["random_seed"] = secrets.randbits(31) if seed is None else seed
+        options["random_seed"] = kept_seed(folder := options.get("checkpoint"), seed)
 
         def fit_each(known: xr.Dataset, **changes: Any) -> list[Fit]:
-            return [
-                _fit(name, spec, known, reading[name], options | changes)
-                for name, spec in self._specs.items()
-            ]
+            fits = []
+            for number, (name, spec) in enumerate(self._specs.items()):
+                if folder is not None:
+                    changes["checkpoint"] = Path(folder, f"{number}-{known.sizes['time']}")
+                fits.append(_fit(name, spec, known, reading[name], options | changes))
+            return fits
 
         last = min(self.holdout, days.sizes["time"] // 5)
         densities = np.empty((0, len(reading)))

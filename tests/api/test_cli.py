@@ -26,7 +26,7 @@ def test_from_a_price_file_to_a_forecast_and_a_report(tmp_path, capsys):
     assert main(["fit", str(tmp_path / "prices.csv"), *options]) == 0
     said = capsys.readouterr()
     assert "prices" in said.out.split(":", 1)[1] and "Not converged" in said.out
-    assert "40/40" in said.err
+    assert "1 chain of 20 draws" in said.err
     fit = cz.load(out / "fit.nc")
     assert fit.spec == cz.FactorSV(1, errors="t", jumps=True, leaders=["B"])
 

@@ -14,7 +14,7 @@ from covzoo.models.parts.tracing import RECORDED
 PINNED = Path(__file__).with_name("public_interface.json")
 PINS = json.loads(PINNED.read_text())
 # What docs/architecture.md lists as internal.
-CONTRACTS = {"prior_names", "prepare", "scored", "graph", "inference", "results"}
+CONTRACTS = {"prior_names", "prepare", "scored", "graph", "inference", "results", "sample_further"}
 
 
 def interface():
@@ -78,6 +78,7 @@ def test_the_inverse_wishart_keeps_its_older_path():
 
 def test_a_backtest_passes_on_every_option_of_fit():
     its_own = {"x", "self", "data", "model", "more_data", "random_seed", "progressbar"}
+    its_own |= {"executor", "checkpoint"}
     assert set(FitOptions.__annotations__) == {*inspect.signature(cz.Spec.fit).parameters} - its_own
 
 

@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import covzoo as cz
-from covzoo.diagnostics.backtest.schedule import as_executor
+from covzoo.models.inference.workers import as_executor
 from support.backtests import SMOOTHERS, quick_backtest
 
 SMALL = {"days": 4, "refit_every": 2}

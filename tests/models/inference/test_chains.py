@@ -132,7 +132,7 @@ def killed_in(chain, sweeps):
 
 
 def test_a_killed_worker_costs_only_the_chains_that_had_not_ended():
-    with pytest.warns(cz.CovzooWarning, match="killed.*holds the [12] chains? that had ended"):
+    with pytest.warns(cz.CovzooWarning, match="killed.*holds [12] chains? of 100 draws"):
         fit = quick_fit(killed_in(2, 200), RETURNS, chains=3, cores=2)
     first = quick_fit(cz.FactorSV(1), RETURNS, chains=2).idata["posterior"]["mu"]
     assert any(np.array_equal(fit.idata["posterior"]["mu"][0], chain) for chain in first)
