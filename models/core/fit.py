@@ -17,8 +17,9 @@ from covzoo.data.labels import asset_names
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.correlation import Kind, entries_of
 from covzoo.models.core.check import Check
-from covzoo.models.core.forecast import Forecast
-from covzoo.models.core.options import Data, Options, call
+from covzoo.models.core.forecast import Forecast, by_asset
+from covzoo.models.core.margins import Margins
+from covzoo.models.core.options import Data, Labelled, Options, call
 from covzoo.models.core.overview import fit_card, model_name
 from covzoo.models.core.record import Record
 from covzoo.models.core.regressors import as_regressors, rows_ahead
@@ -206,6 +207,44 @@ class Fit[S: Fitted]:
         where = {"cores": cores, "executor": executor, "checkpoint": checkpoint}
         return self.spec.sample_further(self.record, draws, progressbar=progressbar, **where)
 
+    def pit(
+        self, new: Data | None = None, *, weights: Labelled | None = None, **more: Any
+    ) -> xr.DataArray:
+        """Each return's probability of being undercut, by its forecast from the days before it.
+
+        If the model is right, a series' values are uniform on (0, 1) and independent over time.
+
+        Parameters
+        ----------
+        new : DataFrame or array, optional
+            Days after the fit's. Left out, the fitted days are taken.
+        weights : sequence, dict or Series, optional
+            For this portfolio, (time,), instead of each asset, (time, asset).
+        **more
+            What :meth:`update` takes with the new days, such as ``x``.
+        """
+        return self._of_margins("pit", new, weights, more)
+
+    def residuals(
+        self, new: Data | None = None, *, weights: Labelled | None = None, **more: Any
+    ) -> xr.DataArray:
+        """Returns less their one-day forecast's mean, over its standard deviation.
+
+        If the model is right they have mean 0 and variance 1. The arguments are those of
+        :meth:`pit`.
+        """
+        return self._of_margins("residuals", new, weights, more)
+
+    def margins(self, new: Data | None, weights: Floats, **more: Any) -> Margins:
+        """What :meth:`pit` and the checks rest on. It is internal."""
+        self.record.require_structure("one-day forecasts")
+        own = {"of": more.pop("of")} if "of" in more else {}
+        if new is None and (stray := [name for name, given in more.items() if given is not None]):
+            raise CovzooError(f"{stray[0]}= goes with new days. Pass those too, or leave it out.")
+        fit = self if new is None else self.update(new, **more)
+        first = 0 if new is None else self.record.data.sizes["time"]
+        return call(self.spec, fit.results.margins, first, weights, **own)
+
     def checks(self) -> dict[str, Check]:
         """The model's own diagnostics by name; ``covzoo.plot_check`` draws them."""
         return self.results.checks()
@@ -213,6 +252,20 @@ class Fit[S: Fitted]:
     def save(self, path: str | PathLike[str]) -> None:
         """Write one netCDF file, which ``covzoo.load`` and ArviZ open."""
         save(self.spec, self.record, path)
+
+    def _of_margins(
+        self, name: str, new: Data | None, weights: Labelled | None, more: dict[str, Any]
+    ) -> xr.DataArray:
+        assets = self.assets
+        held = np.empty((0, len(assets))) if weights is None else by_asset(weights, assets)[None]
+        if len(held) and not held.any():
+            raise CovzooError("The weights are all zero. Give some asset a weight.")
+        margins = self.margins(new, held, **more)
+        values, coords = getattr(margins, name), {"time": margins.time.to_numpy()}
+        values, coords = (
+            (values[:, -1], coords) if len(held) else (values, coords | {"asset": assets})
+        )
+        return xr.DataArray(values, coords, name=name, attrs={"of": margins.of})
 
     def _regressors(self, x: Data | None, needed: bool) -> pd.DataFrame | None:
         data = self.record.idata["observed_data"]

@@ -147,6 +147,30 @@ class Record:
         """The record of the same fit with more days."""
         return replace(self, idata=idata, built=None, stamp=None)
 
+    def at_draw(self, chain: int, draw: int) -> Self:
+        """The record of a fit that had only this draw, for results on the fitted days.
+
+        The other groups give their nearest kept draw. The cache is the same for all such records,
+        less what rests on the posterior.
+        """
+        at, groups = self.idata["posterior"].isel(chain=[chain], draw=[draw]), {}
+        for name, group in self.idata.children.items():
+            if {"chain", "draw"} <= set(group.sizes):
+                nearest = np.abs(group["draw"].to_numpy() - at["draw"].item()).argmin()
+                one = group.to_dataset().isel(chain=[chain], draw=[nearest])
+                groups[name] = one.assign_coords(chain=[0], draw=[0])
+            elif name not in ("filter", "filtered"):
+                groups[name] = group.to_dataset()
+        tree = xr.DataTree.from_dict(groups | {"observed_data": self.fitted_data})
+        tree.attrs = {name: x for name, x in self.idata.attrs.items() if name != "fitted_days"}
+        # Each draw's filter has random numbers of its own.
+        tree.attrs["random_seed"] = f"{tree.attrs['random_seed']}{chain:03}{draw:07}"
+        built = None if "fitted_days" in self.idata.attrs else self.built
+        cache = self.cache.setdefault("at one draw", {})
+        for key in [key for key, value in cache.items() if not _is_of_the_graph(key, value)]:
+            del cache[key]
+        return replace(self, idata=tree, built=built, cache=cache)
+
     def require_structure(self, what: str, terms: Sequence[str] | None = None) -> None:
         """Refuse a result that assumes the unedited law of ``terms`` (by default, of any)."""
         edited = [term for term in self.edited if terms is None or term in terms]
@@ -155,3 +179,7 @@ class Record:
                 f"The law of {', '.join(edited)} was edited, and {what} would assume the old one. "
                 "Work from fit.idata and fit.model instead, with pm.sample_posterior_predictive."
             )
+
+
+def _is_of_the_graph(key: Hashable, cached: object) -> bool:
+    return key == "law" or getattr(cached, "of_the_graph", False)

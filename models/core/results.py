@@ -1,5 +1,6 @@
 """The contract of a model's results."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.correlation import Kind
 from covzoo.models.core.check import Check
 from covzoo.models.core.forecast import Forecast
+from covzoo.models.core.margins import LANES, Laws, Margins, margins_of
 from covzoo.models.core.options import Data
 from covzoo.models.core.record import Record
 
@@ -50,6 +52,30 @@ class Results:
         steps rise.
         """
         raise self.lacks("densities beyond one day ahead")
+
+    def one_day_laws(self, first: int, lanes: int) -> Iterator[Laws]:
+        """Each day's forecast from the days before it, at least from day ``first`` on.
+
+        A forecast that has to be simulated takes about this many ``lanes``.
+        """
+        raise self.lacks("checks of its one-day forecasts")
+
+    def margins(self, first: int, weights: Floats) -> Margins:
+        """Those forecasts against the data, for each asset and each row of ``weights``."""
+        y = self.record.data["y"].to_pandas()
+        return margins_of(self.one_day_laws(first, LANES), y, weights).since(first)
+
+    def replicate(self, rng: np.random.Generator) -> tuple[xr.DataArray, xr.DataArray]:
+        """For a record of one draw: each day's log density, and a draw from its forecast."""
+        y = self.record.data["y"]
+        drawn, densities = np.full(y.shape, np.nan), []
+        for laws in self.one_day_laws(0, 1):
+            lanes = laws.draw(rng)
+            drawn[laws.days] = lanes if isinstance(laws.days, slice) else lanes[0]
+            densities.append(laws.log_density)
+        if None in densities:
+            return self.log_predictive(None), y.copy(data=drawn)
+        return xr.DataArray(densities, [y["time"]]), y.copy(data=drawn)
 
     def update(self, new: Data) -> xr.DataTree:
         raise self.lacks("update")

@@ -58,6 +58,8 @@ class TermGraph:
         Random variables in the terms that will not be given.
     """
 
+    of_the_graph = True
+
     def __init__(
         self,
         graph: Callable[[xr.Dataset], pm.Model],

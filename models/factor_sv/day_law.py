@@ -54,6 +54,8 @@ class DayLaw:
         For each row the one process that reads it, or ``processes`` if several do.
     """
 
+    of_the_graph = True
+
     def __init__(self, model: pm.Model, parameters: Iterable[str]) -> None:
         self.statement = statement = Statement(model, integrate_tails=True)
         if statement.others:

@@ -12,6 +12,7 @@ from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.factor_sv.particle_grid import GridFilter, Parameters
 from covzoo.kernels.factor_sv.paths import add_paths
 from covzoo.kernels.packed import unpack
+from covzoo.models.core.margins import Draws, FactorNormals, Laws
 from covzoo.models.core.record import Record
 from covzoo.models.factor_sv import posterior
 from covzoo.models.factor_sv.day_law import daily_rows
@@ -150,6 +151,21 @@ class BuiltInFilter(FactorFilter):
         centred = y[: self.assets] - (self.mean if self.terms is None else y[self.assets :])
         return self.grid.step(cloud, self.grid.parameters.padded(centred[None])[0], rng)
 
+    def predict(
+        self, day: int, cloud: Floats, y: Floats, lanes: int, rng: np.random.Generator
+    ) -> Laws:
+        _, law, mu, phi, sigma = self.grid.parameters
+        h = mu + phi * (self.grid.sample(cloud, lanes, rng) - mu)
+        own, common = np.hsplit(np.exp(rng.normal(h, sigma)), [self.assets])
+        mean = np.zeros(own.shape) + (self.mean if self.terms is None else y[self.assets :])
+        nu, kappa, delta, scale = law[: self.assets].T
+        if nu.any():
+            own = own * nu / rng.chisquare(nu, own.shape)
+        if kappa.any():
+            sizes = scale * np.expm1(rng.normal(-(delta**2) / 2, delta, own.shape))
+            mean += np.where(rng.random(own.shape) < kappa, sizes, 0.0)
+        return FactorNormals(day, mean, own, common, self.loadings)
+
     def draws(self, cloud: Floats, count: int, rng: np.random.Generator) -> Floats:
         return self.grid.sample(cloud, count, rng)
 
@@ -188,6 +204,21 @@ class GeneralFilter(FactorFilter):
     def step(self, cloud: Floats, y: Floats, rng: np.random.Generator) -> tuple[float, Floats]:
         self.daily = y[self.assets :]
         return self.filter.step(cloud, y[: self.assets], self.daily, rng)
+
+    def predict(
+        self, day: int, cloud: Floats, y: Floats, lanes: int, rng: np.random.Generator
+    ) -> Laws:
+        own, leading, state = (
+            self.filter,
+            self.law.leading,
+            self.filter.sample(cloud, 2 * lanes, rng),
+        )
+        shocks, ahead = rng.standard_normal((2, len(state), 2 * lanes))
+        shocks[:leading] = state[:leading, -2]
+        x = own.constant + (own.lags * state[:, :-2]).sum(axis=1) + own.sigma * shocks
+        known = {"given": self.given, "daily": y[self.assets :]}
+        cells = self.law.draw(rng, **known, x=x, ahead=ahead[:leading])
+        return Draws(day, (cells[: self.assets] + self.loadings @ cells[self.assets :]).T)
 
     def draws(self, cloud: Floats, count: int, rng: np.random.Generator) -> Floats:
         return np.log(self.variances(cloud, count, rng)).T

@@ -1,5 +1,6 @@
 """Covariance paths, forecasts and checks from the draws of a factor SV fit."""
 
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -12,6 +13,7 @@ from covzoo.kernels.correlation import Kind, entries_of
 from covzoo.kernels.packed import position
 from covzoo.models.core.check import Check
 from covzoo.models.core.forecast import Forecast
+from covzoo.models.core.margins import Laws
 from covzoo.models.core.options import Data
 from covzoo.models.core.record import Record
 from covzoo.models.core.results import Results
@@ -64,6 +66,11 @@ class FactorResults(Results):
         self, steps: Array, y: Floats, paths: int, rng: np.random.Generator
     ) -> Floats:
         return factor_filter(self.record, None).ahead(steps, y, rng)
+
+    def one_day_laws(self, first: int, lanes: int) -> Iterator[Laws]:
+        # Margins need fewer particles than the density of a whole day does.
+        particles = None if lanes == 1 or posterior.is_general(self.record) else 32
+        return factor_filter(self.record, particles).one_day_laws(first, lanes)
 
     def update(self, new: Data, particles: int | None = None) -> xr.DataTree:
         return factor_filter(self.record, particles).update(new)

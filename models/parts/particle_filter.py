@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
@@ -10,6 +11,7 @@ import xarray as xr
 
 from covzoo.data.errors import CovzooError, whole_number
 from covzoo.kernels.compiled import Array, Floats
+from covzoo.models.core.margins import Laws
 from covzoo.models.core.options import Data
 from covzoo.models.core.record import Record
 from covzoo.models.parts.growing import appended
@@ -17,6 +19,8 @@ from covzoo.models.parts.new_days import new_days, with_new_days
 
 Day = tuple[float, Floats, np.random.Generator]
 """A day's log predictive density, the cloud after it, and the day's generator."""
+
+_WARM_UP = 250
 
 
 class ParticleFilter(ABC):
@@ -56,6 +60,23 @@ class ParticleFilter(ABC):
     @abstractmethod
     def finish(self, tree: xr.DataTree, cloud: Floats, y: Floats, rng: np.random.Generator) -> None:
         """Put the state that forecasts start from, after the new days ``y``, into ``tree``."""
+
+    def predict(
+        self, day: int, cloud: Floats, y: Floats, lanes: int, rng: np.random.Generator
+    ) -> Laws:
+        """A day's forecast from the cloud before it. Of ``y`` it may read only the daily terms."""
+        raise CovzooError("This model does not offer checks of its one-day forecasts.")
+
+    def one_day_laws(self, first: int, lanes: int, mean: Floats | None = None) -> Iterator[Laws]:
+        """As ``Results.one_day_laws``. ``mean`` is what :meth:`returns` took from each day."""
+        begin = max(first - _WARM_UP, 0)
+        before, y = self.start(self._rng(0, stream=3)), self.returns()
+        for day, (density, cloud, rng) in enumerate(self._run(before, y[begin:], begin), begin):
+            if day >= first:
+                laws = self.predict(day, before, y[day], lanes, rng)
+                shift = 0.0 if mean is None else mean[day]
+                yield replace(laws, mean=laws.mean + shift, log_density=density)
+            before = cloud
 
     def returns(self, new: pd.DataFrame | None = None) -> Floats:
         """What :meth:`step` takes of the ``new`` days, or else of all the fit's."""

@@ -1,13 +1,15 @@
 """What a model gives whose covariance is a function of past returns."""
 
 from abc import ABC, abstractmethod
-from functools import cached_property
+from collections.abc import Iterator
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
 
 from covzoo.data.errors import CovzooError
 from covzoo.kernels.compiled import Array, Floats
+from covzoo.models.core.margins import Laws, Students
 from covzoo.models.parts.gaps import GapFilter, has_gaps
 
 
@@ -18,6 +20,9 @@ class Recursion(ABC):
     is a vector that holds all that the next day needs of the past. No method writes into either.
     Returns that may have gaps go to the methods of :meth:`for_returns`.
     """
+
+    nu = np.inf
+    """The degrees of freedom of a day's Student-t law."""
 
     @abstractmethod
     def start(self) -> Floats:
@@ -42,6 +47,11 @@ class Recursion(ABC):
 
         The covariance is exact, or the mean over the paths of their conditional covariances.
         """
+
+    def one_day_laws(self, y: Floats, lanes: int, rng: np.random.Generator) -> Iterator[Laws]:
+        """Each day's law, from the start. Override it unless :meth:`entries` is its covariance."""
+        entries = partial(self.for_returns(y).entries, y)
+        yield Students(slice(0, len(y)), np.zeros(y.shape), self.nu, entries)
 
     def with_gaps(self) -> GapFilter:
         """The same law, with the same states, for returns with gaps."""

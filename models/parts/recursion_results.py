@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,6 +17,7 @@ from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.correlation import Kind, entries_of
 from covzoo.models.core.daily import check_daily_terms
 from covzoo.models.core.forecast import Forecast, labelled_forecast
+from covzoo.models.core.margins import Laws
 from covzoo.models.core.options import Data
 from covzoo.models.core.record import Record
 from covzoo.models.core.results import Results
@@ -232,6 +234,17 @@ class RecursionResults(Results):
             total = np.logaddexp(total, recursion.for_returns(y).filter(before, _less(y, mean))[0])
         coords = {"time": days.index.to_numpy()}
         return xr.DataArray(total - np.log(_count(self.record)), coords, name="log_predictive")
+
+    def one_day_laws(self, first: int, lanes: int) -> Iterator[Laws]:
+        """At a few of the kept draws."""
+        y, every, rng = self.record.data["y"].to_numpy(), self._parameters(), self.record.rng()
+        self.means.require_new_days()
+        some = [every[i] for i in evenly_spaced(len(every), 16 if y.shape[1] <= 50 else 8)]
+        daily = self.means.of_days(some) if self.has_daily_mean else None
+        for recursion, constant in map(self.recursion, some):
+            mean = np.broadcast_to(constant if daily is None else next(daily), y.shape)
+            for laws in recursion.one_day_laws(_less(y, mean), -(-2 * lanes // len(some)), rng):
+                yield replace(laws, mean=laws.mean + mean[laws.days])
 
     def log_density_ahead(
         self, steps: Array, y: Floats, paths: int, rng: np.random.Generator

@@ -1,6 +1,6 @@
 """The law of returns under a recursion that is stated in NumPy."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property, lru_cache, partial
 from hashlib import sha256
 from typing import Any, ClassVar, Self
@@ -15,6 +15,7 @@ from covzoo.kernels.student_days import reweigh
 from covzoo.kernels.tape import backwards, forwards, tape_adjoint, tape_days
 from covzoo.kernels.tape_compiler import MOST_ROWS, CompiledTape
 from covzoo.kernels.vector_math import logs
+from covzoo.models.core.margins import Draws, Laws, Students, entries_from
 from covzoo.models.parts.gaps import Daily, GapFilter, has_gaps, student_terms
 from covzoo.models.parts.innovations import Innovations, Table
 from covzoo.models.parts.program import Program
@@ -110,6 +111,15 @@ class Traced(RecursiveLaw):
         if "H" in self.program.named:
             return self.days(y, "H")["H"][:, position(rows, columns)]
         return self.moments(self.days(y, "location", "W"))[1][:, rows, columns]
+
+    def one_day_laws(self, y: Floats, lanes: int, rng: np.random.Generator) -> Iterator[Laws]:
+        seen = self.days(y, *self.law_names)
+        if self.innovations is None:
+            mean, covariance = self.moments(seen)
+            yield Students(slice(0, len(y)), mean, seen["nu"], entries_from(covariance))
+            return
+        errors = self._table.draw(rng, len(y), lanes) @ np.linalg.inv(seen["W"]).mT
+        yield from map(Draws, range(len(y)), seen["location"][:, None] + errors)
 
     def moments(self, seen: Seen) -> tuple[Floats, Floats]:
         """The mean and the covariance of these days' laws, from ``location`` and ``H`` or ``W``."""

@@ -12,6 +12,7 @@ from covzoo.kernels.garch import GARCH
 from covzoo.kernels.incomplete import standardise_with_gaps
 from covzoo.kernels.resampling import mean_weight, systematic
 from covzoo.kernels.structured_correlation.correlations import DailyCorrelation
+from covzoo.models.core.margins import Laws, Students
 from covzoo.models.core.record import Record
 from covzoo.models.parts.particle_filter import (
     ParticleFilter,
@@ -74,6 +75,16 @@ class DriftFilter(ParticleFilter):
         order = np.argsort(drift[:, 0])
         kept = order[systematic(chances[order], rng.random(), len(drift))]
         return density, _cloud(drift[kept], h[-1])
+
+    def predict(
+        self, day: int, cloud: Floats, y: Floats, lanes: int, rng: np.random.Generator
+    ) -> Laws:
+        drift, sd = spread(cloud[:, : self.drivers], lanes, rng), np.sqrt(cloud[0, self.drivers :])
+        matrices = self.evaluator(
+            self.values, rng.normal(self.values["phi"] * drift, self.values["sigma"])
+        )
+        mean = np.zeros((lanes, len(y))) + self.mean
+        return Students(day, mean, np.inf, lambda i, j: matrices.entries(i, j) * sd[i] * sd[j])
 
     def draws(self, cloud: Floats, count: int, rng: np.random.Generator) -> Floats:
         return spread(cloud[:, : self.drivers], count, rng) + self.offsets

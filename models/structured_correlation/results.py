@@ -11,6 +11,7 @@ import xarray as xr
 
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.models.core.check import Check
+from covzoo.models.core.margins import Laws
 from covzoo.models.core.options import Data
 from covzoo.models.inference.recorder import evenly_spaced
 from covzoo.models.parts.ordering import Ordering
@@ -70,6 +71,12 @@ class CorrelationResults(RecursionResults):
             self.means.require_new_days()
             return self._filter(particles).log_predictive(new)
         return super().log_predictive(new)
+
+    def one_day_laws(self, first: int, lanes: int) -> Iterator[Laws]:
+        if self.structure.dynamic:
+            self.means.require_new_days()
+            return self._filter(512).one_day_laws(first, lanes, self.daily_mean())
+        return super().one_day_laws(first, lanes)
 
     def update(self, new: Data, particles: int | None = None) -> xr.DataTree:
         if self.structure.dynamic:

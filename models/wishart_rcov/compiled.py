@@ -40,7 +40,7 @@ class Compiled:
 
     def log_returns(self, data: xr.Dataset, y: Floats, chosen: Array) -> Floats:
         each = []
-        draws = self.parameters(chosen).nu, self._locations(chosen)
+        draws = self.parameters(chosen).nu, self.locations(chosen)
         for means, nu, location in zip(self.means(data, len(y), chosen), *draws, strict=True):
             squares, log_dets, sizes = distances(means, y - location)
             each.append(returns_log_density(squares, log_dets, nu, sizes))
@@ -49,14 +49,14 @@ class Compiled:
     def forecast(self, steps: int, draws: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
         chosen = rng.permutation(spread_over(self.record, draws, repeat=True))
         covariance, returns = predictive.forecast(rng, self._past, self.parameters(chosen), steps)
-        mean = self._locations(chosen)
+        mean = self.locations(chosen)
         return covariance + np.atleast_2d(np.cov(mean.T, ddof=0)), returns + mean[:, None]
 
     def log_density_ahead(
         self, steps: Array, y: Floats, count: int, rng: np.random.Generator
     ) -> Floats:
         chosen = spread_over(self.record, count, repeat=True)
-        parameters, residuals = self.parameters(chosen), y - self._locations(chosen)[:, None]
+        parameters, residuals = self.parameters(chosen), y - self.locations(chosen)[:, None]
         return predictive.log_density_ahead(rng, self._past, parameters, steps, residuals)
 
     def parameters(self, chosen: Array) -> Parameters:
@@ -68,7 +68,7 @@ class Compiled:
         matrices = self.record.data["rcov"].to_numpy()
         return matrices[is_present(matrices)]
 
-    def _locations(self, chosen: Array) -> Floats:
+    def locations(self, chosen: Array) -> Floats:
         """The constant mean of the returns: (draw, asset)."""
         if "y" in self.record.data and "y_mean" in self.record.idata["posterior"]:
             return self.record.draws("y_mean")[chosen]

@@ -85,6 +85,8 @@ class OneDay:
         Whether the matrix is Wishart, and the returns normal with it as their covariance.
     """
 
+    of_the_graph = True
+
     def __init__(self, model: pm.Model, given: Collection[str]) -> None:
         matrices, returns, rcov = matrices_law(model), returns_law(model), model["rcov"]
         assert matrices is not None

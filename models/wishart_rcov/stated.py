@@ -82,6 +82,19 @@ class Stated:
                 )
         return mean
 
+    def drawn_days(
+        self, last: int, chosen: Array, each: int, of: str, rng: np.random.Generator
+    ) -> Iterator[Floats]:
+        """Draws from the one-day forecasts of the ``last`` days, ``each`` for each chosen draw."""
+        self._require_draws()
+        for inputs in self._days(self.record.data, last, chosen, with_returns=of == "returns"):
+            for _ in range(each):
+                drawn = {**inputs, MATRIX: self.day.draw_matrix(inputs, rng)}
+                if of == "returns":
+                    yield self.day.draw_returns(drawn | {LOCATION: self.day.location(drawn)}, rng)
+                else:
+                    yield drawn[MATRIX]
+
     def forecast(self, steps: int, draws: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """The returns' covariance (step, k, k), and their paths (draw, step, k)."""
         size, day = self.day.size, self.day

@@ -14,7 +14,16 @@ from covzoo.models.parts.tracing import RECORDED
 PINNED = Path(__file__).with_name("public_interface.json")
 PINS = json.loads(PINNED.read_text())
 # What docs/architecture.md lists as internal.
-CONTRACTS = {"prior_names", "prepare", "scored", "graph", "inference", "results", "sample_further"}
+CONTRACTS = {
+    "prior_names",
+    "prepare",
+    "scored",
+    "graph",
+    "inference",
+    "results",
+    "margins",
+    "sample_further",
+}
 
 
 def interface():

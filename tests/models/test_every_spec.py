@@ -86,6 +86,24 @@ def test_predictive_density_and_update(case):
         updated.update(new[:1])
 
 
+def test_pit_and_residuals_agree_with_the_simulated_forecast(case):
+    fit, new, weights = case.fit, case.new, np.array([1.0, -0.7, 0.4])
+    if case.spec.of_rcov:
+        pytest.skip("tests/diagnostics/test_margins.py has the models of realized covariances.")
+    try:
+        pit = np.r_[fit.pit(new)[3], fit.pit(new, weights=weights)[3]]
+    except cz.CovzooError as refusal:
+        assert "does not offer" in str(refusal)
+        pytest.skip(str(refusal))
+    residuals = np.r_[fit.residuals(new)[3], fit.residuals(new, weights=weights)[3]]
+    every = np.c_[np.eye(3), weights]
+    draws = fit.update(new[:3]).forecast(1).draws[:, 0].to_numpy() @ every
+    seen = new.to_numpy()[3] @ every
+    np.testing.assert_allclose(pit, (draws < seen).mean(axis=0), atol=0.04)
+    expected = (seen - draws.mean(axis=0)) / draws.std(axis=0)
+    np.testing.assert_allclose(residuals, expected, rtol=0.15, atol=0.05)
+
+
 def test_save_and_load(case, tmp_path):
     case.fit.save(tmp_path / "fit.nc")
     fits = case.fit, cz.load(tmp_path / "fit.nc")

@@ -1,6 +1,6 @@
 """A sequential filter as the law of a graph's returns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
@@ -8,12 +8,13 @@ from typing import Any, Self
 import numpy as np
 
 from covzoo.kernels.compiled import Array, Floats
+from covzoo.models.core.margins import Laws, Students, entries_from
 from covzoo.models.parts.compiled_law import CompiledLaw
 from covzoo.models.parts.compiled_op import CompiledLogp
 from covzoo.models.parts.gaps import GapFilter
 from covzoo.models.parts.recursion import Recursion
-from covzoo.models.parts.sequential.filter import Filter
-from covzoo.models.parts.sequential.halves import State
+from covzoo.models.parts.sequential.filter import Filter, every_entry
+from covzoo.models.parts.sequential.halves import State, pieces
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,13 @@ class FilterRecursion(Recursion):
         entries = (np.array(rows, dtype=np.int64), np.array(columns, dtype=np.int64))
         days = self.model.run(y, entries=entries)
         return days.scales(entries) / (days.n - 2)[:, None]
+
+    def one_day_laws(self, y: Floats, lanes: int, rng: np.random.Generator) -> Iterator[Laws]:
+        state, p = self.model.start, y.shape[1]
+        for at in pieces(len(y), p):
+            days = self.model.run(y[at], state, at.start, every_entry(p))
+            state, mean = days.state, np.broadcast_to(days.mean, y[at].shape)
+            yield Students(at, mean, days.dof, entries_from(days.covariance()))
 
     def expected(self, state: Floats, steps: int) -> Floats:
         before, day = self.unpack(state)

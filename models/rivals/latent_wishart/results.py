@@ -1,6 +1,6 @@
 """The data, filter and results of the latent Wishart models."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +16,7 @@ from covzoo.kernels.incomplete import completed
 from covzoo.kernels.packed import position, triangle
 from covzoo.kernels.resampling import mean_weight, systematic
 from covzoo.models.core.forecast import Forecast, labelled_forecast
+from covzoo.models.core.margins import Laws, Students, entries_from
 from covzoo.models.core.options import Data
 from covzoo.models.core.record import Record
 from covzoo.models.core.results import Results
@@ -79,12 +80,23 @@ class WishartFilter(ParticleFilter):
     def after_fit(self) -> Floats:
         return self.record.draws("precision", "state")
 
-    def step(self, cloud: Floats, y: Floats, rng: np.random.Generator) -> tuple[float, Floats]:
-        nu, (count, size, _) = self.nu, cloud.shape
+    def _roots(self, cloud: Floats) -> tuple[Floats, Floats]:
+        """The particles' eigenvalues, and roots of the next precisions' means."""
         values, vectors = np.linalg.eigh(cloud)
         values = np.maximum(values, 1e-15 * values[:, -1:])
         power = vectors * values[:, None] ** (self.d / 2) @ vectors.mT
-        M = self.root @ power if self.outside else power @ self.root
+        return values, self.root @ power if self.outside else power @ self.root
+
+    def predict(
+        self, day: int, cloud: Floats, y: Floats, lanes: int, rng: np.random.Generator
+    ) -> Laws:
+        M, dof = self._roots(spread(cloud, -(-lanes // 8), rng))[1], self.nu + 1 - len(y)
+        scales = np.linalg.inv(M @ M.mT) * np.outer(self.scale, self.scale)
+        entries = entries_from(scales * self.nu / (dof - 2))
+        return Students(day, np.zeros(M.shape[:2]), dof, entries)
+
+    def step(self, cloud: Floats, y: Floats, rng: np.random.Generator) -> tuple[float, Floats]:
+        nu, (count, size, _), (values, M) = self.nu, cloud.shape, self._roots(cloud)
         density, gaps = 0.0, np.isnan(y)
         if seen := not gaps.all():
             w, dof = np.nan_to_num(y / self.scale) @ M, nu + 1 - gaps.sum()
@@ -162,6 +174,10 @@ class LatentWishartResults(Results):
                 -(seen.sum() * LOG_2PI + np.linalg.slogdet(own @ own.mT)[1] + square) / 2
             )
         return densities
+
+    def one_day_laws(self, first: int, lanes: int) -> Iterator[Laws]:
+        mean = Means(self.record).central()
+        return WishartFilter(self.record, 256, self.outside).one_day_laws(first, lanes, mean)
 
     def update(self, new: Data, particles: int | None = None) -> xr.DataTree:
         return WishartFilter(self.record, particles, self.outside).update(new)
