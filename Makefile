@@ -15,7 +15,7 @@ demo: $(READY)
 	$(BIN)/covzoo demo --out covzoo-demo
 
 test: $(READY)
-	$(BIN)/pytest -q -n $(JOBS) --dist loadfile
+	$(BIN)/pytest -q -n $(JOBS) --dist loadfile --no-loadscope-reorder
 
 calibrate: $(READY)
 	$(BIN)/pytest -q -n $(JOBS) -m calibration
@@ -35,7 +35,7 @@ docs: $(READY)
 	$(BIN)/python scripts/run_docs.py --jobs $(JOBS)
 
 release-docs: $(READY)
-	$(BIN)/python scripts/run_docs.py --jobs $(JOBS) tests/api/release_manual/*.md
+	$(BIN)/python scripts/run_docs.py --jobs $(JOBS) --changed tests/api/release_manual/*.md
 
 packaging: $(READY)
 	$(BIN)/python scripts/check_install.py --jobs $(JOBS)

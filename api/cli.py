@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+import gc
 import os
 import sys
 import warnings
@@ -14,6 +15,9 @@ from covzoo.data.errors import CovzooError, CovzooWarning
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command. Mistakes that the user can mend are one line, not a traceback."""
+    if argv is None:
+        # Imports, graphs and compiling make millions of small objects, and hardly any garbage.
+        gc.set_threshold(50_000)
     arguments = list(sys.argv[1:] if argv is None else argv)
     try:
         args = _parser(arguments[:1]).parse_args(arguments or ["--help"])

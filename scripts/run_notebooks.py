@@ -18,6 +18,7 @@ def execute(path: Path, save: bool) -> None:
     client = NotebookClient(
         notebook, timeout=1800, kernel_name="python3", record_timing=False, coalesce_streams=True
     )
+    client.extra_arguments = ["--IPKernelApp.exec_lines=__import__('gc').set_threshold(50_000)"]
     client.execute(env=os.environ | {"COVZOO_QUICK": "" if save else "1"})
     if save:
         nbformat.write(notebook, path)

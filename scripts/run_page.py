@@ -5,6 +5,7 @@ its ``sh`` blocks. They run in the order of the page.
 """
 
 import functools
+import gc
 import os
 import shlex
 import sys
@@ -94,6 +95,7 @@ def shortened_extension(extend: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def shorten_sampling() -> None:
+    gc.set_threshold(50_000)  # As the command line does.
     import pymc as pm
 
     import covzoo as cz

@@ -16,6 +16,11 @@ gc.set_threshold(50_000)
 _SECONDS: Counter[str] = Counter()
 
 
+def pytest_collection_modifyitems(items):
+    """The readers' files are many and quick. At the end they let the workers finish together."""
+    items.sort(key=lambda item: item.path.parent.name == "data")
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_protocol(item):
     item.began = sum(os.times()[:4])

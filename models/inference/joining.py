@@ -41,7 +41,8 @@ def joined(earlier: xr.DataTree, later: xr.DataTree, paths: int) -> xr.DataTree:
 def _thinned(paths: xr.Dataset, count: int) -> xr.Dataset:
     held = paths.sizes["draw"]
     count = min(count, held)
-    return paths.isel(draw=np.arange(count) * held // max(count, 1))
+    # From the middle of each equal part. From its start, every round would drop the latest path.
+    return paths.isel(draw=(2 * np.arange(count) + 1) * held // max(2 * count, 1))
 
 
 def _like(old: xr.Dataset, new: xr.DataArray) -> Array:

@@ -159,8 +159,8 @@ def _round(job: Job, positions: list[Position], held: int, more: int) -> list[Ch
 def _next_round(held: int, factor: float, longest: int, require_room: Callable[[int], None]) -> int:
     if factor <= 1:
         return 0
-    # Each look is a chance to pass by luck, so looks are few.
-    total = min(math.ceil(held * np.clip(factor, 1.25, 2) / 50) * 50, longest)
+    # Each look is a chance to pass by luck, so looks are few; but the factor is a noisy estimate.
+    total = min(math.ceil(held * np.clip(factor, 1.25, 1.5) / 50) * 50, longest)
     try:
         require_room(total)
     except CovzooError as error:

@@ -2,6 +2,7 @@
 
 import argparse
 import csv
+import gc
 import tracemalloc
 
 import numpy as np
@@ -114,12 +115,15 @@ def test_skipping_a_holiday_keeps_the_move_across_it():
 
 def test_memory_does_not_grow_with_the_days(monkeypatch):
     def peak(call):
+        threshold = gc.get_threshold()
+        gc.set_threshold(700)  # Python's own, so that the peak is not of waiting garbage.
         tracemalloc.start()
         try:
             call()
             return tracemalloc.get_traced_memory()[1]
         finally:
             tracemalloc.stop()
+            gc.set_threshold(*threshold)
 
     monkeypatch.setattr(trade_reader, "_CHUNK", 1000)
     for days in (8, 32):

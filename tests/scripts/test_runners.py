@@ -6,6 +6,7 @@ import sys
 import pytest
 import run_docstrings
 from checks import run_all
+from run_docs import runs_all_of
 from run_page import run, shortened
 
 
@@ -41,6 +42,12 @@ def test_blocks_share_a_namespace_and_commands_run_in_their_place(page, capsys):
 def test_a_bad_example_fails(page, block, error):
     with pytest.raises(error):
         run(page("python\nx = 1", block))
+
+
+def test_an_old_page_is_skipped_only_if_a_new_one_runs_it_whole(page, tmp_path):
+    old = page("python\na", "python\nb").rename(tmp_path / "old.md")
+    for new, skipped in {"ab": True, "acb": True, "ba": False, "a": False, "ac": False}.items():
+        assert runs_all_of(page(*(f"python\n{code}" for code in new)), old) == skipped
 
 
 def test_sampling_is_only_ever_shortened():
