@@ -28,7 +28,8 @@ QUICK = {
     "Cholesky": cz.CholeskyGARCH(),
     "UWAR": cz.UWAR(),
 }
-OTHERS = {name: cls() for name, cls in catalogue().items() if name != "WishartRCOV"}
+LEFT_OUT = {"WishartRCOV", "RollingWindow", "HARDRD"}  # Their defaults need more days.
+OTHERS = {name: cls() for name, cls in catalogue().items() if name not in LEFT_OUT}
 OTHERS |= {
     "paper": cz.FactorSV(errors="t", jumps=True, scheme="paper"),
     "mean": cz.FactorSV(mean=True),
