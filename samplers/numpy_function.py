@@ -5,7 +5,7 @@ seconds to compile each new graph, and its Python backend is ten times slower a 
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial, reduce
+from functools import cache, partial, reduce
 from operator import itemgetter
 from typing import Any
 
@@ -55,6 +55,11 @@ _UFUNCS: dict[type, Callable[..., Array]] = {
 }
 
 
+@cache
+def _optimizer() -> Any:
+    return _MODE.optimizer  # Each reading of it searches all of PyTensor's rewrites.
+
+
 def free_inputs(outputs: Sequence[Variable]) -> list[Variable]:
     """The inputs of a graph that are neither constants nor ``pm.Data``."""
     return [v for v in graph_inputs(outputs) if not isinstance(v, Constant | SharedVariable)]
@@ -68,7 +73,7 @@ class NumpyFunction:
         self.names = [v.name for v in inputs]
         self._shared = [v for v in graph_inputs([output]) if isinstance(v, SharedVariable)]
         graph = FunctionGraph(inputs + self._shared, [output], clone=True)
-        _MODE.optimizer.rewrite(graph)
+        _optimizer().rewrite(graph)
 
         slots: dict[Variable, int] = {v: i for i, v in enumerate(graph.inputs)}
         self._registers: list[Any] = [None] * len(slots)

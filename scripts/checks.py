@@ -11,7 +11,9 @@ from contextlib import suppress
 Command = Sequence[str | os.PathLike[str]]
 
 _PATIENCE = 3600  # Seconds. It only keeps a hung check from holding up the rest.
-_ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+# As in tests/conftest.py.
+_SETTINGS = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+_SETTINGS["PYTENSOR_FLAGS"] = f"traceback__limit=0,{os.environ.get('PYTENSOR_FLAGS', '')}"
 
 
 def run_all(title: str, commands: Mapping[str, Command], jobs: int) -> int:
@@ -28,7 +30,7 @@ def _passes(name: str, command: Command) -> bool:
         process = subprocess.Popen(
             command,
             cwd=empty,
-            env=os.environ | _ONE_THREAD,
+            env=os.environ | _SETTINGS,
             stdin=subprocess.DEVNULL,
             stdout=log,
             stderr=log,

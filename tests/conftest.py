@@ -8,6 +8,8 @@ import pytest
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Noting where each variable of a graph was made takes a twelfth of the time.
+os.environ.setdefault("PYTENSOR_FLAGS", "traceback__limit=0")
 
 # Graphs and numba make millions of small objects: collecting as often as Python would takes a fifth
 # of the time.
