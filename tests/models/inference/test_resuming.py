@@ -118,7 +118,9 @@ def test_an_interrupted_fit_goes_on(monkeypatch):
     assert (cut.idata.attrs["interrupted"], longer.idata.attrs["interrupted"]) == (1, 0)
 
 
-@pytest.mark.parametrize(("sweep", "redone"), [(6, 66), (25, 27)])
+@pytest.mark.parametrize(
+    ("sweep", "redone"), [pytest.param(6, 66, marks=pytest.mark.calibration), (25, 27)]
+)
 def test_a_crashed_fit_resumes_from_its_checkpoint(sweep, redone, monkeypatch, tmp_path):
     monkeypatch.setattr(chains, "_LONGEST_SLICE", 0)
     options = SHORT | {"draws": "auto", "random_seed": None, "checkpoint": tmp_path}
