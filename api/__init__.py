@@ -43,6 +43,7 @@ if TYPE_CHECKING:
     from covzoo.models.core.forecast import Forecast
     from covzoo.models.core.loading import load
     from covzoo.models.core.spec import Spec
+    from covzoo.models.dynamic_factor_sv.model import DynamicFactorSV
     from covzoo.models.factor_sv.model import FactorSV
     from covzoo.models.matrix_dlm.model import MatrixDLM
     from covzoo.models.matrix_dlm.results import dlm_states
@@ -77,6 +78,7 @@ __all__ = [
     "ConvergenceWarning",
     "CovzooError",
     "CovzooWarning",
+    "DynamicFactorSV",
     "FactorGARCH",
     "FactorSV",
     "Fit",

@@ -19,7 +19,7 @@ from pytensor.graph import FunctionGraph
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import graph_inputs
-from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from scipy.special import expit
 
 from covzoo.kernels.compiled import Array
@@ -40,6 +40,8 @@ _UFUNCS: dict[type, Callable[..., Array]] = {
     ps.Expm1: np.expm1,
     ps.Log: np.log,
     ps.Log1p: np.log1p,
+    ps.Tanh: np.tanh,
+    ps.ArcTanh: np.arctanh,
     ps.Abs: np.abs,
     ps.Softplus: partial(np.logaddexp, 0.0),
     ps.Sigmoid: expit,
@@ -131,6 +133,12 @@ def implementation(node: Apply) -> Callable[..., Any]:
             exact = any(v.dtype == "float64" for v in operands[:2])
         if exact:
             return partial(_fold, ufunc) if len(operands) > 2 else ufunc
+    if isinstance(node.op, DimShuffle) and node.op.is_left_expand_dims:
+        return (
+            itemgetter((None,) * len(node.op.augment))
+            if node.inputs[0].ndim
+            else partial(np.full, (1,) * node.outputs[0].ndim, dtype=node.outputs[0].dtype)
+        )
     if isinstance(node.op, HasInnerGraph):
         inputs = [v.type() for v in node.inputs]
         outputs = node.op.make_node(*inputs).outputs

@@ -22,7 +22,7 @@ from covzoo.models.factor_sv.evidence import marginal_likelihood
 from covzoo.models.factor_sv.filter import factor_filter
 from covzoo.models.factor_sv.forecast import forecast
 from covzoo.models.factor_sv.recorder import own_variance
-from covzoo.models.parts.leaders import leader_notes
+from covzoo.models.parts.leaders import gap_notes, leader_notes
 from covzoo.models.parts.particle_filter import filtered_draws
 
 # Given h, a day's covariance rests on these laws, but not on how h moves.
@@ -84,16 +84,7 @@ class FactorResults(Results):
         return forecast(self.record, steps, draws, rng)
 
     def notes(self) -> list[str]:
-        data, notes = self.record.data, leader_notes(self.record.data)
-        if gaps := int(data["y"].isnull().sum()):
-            notes.append(f"Missing returns: {gaps}. Their days are kept.")
-        zeros = (data["y"] == 0).sum("time").to_series()
-        if zeros.any():
-            notes.append(
-                f"Returns of exactly zero, treated as missing: {zeros.sum()} "
-                f"(most in {zeros.idxmax()}: {zeros.max()})."
-            )
-        return notes
+        return leader_notes(self.record.data) + gap_notes(self.record.data)
 
     def checks(self) -> dict[str, Check]:
         checks, paths = {}, self.record.idata["paths"]

@@ -136,3 +136,17 @@ def leader_notes(data: xr.Dataset) -> list[str]:
 
 def _factor_names(count: int) -> list[str]:
     return [f"factor {number}" for number in range(1, count + 1)]
+
+
+def gap_notes(data: xr.Dataset) -> list[str]:
+    """On the returns that a factor model leaves out."""
+    notes = []
+    if gaps := int(data["y"].isnull().sum()):
+        notes.append(f"Missing returns: {gaps}. Their days are kept.")
+    zeros = (data["y"] == 0).sum("time").to_series()
+    if zeros.any():
+        notes.append(
+            f"Returns of exactly zero, treated as missing: {zeros.sum()} "
+            f"(most in {zeros.idxmax()}: {zeros.max()})."
+        )
+    return notes

@@ -1,0 +1,1 @@
+"""Factor stochastic volatility for real markets."""

@@ -1,0 +1,68 @@
+"""Trade the level of a log variance against the size of the loadings, which no return can see."""
+
+import numpy as np
+
+from covzoo.kernels.compiled import Floats
+from covzoo.samplers.dynamic_factor_sv.panel import Panel
+from covzoo.samplers.dynamic_factor_sv.state import State
+from covzoo.samplers.prior import BlockPrior
+
+# Where a factor's log variance falls by d, these grow by exp(power * d).
+_POWERS = {"B": 0.5, "drift_size": 0.5, "B_column": 1.0}
+_LEVELS = ("mu", "typical_mu")
+
+
+class Levels:
+    """Each fall is drawn from the law of the path that falls, and accepted by the other priors."""
+
+    def __init__(self, panel: Panel, modelled: list[str]) -> None:
+        self.panel = panel
+        needed = ["B", "drift_size"] if "drift" in panel.paths else ["B"]
+        self.possible = all(map(panel.owns, needed))
+        self.scaled = [
+            name
+            for name in _POWERS
+            if panel.owns(name) and panel.default[name].shape[-1:] == (panel.factors,)
+        ]
+        self.shifted = [name for name in _LEVELS if panel.owns(name)]
+        self.of_factor = BlockPrior(panel.graph, self.scaled, modelled)
+        self.of_all = BlockPrior(panel.graph, self.scaled + self.shifted, modelled)
+        self.moves = self.scaled + self.shifted if self.possible else []
+
+    def draw(self, rng: np.random.Generator, state: State) -> None:
+        if not self.possible:
+            return
+        assets, k, values = self.panel.assets, self.panel.factors, state.values
+        falls = _falls(rng, state.h()[assets:], state["factor_phi"], state["factor_sigma"])
+        before = self.of_factor.total(values, {})
+        for j, fall in enumerate(np.diag(falls)):
+            trial, jacobian = self._scaled(state, fall)
+            after = self.of_factor.total(values, trial)
+            if after - before + jacobian > -rng.standard_exponential():
+                values.update(trial)
+                before = after
+                state.H[assets + j] -= fall[j]
+                state.f[j] *= np.exp(-fall[j] / 2)
+        if "common" in self.panel.paths and "mu" in self.shifted:
+            law = state["common_phi"][None], state["common_sigma"][None]
+            fall = _falls(rng, state.common[None], *law)[0]
+            trial, jacobian = self._scaled(state, np.full(k, fall))
+            trial |= {name: values[name] + fall for name in self.shifted}
+            change = self.of_all.total(values, trial) - self.of_all.total(values, {})
+            if change + jacobian > -rng.standard_exponential():
+                values.update(trial)
+                state.common, state.shared = state.common - fall, state.shared - fall
+                state.H[:assets] += fall
+                state.f *= np.exp(-fall / 2)
+
+    def _scaled(self, state: State, falls: Floats) -> tuple[dict[str, Floats], float]:
+        trial = {name: state.values[name] * np.exp(_POWERS[name] * falls) for name in self.scaled}
+        return trial, falls.mean() * sum(_POWERS[name] * x.size for name, x in trial.items())
+
+
+def _falls(rng: np.random.Generator, x: Floats, phi: Floats, sigma: Floats) -> Floats:
+    """For each row of x, a draw of d for which ``x - d`` is an AR(1) process of mean zero."""
+    inner, ends = x[:, 1:-1].sum(axis=1), x[:, 0] + x[:, -1]
+    weight = 2 + (1 - phi) * (x.shape[1] - 2)
+    sd = sigma / np.sqrt((1 - phi) * weight)
+    return (ends + (1 - phi) * inner) / weight + sd * rng.standard_normal(len(x))

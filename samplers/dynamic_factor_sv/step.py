@@ -1,0 +1,48 @@
+"""One sweep of dynamic factor SV."""
+
+from collections.abc import Mapping
+
+from covzoo.samplers.dynamic_factor_sv.common import Common
+from covzoo.samplers.dynamic_factor_sv.levels import Levels
+from covzoo.samplers.dynamic_factor_sv.loadings import Loadings
+from covzoo.samplers.dynamic_factor_sv.panel import Panel
+from covzoo.samplers.dynamic_factor_sv.state import State
+from covzoo.samplers.dynamic_factor_sv.variances import Variances
+from covzoo.samplers.graph import Values
+from covzoo.samplers.step import Changes, GraphStep
+
+
+class FactorsAndPaths(GraphStep):
+    """All latent paths with their parameters, in time and memory linear in assets and days.
+
+    The blocks are one step because they share scales that make the t errors normal. Those are not
+    in the graph: they are drawn after the first block, which integrates them out, and dropped.
+    """
+
+    name = "factors_and_paths"
+    stats = ("path_acceptance",)
+
+    def __init__(self, panel: Panel) -> None:
+        self.panel, modelled = panel, ["y", *panel.paths]
+        self.variances, self.loadings = Variances(panel, modelled), Loadings(panel, modelled)
+        self.common = Common(panel, modelled) if "common" in panel.paths else None
+        self.levels = Levels(panel, modelled)
+        self.drawn = self.variances.moves + self.loadings.moves + panel.paths
+        self.drawn += self.common.moves if self.common else []
+        moves = list(dict.fromkeys(self.drawn + self.levels.moves + self.variances.centres))
+        super().__init__(panel.graph, moves, modelled, latent=panel.paths)
+
+    def update(self, values: Values) -> tuple[Changes, Mapping[str, float]]:
+        state = State(self.panel, values)
+        errors = state.errors()
+        accepted = self.variances.given_factors(self, state, errors)
+        weights = self.variances.weights(self.rng, state, errors)
+        if self.common:
+            self.common.draw(self, state, errors, weights)
+        self.variances.without_factors(self, state, weights)
+        self.loadings.draw(self, state, weights)
+        if self.common:
+            self.common.trade(self.rng, state)
+        self.levels.draw(self.rng, state)
+        changes = {name: state.values[name] for name in self.moves} | state.latent()
+        return changes, {"path_acceptance": accepted}
