@@ -42,6 +42,7 @@ if TYPE_CHECKING:
     from covzoo.models.core.fit import Fit
     from covzoo.models.core.forecast import Forecast
     from covzoo.models.core.loading import load
+    from covzoo.models.core.outside import Outside
     from covzoo.models.core.spec import Spec
     from covzoo.models.dynamic_factor_sv.model import DynamicFactorSV
     from covzoo.models.factor_sv.model import FactorSV
@@ -56,6 +57,7 @@ if TYPE_CHECKING:
     from covzoo.models.rivals.ccc import CCC
     from covzoo.models.rivals.dcc import DCC
     from covzoo.models.rivals.factor_garch import FactorGARCH
+    from covzoo.models.rivals.har_drd import HARDRD
     from covzoo.models.rivals.latent_wishart.model import LatentWishart
     from covzoo.models.rivals.orthogonal_garch import OrthogonalGARCH
     from covzoo.models.rivals.smoothers import EWMA, ConstantCovariance, RollingWindow
@@ -70,6 +72,7 @@ __all__ = [
     "CCC",
     "DCC",
     "EWMA",
+    "HARDRD",
     "UWAR",
     "VECH",
     "Backtest",
@@ -87,6 +90,7 @@ __all__ = [
     "LatentWishart",
     "MatrixDLM",
     "OrthogonalGARCH",
+    "Outside",
     "Pool",
     "RecursiveModel",
     "RollingWindow",

@@ -17,6 +17,7 @@ from covzoo.diagnostics.compare import FitOptions
 from covzoo.kernels.compiled import Array
 from covzoo.models.core.forecast import by_asset
 from covzoo.models.core.options import Data, Labelled
+from covzoo.models.core.outside import Outside, is_forecaster
 from covzoo.models.core.spec import Spec, returns_dataset
 
 Day = str | int | datetime.date | np.datetime64
@@ -37,9 +38,12 @@ def entries(specs: object, with_rcov: bool) -> dict[str, tuple[Spec, ...]]:
         if isinstance(entry, set | frozenset):
             entry = sorted(entry, key=repr)
         candidates = tuple(entry) if isinstance(entry, list | tuple) else (entry,)
+        if is_forecaster(entry):
+            candidates = (Outside(entry),)
         if not candidates or not all(isinstance(spec, Spec) for spec in candidates):
             raise CovzooError(
-                f"{name!r} must be a spec such as cz.DCC(), or a list of specs to choose from; "
+                f"{name!r} must be a spec such as cz.DCC(), a list of specs to choose from, "
+                "a function of the returns, or an estimator with fit and covariance_; "
                 f"not {type(entry).__name__}. A backtest makes its own fits."
             )
         if name in (FORESIGHT, EQUAL) or name in found:

@@ -31,7 +31,7 @@ _FACTS |= {"seconds": np.nan, "warning": "", "error": ""}
 
 
 def backtest(
-    specs: Mapping[str, Spec | Sequence[Spec]],
+    specs: Mapping[str, Spec | Sequence[Spec] | Any],
     returns: Data,
     *,
     start: inputs.Day | None = None,
@@ -57,7 +57,8 @@ def backtest(
     Parameters
     ----------
     specs : dict
-        Specs by name. Of a list of specs, each refit takes the best by marginal likelihood.
+        Specs by name. Of a list of specs, each refit takes the best by marginal likelihood. A
+        function or another package's estimator enters as :class:`~covzoo.Outside` of it.
     returns : DataFrame or array
     start, end : str or int, optional
         The first and last scored day at every horizon: dates such as "2013", or rows where there

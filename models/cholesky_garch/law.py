@@ -124,4 +124,4 @@ def _law(spec: object, p: Parameters) -> tuple[CompiledLaw, tuple[Any, ...]]:
     return CHOLESKY_GARCH, (p.phi, *garch, p.row, p.column, p.standardiser)
 
 
-KERNELS = Shortcut("978042388037c5d6", ("phi", *GARCH, "first_variance", "standardiser"), _law)
+KERNELS = Shortcut("b5e6a272c514d5ac", ("phi", *GARCH, "first_variance", "standardiser"), _law)

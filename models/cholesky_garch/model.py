@@ -9,8 +9,9 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
+from pytensor.graph.basic import Variable
 
-from covzoo.data.errors import whole_number
+from covzoo.data.errors import CovzooError, whole_number
 from covzoo.kernels.garch import GARCH
 from covzoo.kernels.garps import Structure, garch_series
 from covzoo.models.cholesky_garch.checks import ordering_forecasts
@@ -25,7 +26,7 @@ from covzoo.models.core.priors import where
 from covzoo.models.core.record import Record
 from covzoo.models.core.results import Results
 from covzoo.models.inference.base import Inference
-from covzoo.models.parts.garch_priors import constant_mean, garch_parameters
+from covzoo.models.parts.garch_priors import constant_mean, garch_parameters, tail_parameter
 from covzoo.models.parts.garp_priors import garp_parameters
 from covzoo.models.parts.ordering import Ordering
 from covzoo.models.parts.program import Numbers, Parameters, State
@@ -68,10 +69,14 @@ class CholeskyGARCH(RecursiveSpec):
         Infer ``mu``. Otherwise it is zero.
     standardise : bool
         First divide each asset by its own GARCH volatility, fitted by maximum likelihood.
+    errors : {"normal", "t"}
+        With "t" each innovation is Student-t with its own ``nu``, and still has the variance ``h``.
+    asymmetric : bool
+        GJR variances: ``h[t + 1, i]`` gains ``gamma[i] * min(e[t, i], 0)^2``.
     scheme : {"fast", "paper"}
         How the sampler proposes GARPs. It does not change the model.
     priors : dict, optional
-        For any of ``garp``, ``lam``, ``omega``, ``alpha``, ``beta`` and ``mu``.
+        For any of ``garp``, ``lam``, ``omega``, ``alpha``, ``beta``, ``gamma``, ``nu`` and ``mu``.
 
     Examples
     --------
@@ -89,6 +94,8 @@ class CholeskyGARCH(RecursiveSpec):
     mean: bool = False
     standardise: bool = False
     scheme: Literal["fast", "paper"] = "fast"
+    errors: Literal["normal", "t"] = "normal"
+    asymmetric: bool = False
 
     command_name = "cholesky-garch"
 
@@ -115,10 +122,15 @@ class CholeskyGARCH(RecursiveSpec):
     def advance(self, state: State, y: Numbers, p: Parameters) -> State:
         e = self.innovations(state, y, p)
         after = state | {"h": p.omega + p.alpha * e**2 + p.beta * state["h"]}
+        if self.asymmetric:
+            after["h"] = after["h"] + p.gamma * np.minimum(e, 0) ** 2
         if self.standardise:
             omega, alpha, beta, _ = p.standardiser
             after["g"] = omega + alpha * y**2 + beta * state["g"]
         return after
+
+    def innovation_law(self, p: Parameters) -> Variable | None:
+        return pm.StudentT.dist(p.nu, sigma=pt.sqrt(1 - 2 / p.nu)) if self.errors == "t" else None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -131,6 +143,7 @@ class CholeskyGARCH(RecursiveSpec):
     @property
     def prior_names(self) -> tuple[str, ...]:
         optional = where(lam=self.structure == "box-cox", mu=self.mean)
+        optional += where(gamma=self.asymmetric, nu=self.errors == "t")
         return ("garp", *GARCH, *optional, *super().prior_names)
 
     def prepare(self, data: Data) -> xr.Dataset:
@@ -150,18 +163,20 @@ class CholeskyGARCH(RecursiveSpec):
             pm.Data("position", np.array(garps.position), dims="asset")
             garp, lam = garp_parameters(priors, garps, assets.tolist(), scale, width=3.0)
             dim = "innovation" if self.standardise else "asset"
-            garch = list(garch_parameters(priors, first[series], dim))
+            garch = list(garch_parameters(priors, first[series], dim, self.asymmetric))
             if self.standardise:  # Equation 32: the first innovation's variance is one.
-                fixed = np.outer([1.0, 0.0, 0.0], np.ones(len(assets)))
+                fixed = np.outer([1.0, 0.0, 0.0, 0.0][: len(garch)], np.ones(len(assets)))
                 garch = [pt.as_tensor(a)[series].set(b) for a, b in zip(fixed, garch, strict=True)]
             mu = constant_mean(priors, data["variance"].to_numpy()) if self.mean else 0.0
-            p = dict(zip(GARCH, garch, strict=True)) | {
+            p = dict(zip((*GARCH, "gamma"), garch, strict=False)) | {
                 "phi": garps.entries(garp, lam, pt),
                 "row": garps.pairs[0],
                 "column": garps.pairs[1],
                 "first_variance": pm.Data("first_variance", first, dims="asset"),
                 "standardiser": pm.Data("standardiser", standardiser(data)),
             }
+            if self.errors == "t":
+                p["nu"] = tail_parameter(priors, ("asset",))
             mean = mu + call_hook(self.mean_term, data, data["y"])
             recursion.observe(p, mean=mean, shortcut=KERNELS)
         return model
@@ -175,6 +190,10 @@ class CholeskyGARCH(RecursiveSpec):
         random choice follow. Each forecast is from a point estimate, which ignores ``priors``.
         """
         KERNELS.require(self, "forecast_orderings", "Fit the model with each order= instead.")
+        if self.asymmetric or self.errors == "t":
+            raise CovzooError(
+                "forecast_orderings is of the paper's model. Fit each order= instead."
+            )
         steps, orders = whole_number("steps", steps, 1), whole_number("orders", orders, 1)
         rng = np.random.default_rng(whole_number("random_seed", random_seed, 0))
         return ordering_forecasts(self._ordering, self.prepare(returns), steps, orders, rng)
@@ -189,8 +208,13 @@ class CholeskyGARCH(RecursiveSpec):
         KERNELS.require(self, "best_order", "Fit the model with each order= instead.")
         return best_order(self._ordering, self.prepare(returns))
 
+    @property
+    def _own_start(self) -> dict[str, float]:
+        usual = {"gamma": 0.0, "nu": 8.0}
+        return {name: usual[name] for name in where(gamma=self.asymmetric, nu=self.errors == "t")}
+
     def inference(self) -> Inference:
-        return CholeskyInference(self._ordering, self.standardise, self.scheme)
+        return CholeskyInference(self._ordering, self.standardise, self.scheme, self._own_start)
 
     def results(self, record: Record) -> Results:
         return CholeskyResults(record, self._ordering)

@@ -6,9 +6,10 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from pytensor.gradient import NullTypeGradError
 
 from covzoo.data.errors import warn
-from covzoo.kernels.compiled import Array
+from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.garch import GARCH
 from covzoo.kernels.garps import garch_series
 from covzoo.models.cholesky_garch.law import CHOLESKY_GARCH
@@ -22,9 +23,11 @@ from covzoo.samplers.cholesky_garch.coefficients import (
     HamiltonianGarps,
     HamiltonianMean,
 )
+from covzoo.samplers.cholesky_garch.edited import edited_steps
 from covzoo.samplers.cholesky_garch.rows import Rows
 from covzoo.samplers.cholesky_garch.variances import InnovationVariances
-from covzoo.samplers.graph import Graph
+from covzoo.samplers.graph import Graph, Values
+from covzoo.samplers.numpy_function import NumpyFunction
 from covzoo.samplers.prior import BlockPrior
 from covzoo.samplers.step import Start
 
@@ -32,18 +35,41 @@ from covzoo.samplers.step import Start
 _DENSE = 200
 
 
+class _ByRow:
+    """What a recorded recursion gives for each innovation, at values of the graph."""
+
+    def __init__(self, rows: Rows) -> None:
+        found = law_of(rows.graph.model)
+        assert found is not None and found[0].recursion is not None
+        self.rows, self.law = rows, found[0].recursion.__self__  # type: ignore[attr-defined]
+        self.arguments = [NumpyFunction(rows.graph.expression(x)) for x in found[2][:2]]
+
+    def _terms(self, values: Values) -> tuple[Floats, Floats]:
+        return self.law(*(f(values) for f in self.arguments)).by_series(self.rows.centred(values))
+
+    def densities(self, values: Values) -> Floats:
+        return self._terms(values)[0]
+
+    def variances(self, values: Values) -> Floats:
+        return np.mean(self._terms(values)[1] ** -2, axis=0)
+
+    def total(self, values: Values, base: Values) -> float:
+        return float(self.densities(values).sum())
+
+
 @dataclass
 class CholeskyInference(RecursionInference):
-    """Its fields are options of ``CholeskyGARCH``."""
+    """Options of ``CholeskyGARCH``, and where the variables that they add start."""
 
     ordering: Ordering
     standardise: bool
     scheme: str
+    own_start: Mapping[str, float]
 
     def sweep(self, graph: Graph) -> Sweep:
         rows, found = self._rows(graph), law_of(graph.model)
         if found is not None and found[0].rehearse is not None:  # The recursion was edited.
-            return super().sweep(graph)
+            return self._edited_sweep(graph, rows) or super().sweep(graph)
         if rows is None:
             warn("The law of 'y' was edited, so NUTS, which is slower, takes every variable.")
         # Gaps join the rows, which the steps take one by one.
@@ -56,7 +82,31 @@ class CholeskyInference(RecursionInference):
 
     def start(self, graph: Graph) -> Mapping[str, Any]:
         rows = self._rows(graph)
-        return {} if rows is None else rows.estimate()
+        if rows is None:
+            return {}
+        added = {name: x for name, x in self.own_start.items() if name in graph.free}
+        return rows.estimate() | {n: np.full_like(rows.centre[n], x) for n, x in added.items()}
+
+    def _edited_sweep(self, graph: Graph, rows: Rows | None) -> Sweep | None:
+        """The rows' own steps, if the innovations are still independent."""
+        if rows is None or not rows.garps.linear or has_gaps(rows.centre["y"]):
+            return None
+        if "pivots" not in (by_row := _ByRow(rows)).law.program.named:
+            return None
+        centre = dict(self.start(graph))
+        with np.errstate(all="ignore"):
+            try:
+                audit = Audit(
+                    graph, {"y": by_row.total}, Start(graph, partial(rows.disperse, centre))
+                )
+                if audit.is_edited("y"):
+                    return None
+                steps = edited_steps(rows, by_row.densities, by_row.variances, audit.probe)
+            except (NotImplementedError, NullTypeGradError):  # An edit that has no gradient.
+                return None
+        if steps is None or not all(map(audit.allows, steps)):
+            return None
+        return assemble(audit, steps)
 
     def blocks(self, graph: Graph) -> Mapping[str, Array] | None:
         found = law_of(graph.model)

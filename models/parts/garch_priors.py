@@ -1,6 +1,7 @@
 """The priors that the GARCH models share. All are equivariant to each series' unit."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 import pymc as pm
@@ -11,9 +12,9 @@ from covzoo.models.core.priors import Priors, parameter, require_between
 
 
 def garch_parameters(
-    priors: Priors, variance: Floats, dim: str = "asset"
-) -> tuple[Variable, Variable, Variable]:
-    """Add ``omega``, ``alpha`` and ``beta`` to the model in context.
+    priors: Priors, variance: Floats, dim: str = "asset", asymmetric: bool = False
+) -> tuple[Variable, ...]:
+    """Add ``omega``, ``alpha``, ``beta`` and, if ``asymmetric``, ``gamma`` to the model in context.
 
     ``omega`` is exponential with each series' typical ``variance`` as its mean, and
     ``(alpha, beta)`` is uniform on the triangle of stationarity.
@@ -22,6 +23,8 @@ def garch_parameters(
     omega = parameter(
         "omega", (dim,), priors, lambda: pm.Exponential("omega", scale=variance, dims=dim)
     )
+    if asymmetric:
+        return omega, *stationary_triple(priors, ("alpha", "beta", "gamma"), 0.5, (dim,), lowest=-1)
     return omega, *stationary_pair(priors, "alpha", "beta", (dim,))
 
 
@@ -47,6 +50,33 @@ def stationary_pair(
     room = 1 - one if power == 1 else (1 - one**power) ** (1 / power)
     other = parameter(second, dims, priors, lambda: pm.Uniform(second, 0, room, dims=dims))
     return (one, other) if first == news else (other, one)
+
+
+def stationary_triple(
+    priors: Priors, names: tuple[str, ...], weight: float, dims: tuple[str, ...], lowest: int = 0
+) -> tuple[Variable, Variable, Variable]:
+    """The weights of news, memory and falls, with ``news + memory + weight * falls < 1``.
+
+    That of falls is above ``lowest * news``. The memory comes last unless ``priors`` holds it: a
+    law on the little room that it leaves would have an infinite density.
+    """
+
+    def uniform(name: str, lower: Variable | float, upper: Variable) -> Variable:
+        return parameter(name, dims, priors, lambda: pm.Uniform(name, lower, upper, dims=dims))
+
+    if isinstance(priors, Mapping) and names[1] in priors:
+        news, memory = stationary_pair(priors, names[0], names[1], dims)
+        return news, memory, uniform(names[2], lowest * news, (1 - news - memory) / weight)
+    require_between(priors, names[0], 0, 1)
+    news = parameter(names[0], dims, priors, lambda: pm.Beta(names[0], 1, 2, dims=dims))
+    falls = uniform(names[2], lowest * news, (1 - news) / weight)
+    return news, uniform(names[1], 0.0, 1 - news - weight * falls), falls
+
+
+def tail_parameter(priors: Priors, dims: tuple[str, ...] = ()) -> Variable:
+    """Add ``nu``, the degrees of freedom of a t law that has a variance."""
+    law = partial(pm.TruncatedNormal, "nu", 2, 20, lower=2, dims=dims or None)
+    return parameter("nu", dims, priors, law)
 
 
 def constant_mean(priors: Priors, variance: Floats) -> Variable:

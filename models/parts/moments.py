@@ -15,20 +15,23 @@ from covzoo.models.core.spec import returns_dataset
 MATRIX = ("asset", "asset2")
 
 
-def moments_dataset(data: Data, mean: bool) -> xr.Dataset:
-    """``y``, its ``centre``, and its ``moment`` matrix and each ``variance`` about that centre."""
+def moments_dataset(data: Data, mean: bool, wide: bool = False) -> xr.Dataset:
+    """``y``, its ``centre``, and its ``moment`` matrix and each ``variance`` about that centre.
+
+    If ``wide``, there may be more assets than days.
+    """
     returns = as_returns(data)
     days, assets = returns.shape
-    if days <= assets:
+    if days <= assets and not wide:
         raise CovzooError(
             f"{days} days cannot give the covariance of {assets} assets. Use more days than "
-            "assets, or FactorSV."
+            "assets, FactorSV or DCC(shrink=True)."
         )
     y = returns.to_numpy()
     centre = np.nanmean(y, axis=0) if mean else np.zeros(assets)
     moment = second_moment(y - centre)
     values, vectors = np.linalg.eigh(correlation(moment))
-    if values[0] < 1e-10:
+    if values[0] < 1e-10 and days > assets:
         tied = returns.columns[np.abs(vectors[:, 0]) > 1e-3]
         raise CovzooError(
             f"One of the columns {listed(tied)} is a weighted sum of the others, so their "

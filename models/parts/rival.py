@@ -7,7 +7,6 @@ from typing import Literal
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import xarray as xr
 from pytensor.gradient import NullTypeGradError
 from pytensor.tensor import TensorLike
@@ -17,12 +16,12 @@ from covzoo.data.labels import at_day
 from covzoo.models.core.forecast import Forecast
 from covzoo.models.core.hooks import call_hook
 from covzoo.models.core.options import Data
-from covzoo.models.core.priors import parameter, where
+from covzoo.models.core.priors import where
 from covzoo.models.core.record import Record
 from covzoo.models.core.results import Results
 from covzoo.models.core.spec import Spec
 from covzoo.models.inference.base import Inference, Task
-from covzoo.models.parts.garch_priors import constant_mean
+from covzoo.models.parts.garch_priors import constant_mean, tail_parameter
 from covzoo.models.parts.means import least_squares_mean
 from covzoo.models.parts.moments import moments_dataset
 from covzoo.models.parts.recursion_results import RecursionInference, RecursionResults
@@ -62,7 +61,7 @@ def tails_and_mean(spec: Rival, data: xr.Dataset) -> tuple[TensorLike, TensorLik
     """Add ``nu`` and ``mu`` to the model in context, if the spec has them. The mean term too."""
     nu, mu = np.inf, 0.0
     if spec.errors == "t":
-        nu = parameter("nu", (), spec.priors, lambda: pm.TruncatedNormal("nu", 2, 20, lower=2))
+        nu = tail_parameter(spec.priors)
     if spec.mean:
         mu = constant_mean(spec.priors, data["variance"].to_numpy())
     return nu, mu + call_hook(spec.mean_term, data, data["y"])

@@ -157,6 +157,16 @@ class Traced(RecursiveLaw):
         backwards(own.once, self.registers, d)
         return logp, np.ascontiguousarray(d_days[:, : self.size]), d_theta + d[own.theta]
 
+    def by_series(self, y: Floats) -> tuple[Floats, Floats]:
+        """For independent innovations: each one's summed log density, and its daily pivots."""
+        _, pivots, z = self._differentiable(y)[0]
+        ones = np.ones(len(y))
+        if self.innovations is None:
+            own = -(np.einsum("ti,ti->i", z, z) + len(y) * np.log(2 * np.pi)) / 2
+        else:
+            own = ones @ self.innovations.densities(z, self.theta)
+        return own + ones @ logs(np.abs(pivots)), pivots
+
     def simulate(
         self, state: Floats, paths: int, steps: int, rng: np.random.Generator
     ) -> tuple[Floats, Floats]:

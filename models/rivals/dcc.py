@@ -1,7 +1,7 @@
 """Dynamic conditional correlation: Engle (2002)."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pymc as pm
@@ -11,8 +11,10 @@ from covzoo.data.errors import CovzooError
 from covzoo.kernels.correlation import correlation
 from covzoo.kernels.garch import GARCH
 from covzoo.models.core.options import Data
+from covzoo.models.core.priors import where
 from covzoo.models.inference.base import Inference
-from covzoo.models.parts.garch_priors import stationary_pair
+from covzoo.models.parts.garch_priors import stationary_pair, stationary_triple
+from covzoo.models.parts.moments import moments_dataset
 from covzoo.models.parts.program import Numbers, Parameters, State
 from covzoo.models.parts.recursive_model import RecursiveRival
 from covzoo.models.parts.recursive_spec import RecursionGraph, with_own_numbers
@@ -20,10 +22,14 @@ from covzoo.models.parts.rival import tails_and_mean
 from covzoo.models.rivals.conditional_correlation import (
     BEYOND,
     DCC_KERNELS,
+    MOST_JOINT,
+    WIDE_KERNELS,
     ConditionalCorrelation,
     TwoStepInference,
     variance_parameters,
 )
+from covzoo.models.rivals.extended_steps import with_targets
+from covzoo.models.rivals.two_step import first_step
 
 
 @dataclass(frozen=True)
@@ -37,8 +43,17 @@ class DCC(RecursiveRival, ConditionalCorrelation):
         Q[t + 1] = (1 - a - b) * S + a * z[t] z[t]' + b * Q[t]
         H[t] = diag(h[t])^(1/2) R[t] diag(h[t])^(1/2), with R[t] the correlation of Q[t]
 
+    With ``asymmetric``, and ``n[t] = min(z[t], 0)`` whose second moment is N, falls add::
+
+        gamma * min(y[t], 0)^2   to h[t + 1],     g * (n[t] n[t]' - N)   to Q[t + 1]
+
     Parameters
     ----------
+    asymmetric : bool
+        GJR variances, and the correlations of Cappiello, Engle and Sheppard (2006).
+    shrink : bool
+        For many assets, even more than days (Engle, Ledoit and Wolf 2019). S is shrunk nonlinearly,
+        and the second of the two steps maximises the likelihoods of neighbouring pairs.
     errors : {"normal", "t"}
     mean : bool
         Whether the returns have a constant mean ``mu``.
@@ -49,8 +64,8 @@ class DCC(RecursiveRival, ConditionalCorrelation):
         Whether ``method="ml"`` fits each variance alone, then the rest (Engle 2002). That suits
         any number of assets; every other way takes up to 50.
     priors : "paper" or dict, optional
-        For any of ``omega``, ``alpha``, ``beta``, ``a``, ``b``, ``nu`` and ``mu``. "paper" is Jin
-        and Maheu's, for returns in percent.
+        For any of ``omega``, ``alpha``, ``beta``, ``gamma``, ``a``, ``b``, ``g``, ``nu`` and
+        ``mu``. "paper" is Jin and Maheu's, for returns in percent.
 
     Examples
     --------
@@ -60,12 +75,15 @@ class DCC(RecursiveRival, ConditionalCorrelation):
 
     _: KW_ONLY
     target: Literal["residuals", "returns"] = "residuals"
+    asymmetric: bool = False
+    shrink: bool = False
 
     command_name = "dcc"
 
     def initial(self, p: Parameters) -> State:
         """``p.before`` is a weighted mean of the first squared returns."""
-        return {"h": p.omega + (p.alpha + p.beta) * p.before, "Q": p.S}
+        memory = p.alpha + p.beta + (p.gamma / 2 if self.asymmetric else 0)
+        return {"h": p.omega + memory * p.before, "Q": p.S}
 
     def covariance(self, state: State, p: Parameters) -> Numbers:
         scale = np.sqrt(state["h"] / np.diag(state["Q"]))
@@ -75,33 +93,57 @@ class DCC(RecursiveRival, ConditionalCorrelation):
         z = y / np.sqrt(state["h"])
         h = p.omega + p.alpha * y**2 + p.beta * state["h"]
         Q = (1 - p.a - p.b) * p.S + p.a * np.outer(z, z) + p.b * state["Q"]
+        if self.asymmetric:
+            falls = np.minimum(z, 0)
+            h = h + p.gamma * falls**2 * state["h"]
+            Q = Q + p.g * (np.outer(falls, falls) - p.N)
         return state | {"h": h, "Q": Q}
 
     @property
     def prior_names(self) -> tuple[str, ...]:
-        return (*GARCH, "a", "b", *super().prior_names)
+        return (
+            *GARCH,
+            "a",
+            "b",
+            *where(gamma=self.asymmetric, g=self.asymmetric),
+            *super().prior_names,
+        )
 
     def prepare(self, data: Data) -> xr.Dataset:
-        dataset = super().prepare(data)
+        dataset = first_step(moments_dataset(data, self.mean, wide=self.shrink), self.mean)
         if dataset.sizes["asset"] < 2:
             raise CovzooError("One series has no correlation. For univariate GARCH use CCC.")
+        if self.asymmetric or self.shrink:
+            dataset = with_targets(dataset, self.target, self.asymmetric, self.shrink)
         return with_own_numbers(self, dataset)
 
     def graph(self, data: xr.Dataset) -> pm.Model:
         with pm.Model(coords=dict(data.indexes)) as model:
             recursion = RecursionGraph(self, data)
-            omega, alpha, beta = variance_parameters(recursion.priors, data)
-            a, b = stationary_pair(recursion.priors, "a", "b")
+            priors, p = recursion.priors, dict[str, Any]()
+            omega, alpha, beta, *gamma = variance_parameters(priors, data, self.asymmetric)
+            if self.asymmetric:
+                a, b, g = stationary_triple(priors, ("a", "b", "g"), float(data["N_over_S"]), ())
+                p = {"gamma": gamma[0], "g": g, "N": data["N"].to_numpy()}
+            else:
+                a, b = stationary_pair(priors, "a", "b")
             nu, mu = tails_and_mean(self, data)
-            if self.target == "residuals":
+            if "S" in data:
+                S = data["S"].to_numpy()
+            elif self.target == "residuals":
                 S = data["residual_moment"].to_numpy()
             else:
                 S = correlation(data["moment"].to_numpy())
-            p = {"omega": omega, "alpha": alpha, "beta": beta, "a": a, "b": b, "nu": nu, "S": S}
+            p |= {"omega": omega, "alpha": alpha, "beta": beta, "a": a, "b": b, "nu": nu, "S": S}
             p["before"] = data["before"].to_numpy()
-            recursion.observe(p, mean=mu, shortcut=DCC_KERNELS)
+            wide = "S" in data and len(S) > MOST_JOINT
+            recursion.observe(p, mean=mu, shortcut=WIDE_KERNELS if wide else DCC_KERNELS)
         return model
 
     def inference(self) -> Inference:
-        start, two_step = {"a": 0.02, "b": 0.95}, self.two_step and DCC_KERNELS.holds_for(self)
-        return TwoStepInference(self, lambda data: start, (50, BEYOND), two_step=two_step)
+        def start(data: xr.Dataset) -> dict[str, Any]:
+            falls = {"g": 0.01 / float(data["N_over_S"])} if self.asymmetric else {}
+            return {"a": 0.02, "b": 0.95} | falls
+
+        two_step, limit = self.two_step and DCC_KERNELS.holds_for(self), (MOST_JOINT, BEYOND)
+        return TwoStepInference(self, start, limit, two_step=two_step, pairs=self.shrink)

@@ -54,7 +54,7 @@ def margins(data: xr.Dataset) -> dict[str, Floats]:
 def two_step_estimate(
     data: xr.Dataset,
     names: Sequence[str],
-    recursion: Callable[[Mapping[str, Array], xr.Dataset], RecursiveLaw],
+    recursion: Callable[[Mapping[str, Array], xr.Dataset], RecursiveLaw] | None,
 ) -> tuple[dict[str, Floats], dict[str, Floats], str | None]:
     """Estimates, standard errors and any problem. ``names`` are the second step's parameters."""
     values, units = margins(data), _units(data)
@@ -72,7 +72,7 @@ def two_step_estimate(
 
     if "a" not in names:
         values["R"], errors["R"] = _correlation(_standardised(data))
-    if names:
+    if names and recursion:
         y = np.subtract(data["y"].to_numpy(), values.get("mu", 0.0), order="C")
         second = _SecondStep(y, names, first, lambda own: recursion(values | own, data))
         start = {"a": logit(0.02), "b": logit(0.95 / 0.98), "nu": np.log(6.0)}
@@ -85,10 +85,10 @@ def two_step_estimate(
         values = values | dict(zip(names, _natural(names, optimum.vector)[0], strict=True))
         errors |= dict(zip(names, np.linalg.norm(influence, axis=0), strict=True))
         problems += [problem] if problem else []
-    return values, errors, _in_words(problems)
+    return values, errors, in_words(problems)
 
 
-def _in_words(problems: list[str]) -> str | None:
+def in_words(problems: list[str]) -> str | None:
     """The first few, gravest first. The opening words tell the verdict if all are boundaries."""
     if not problems:
         return None

@@ -16,7 +16,7 @@ from covzoo.kernels.compiled import Floats
 from covzoo.kernels.wishart_rcov.history import first_modelled
 from covzoo.models.core.hooks import call_hook
 from covzoo.models.core.options import Data
-from covzoo.models.core.priors import parameter
+from covzoo.models.core.priors import parameter, where
 from covzoo.models.core.record import Record
 from covzoo.models.core.results import Results
 from covzoo.models.core.spec import Spec
@@ -72,11 +72,15 @@ class WishartRCOV(Spec):
         Fixed lengths, such as ``[1, 5, 22]``. Left out, all but the first are inferred.
     max_window : int
         The longest window allowed, and the number of conditioning days whatever the windows.
+    form : {"powers", "drd"}
+        "drd" gives variances and correlations their own memories, and often forecasts better. The
+        mean has the variances ``diag(A) * prod(diag(Gamma[t, j]) ** d[j])``, and the correlations
+        of ``A`` and the Gammas averaged with the weights ``share``.
     scheme : {"fast", "paper"}
         The sampler. It does not change the model.
     priors : "paper" or dict, optional
-        For any of ``d``, ``nu``, ``A`` and ``window``. The default is the paper's priors, with
-        that of ``A`` moved to the unit of the data.
+        For any of ``d``, ``nu``, ``A``, ``window`` and ``share``. The default is the paper's
+        priors, with that of ``A`` moved to the unit of the data.
 
     Examples
     --------
@@ -90,13 +94,14 @@ class WishartRCOV(Spec):
     windows: Sequence[int] | None = None
     max_window: int = 200
     scheme: Literal["fast", "paper"] = "fast"
+    form: Literal["powers", "drd"] = "powers"
 
     command_name = "wishart-rcov"
     of_rcov = True
 
     @property
     def prior_names(self) -> tuple[str, ...]:
-        return ("d", "nu", "A", "window")
+        return ("d", "nu", "A", "window", *where(share=self.form == "drd"))
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -156,10 +161,29 @@ class WishartRCOV(Spec):
         self, averages: list[TensorVariable], d: TensorVariable, A: TensorVariable
     ) -> TensorVariable:
         """Each day's mean given the days before: (time, asset, asset2), like each Gamma."""
+        if self.form == "drd":
+            return self._drd_mean(averages, d, A)
         B = matrix_power(averages[0], d[0] / 2)
         for j in range(1, len(averages)):
             B = matrix_power(averages[j], d[j] / 2) @ B
         return B @ A @ B.mT
+
+    def _drd_mean(
+        self, averages: list[TensorVariable], d: TensorVariable, A: TensorVariable
+    ) -> TensorVariable:
+        terms = [A, *averages]
+        pm.modelcontext(None).add_coord("term", ["A", *map(str, range(1, len(terms)))])
+        flat = np.ones(len(terms))
+        share = parameter(
+            "share", ("term",), self.priors, lambda: pm.Dirichlet("share", flat, dims="term")
+        )
+        log_sd, R = 0.0, 0.0
+        for j, matrix in enumerate(terms):
+            sd = pt.sqrt(pt.diagonal(matrix, axis1=-2, axis2=-1))
+            log_sd += (d[j - 1] if j else 1.0) * pt.log(sd)
+            R += share[j] * (matrix / (sd[..., None] * sd[..., None, :]))
+        sd = pt.exp(log_sd)
+        return R * (sd[..., None] * sd[..., None, :])
 
     def matrix_law(self, mean: TensorVariable, nu: TensorVariable) -> TensorVariable:
         """The law of each day's matrix, as an unnamed distribution that has this mean."""
@@ -220,7 +244,7 @@ class WishartRCOV(Spec):
         >>> fit = spec.fit(data.rcov, returns=data.returns)
         """
         for hook in ("mean_matrix", "matrix_law"):
-            if getattr(type(self), hook) is not getattr(WishartRCOV, hook):
+            if getattr(type(self), hook) is not getattr(WishartRCOV, hook) or self.form == "drd":
                 raise CovzooError(
                     f"simulate knows only the paper's {hook}. For paths of returns from yours, fit "
                     "it with its parameters fixed by priors=, and forecast."

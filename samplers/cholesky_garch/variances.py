@@ -1,55 +1,159 @@
-"""The first block of Dellaportas and Pourahmadi's sampler: the GARCH parameters."""
+"""The first block of Dellaportas and Pourahmadi's sampler: each row's variance parameters."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import expit, logit
 
-from covzoo.kernels.compiled import Floats
+from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.garch import GARCH
 from covzoo.samplers.cholesky_garch.rows import Rows
-from covzoo.samplers.graph import Values
+from covzoo.samplers.graph import Graph, Values
 from covzoo.samplers.prior import BlockPrior
 from covzoo.samplers.step import Changes, GraphStep
 from covzoo.samplers.walk import initial_root, walk
 
-_MOVES = 12
+_MOVES = 10
+# The shares of moves that are drawn afresh, and that leap in memory and news alone.
+_FRESH, _LEAPS = 0.6, 0.1
+_TAILS, _FEWEST_DRAWS = 4.0, 30
 
 
-class InnovationVariances(GraphStep):
-    """Given the GARPs, walk on every row's logs of (omega, alpha, 1 - beta) at once.
+@dataclass(frozen=True)
+class Coordinates:
+    """Unbounded coordinates (variable, row): the logs of the ``positive``, and else the values.
 
-    In those coordinates the posterior is close to normal.
+    With ``weights`` the first three are (omega, alpha, beta), and ``weights * values`` is each
+    variable's mean contribution to the next variance, or zero. Omega then gives way to the log of
+    the mean variance, each other contribution to its log ratio to omega, and beta to its logit. The
+    data fix the first closely however little they say of the rest, so no curved ridge is left.
+    Alpha is first added to the ``shifted``, which are bounded by minus alpha.
+    """
+
+    positive: Array
+    weights: Floats | None = None
+    shifted: Sequence[int] = ()
+
+    def position(self, x: Floats) -> Floats:
+        for i in self.shifted:
+            x[i] += x[1]
+        u = np.where(self.positive[:, None], np.log(x), x)
+        if self.weights is not None:
+            parts = self.weights * x
+            u = np.where(self.weights > 0, np.log(parts / x[0]), u)
+            u[0], u[2] = np.log(parts.sum(axis=0) / (1 - x[2])), logit(x[2])
+        return u
+
+    def natural(self, u: Floats) -> tuple[Floats, Floats]:
+        """The values, and the log Jacobian up to a constant."""
+        x, jacobian = np.where(self.positive[:, None], np.exp(u), u), 0.0
+        if self.weights is not None:
+            ratios, rest = np.where(self.weights > 0, x, 0.0), expit(-u[2])
+            ratios[0] = 1.0
+            parts = ratios * (x[0] * rest / ratios.sum(axis=0))
+            x = np.where(self.weights > 0, parts / self.weights, x)
+            x[2], jacobian = expit(u[2]), np.log(rest)
+        jacobian = jacobian + np.log(x[self.positive]).sum(axis=0)
+        for i in self.shifted:
+            x[i] -= x[1]
+        return x, jacobian
+
+
+class RowMoves(GraphStep):
+    """Metropolis moves of a few variables in every row at once.
+
+    Each is a random walk, a draw from a Student-t that was fitted while tuning, or a long leap.
     """
 
     name = "variances"
     stats = ("accept_garch",)
 
-    def __init__(self, rows: Rows) -> None:
-        moves = [name for name in GARCH if rows.graph.is_free_vector(name, len(rows.series))]
-        super().__init__(rows.graph, moves, ["y"])
-        self.rows = rows
-        self.prior = BlockPrior(self.graph, self.moves, ["y"])
-        self.free = [GARCH.index(name) for name in self.moves]
-        self.mirrored = np.array([[name == "beta"] for name in self.moves])
+    def __init__(self, graph: Graph, moves: Sequence[str], coordinates: Coordinates) -> None:
+        super().__init__(graph, moves, ["y"])
+        self.coordinates, self.prior = coordinates, BlockPrior(graph, self.moves, ["y"])
+
+    def likelihood(self, values: Values) -> Callable[[Floats], Floats]:
+        """From the step's variables (variable, row) to each row's log likelihood."""
+        raise NotImplementedError
 
     def update(self, values: Values) -> tuple[Changes, Mapping[str, float]]:
-        rows, garch = self.rows, self.rows.garch(values)
-        moving, count = np.ix_(self.free, rows.series), len(rows.series)
-        root = self.memory.setdefault("root", initial_root(count, [0.15] * len(self.free)))
-
-        def natural(position: Floats) -> Floats:
-            return np.where(self.mirrored, -np.expm1(position), np.exp(position))
+        likelihood, memory = self.likelihood(values), self.memory
 
         def evaluate(position: Floats) -> Floats:
-            garch[moving] = block = natural(position)
-            density = likelihood(garch)[rows.series] + position.sum(axis=0)
-            density += self.prior.separable(values, dict(zip(self.moves, block, strict=True)))
-            return np.vstack([position, density])
+            block, jacobian = self.coordinates.natural(position)
+            prior = self.prior.separable(values, dict(zip(self.moves, block, strict=True)))
+            density = likelihood(block) + jacobian + prior
+            return np.vstack([position, np.where(np.isnan(density), -np.inf, density)])
 
-        likelihood = rows.in_garch(rows.innovations(rows.returns(values), rows.entries(values)))
-        state = evaluate(np.log(np.where(self.mirrored, 1 - garch[moving], garch[moving])))
-        state, rate = walk(self.rng, state, evaluate, root, _MOVES, self.learning_rate)
-        proposed = dict(zip(self.moves, natural(state[:-1]), strict=True))
-        accepted = self.prior.accept(self.rng, values, proposed, np.zeros(count))
-        changes = {name: np.where(accepted, proposed[name], values[name]) for name in self.moves}
-        return changes, {"accept_garch": rate}
+        first = evaluate(self.coordinates.position(np.array([values[n] for n in self.moves])))
+        state, count = first, first.shape[1]
+        scales = np.full(len(self.moves), 0.15)
+        scales[0] = 0.15 if self.coordinates.weights is None else 0.03
+        root, rates = memory.setdefault("root", initial_root(count, list(scales))), []
+        # Kinds are drawn at random, so that the moves together are reversible.
+        for kind in self.rng.random(_MOVES):
+            before = state
+            if kind < _FRESH and "fitted" in memory:
+                state = self._choose(state, *self._fresh(state[:-1], evaluate))
+            elif kind > 1 - _LEAPS and self.coordinates.weights is not None:
+                position = state[:-1].copy()
+                position[1:3] += self.rng.normal(0, 1.5, (2, count))
+                state = self._choose(state, evaluate(position), 0.0)
+            else:
+                rate = min(self.learning_rate, 0.15)
+                state = walk(self.rng, state, evaluate, root, 1, rate)[0]
+            rates.append(np.mean(state[-1] != before[-1]))
+        if self.tune and not self.settling:
+            self._learn(state[:-1])
+        proposed = dict(zip(self.moves, self.coordinates.natural(state[:-1])[0], strict=True))
+        moved = self.prior.accept(self.rng, values, proposed, np.zeros(count))
+        moved = moved & (state[-1] > -np.inf)
+        changes = {name: np.where(moved, proposed[name], values[name]) for name in self.moves}
+        return changes, {self.stats[0]: float(np.mean(rates))}
+
+    def _choose(self, state: Floats, proposal: Floats, log_ratio: Floats | float) -> Floats:
+        threshold = -self.rng.standard_exponential(state.shape[1])
+        return np.where(proposal[-1] - state[-1] + log_ratio > threshold, proposal, state)
+
+    def _fresh(
+        self, position: Floats, evaluate: Callable[[Floats], Floats]
+    ) -> tuple[Floats, Floats]:
+        centre, root, inverse = self.memory["fitted"]
+        there = self.rng.standard_normal(position.shape)
+        there *= np.sqrt(_TAILS / self.rng.chisquare(_TAILS, position.shape[1]))
+        here = np.einsum("rij,jr->ir", inverse, position - centre)
+        logs = np.log1p(np.square([there, here]).sum(axis=1) / _TAILS) * (_TAILS + len(here)) / 2
+        return evaluate(centre + np.einsum("rij,jr->ir", root, there)), logs[0] - logs[1]
+
+    def _learn(self, position: Floats) -> None:
+        (history := self.memory.setdefault("history", [])).append(position)
+        if len(history) >= _FEWEST_DRAWS and len(history) % 10 == 0:
+            draws = np.array(history[len(history) // 5 :])
+            apart = draws - (centre := draws.mean(axis=0))
+            covariance = np.einsum("nir,njr->rij", apart, apart) / len(draws)
+            # A row that has not moved must still have a proper law.
+            root = np.linalg.cholesky(np.nan_to_num(covariance) + 1e-10 * np.eye(len(position)))
+            self.memory["fitted"] = centre, root, np.linalg.inv(root)
+
+
+class InnovationVariances(RowMoves):
+    """Given the GARPs, every row's (omega, alpha, beta), by the kernels."""
+
+    def __init__(self, rows: Rows) -> None:
+        moves = [name for name in GARCH if rows.graph.is_free_vector(name, len(rows.series))]
+        first = rows.centre["first_variance"][rows.series]
+        weights = np.array([first**0, first, 0 * first]) if len(moves) == len(GARCH) else None
+        super().__init__(rows.graph, moves, Coordinates(np.ones(len(moves), dtype=bool), weights))
+        self.rows = rows
+
+    def likelihood(self, values: Values) -> Callable[[Floats], Floats]:
+        rows, garch = self.rows, self.rows.garch(values)
+        moving = np.ix_([GARCH.index(name) for name in self.moves], rows.series)
+        of_garch = rows.in_garch(rows.innovations(rows.returns(values), rows.entries(values)))
+
+        def evaluate(block: Floats) -> Floats:
+            garch[moving] = block
+            return of_garch(garch)[rows.series]
+
+        return evaluate

@@ -25,7 +25,7 @@ NEW_DAYS = 10
 
 def fit_to(spec, unit=1.0):
     """The fit to all but the last days, and those days."""
-    data = unit**2 * RCOV if isinstance(spec, cz.WishartRCOV) else unit * RETURNS
+    data = unit**2 * RCOV if spec.of_rcov else unit * RETURNS
     latent = isinstance(spec, cz.LatentWishart) or getattr(spec, "dynamic", False)
     optimised = isinstance(spec.inference(), LikelihoodInference) and not latent
     options = {"method": "ml"} if optimised else {"draws": 12, "tune": 12}
