@@ -26,6 +26,8 @@ if TYPE_CHECKING:
     from covzoo.data.realized import realized_covariance
     from covzoo.diagnostics.backtest.result import Backtest
     from covzoo.diagnostics.backtest.run import backtest
+    from covzoo.diagnostics.checks.panels import plot_prior, plot_replicates
+    from covzoo.diagnostics.checks.result import FitCheck, check_fit
     from covzoo.diagnostics.compare import compare
     from covzoo.diagnostics.evidence import marginal_likelihood
     from covzoo.diagnostics.plots import (
@@ -85,6 +87,7 @@ __all__ = [
     "FactorGARCH",
     "FactorSV",
     "Fit",
+    "FitCheck",
     "Forecast",
     "InverseWishart",
     "LatentWishart",
@@ -99,6 +102,7 @@ __all__ = [
     "WishartRCOV",
     "backtest",
     "bayes_factors",
+    "check_fit",
     "compare",
     "datasets",
     "dlm_states",
@@ -110,6 +114,8 @@ __all__ = [
     "plot_correlation",
     "plot_forecast",
     "plot_loadings",
+    "plot_prior",
+    "plot_replicates",
     "plot_trace",
     "plot_volatility",
     "read_rcov",

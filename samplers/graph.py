@@ -11,6 +11,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
 
 from covzoo.kernels.compiled import Array
+from covzoo.samplers.by_day import in_total
 from covzoo.samplers.numpy_function import NumpyFunction, free_inputs
 
 Point = dict[str, Array]
@@ -61,7 +62,7 @@ class Graph:
         )
         densities += [self.expression(potential) for potential in model.potentials]
         names = [v.name for v in model.basic_RVs + model.potentials]
-        self.terms: dict[str, Variable] = dict(zip(names, densities, strict=True))
+        self.terms: dict[str, Variable] = dict(zip(names, map(in_total, densities), strict=True))
 
         self._forward: dict[str, NumpyFunction] = {}
         self._backward: dict[str, NumpyFunction] = {}

@@ -77,7 +77,7 @@ class DailyTerms:
     def __init__(self, record: Record, locate: Locate, what: str = MEAN) -> None:
         self.record, self.what = record, what
         if locate not in record.cache:
-            data, known = record.fitted_data, list(map(str, record.idata["posterior"].data_vars))
+            data, known = record.fitted_data, record.names
             model = record.model(any_priors=True, fitted=True)
             record.cache[locate] = TermGraph(record.graph, data, model, locate, known)
         self.graph: TermGraph = record.cache[locate]

@@ -25,6 +25,7 @@ from covzoo.models.core.record import Record
 from covzoo.models.core.regressors import as_regressors, rows_ahead
 from covzoo.models.core.results import Results
 from covzoo.models.core.saving import save
+from covzoo.models.core.to_arviz import to_arviz
 from covzoo.models.inference.base import Draws
 from covzoo.models.inference.memory import require_memory
 from covzoo.models.inference.workers import DaskClient
@@ -44,6 +45,8 @@ class Fitted(Options, Protocol):
     """What a fit asks of its spec."""
 
     def graph(self, data: xr.Dataset) -> pm.Model: ...
+
+    def scored(self, data: xr.Dataset) -> xr.Dataset: ...
 
     def results(self, record: Record) -> Results: ...
 
@@ -244,6 +247,37 @@ class Fit[S: Fitted]:
         fit = self if new is None else self.update(new, **more)
         first = 0 if new is None else self.record.data.sizes["time"]
         return call(self.spec, fit.results.margins, first, weights, **own)
+
+    def to_arviz(
+        self, *, draws: int | None = None, random_seed: int | None = None, of: str | None = None
+    ) -> xr.DataTree:
+        """A new tree with the groups that ArviZ's checks and comparisons read.
+
+        ``log_likelihood`` and ``posterior_predictive`` are of each fitted day given the days before
+        it. A group that cannot be valid is left out with a warning, which ``attrs`` repeats.
+
+        Parameters
+        ----------
+        draws : int, optional
+            How many the posterior is thinned to. By default 400, or fewer if the data are large.
+        of : {"rcov", "returns"}, optional
+            What counts as observed in a model of realized covariances. By default the matrices.
+        """
+        record, own = self.record, {} if of is None else {"of": of}
+        scored = record.scored(self.spec.scored(record.fitted_data))
+        if of not in (None, "rcov", "returns") or (of and "rcov" not in scored):
+            raise CovzooError('of= is "rcov" or "returns", for a model of realized covariances.')
+        if of == "returns" and "y" not in scored:
+            raise CovzooError('of="returns" needs a fit that was given returns=.')
+        observed = scored["rcov"] if "rcov" in scored else scored["y"]
+        if of == "returns":
+            begun = observed.notnull().any(observed.dims[1:]).cumsum() > 0
+            observed = scored["y"].where(begun)
+
+        def replicate(one: Record, rng: np.random.Generator) -> tuple[xr.DataArray, xr.DataArray]:
+            return self.spec.results(one).replicate(rng, **own)
+
+        return to_arviz(record, observed, replicate, draws, record.rng(random_seed))
 
     def checks(self) -> dict[str, Check]:
         """The model's own diagnostics by name; ``covzoo.plot_check`` draws them."""

@@ -54,10 +54,10 @@ def load(path: str | PathLike[str], *, spec: Spec | None = None) -> Fit:
     saved = json.loads(tree.attrs["spec"])
     if spec is not None:
         _require_same(saved, describe(spec), path)
-        return Fit(spec, tree)
-    fit = Fit(_rebuilt(saved, path), tree)
-    if saved["python_objects"]:
+    fit = Fit(_rebuilt(saved, path) if spec is None else spec, tree)
+    if spec is None and saved["python_objects"]:
         fit.record.stand_in = tree.attrs["spec"]
+    fit.results.reopen()
     return fit
 
 

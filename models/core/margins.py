@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array
 from scipy.special import gammaln, ndtr, stdtr
 
 from covzoo.kernels.compiled import Array, Floats
@@ -45,7 +46,7 @@ class Margins(NamedTuple):
         return self._replace(**{name: getattr(self, name)[first:] for name in self._fields[:-1]})
 
 
-def mixed(parts: Sequence[Margins], shares: Floats) -> Margins:
+def mixture(parts: Sequence[Margins], shares: Floats) -> Margins:
     """The margins of a mixture of forecasts. ``shares`` is (part,) or (part, time)."""
     shares = np.reshape(shares, (len(parts), -1, 1))
     pit, density, mean, square = (
@@ -112,7 +113,8 @@ class Students(Laws):
         width = max(_NUMBERS_AT_ONCE // max(lanes, len(weights)), 1)
         for first in range(0, len(rows), width):
             i, j = rows[first : first + width].copy(), columns[first : first + width].copy()
-            variance[:, size:] += 2 * self.entries(i, j) @ (weights[:, i] * weights[:, j]).T
+            shares = csr_array(2 * weights[:, i] * weights[:, j])
+            variance[:, size:] += self.entries(i, j) @ shares.T
         mean = with_portfolios(self.mean, weights)
         return *_student(values - mean, variance, np.reshape(self.dof, (-1, 1))), mean, variance
 

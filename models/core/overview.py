@@ -47,9 +47,9 @@ def facts(record: Record, most_names: int | None = None) -> dict[str, str]:
 def fit_card(name: str, record: Record, notes: list[str]) -> str:
     """The facts, the verdict, and a line for each variable."""
     sampled, rows = record.idata["posterior"].sizes.get("draw", 1) > 1, {}
-    for label, variable in record.idata["posterior"].data_vars.items():
-        if variable.size:
-            draws = record.draws(str(label))
+    for label in record.names:
+        if (variable := record.idata["posterior"][label]).size:
+            draws = record.draws(label)
             over = ", ".join(f"{dim} ({variable.sizes[dim]})" for dim in variable.dims[2:])
             # Entries that the model fixes, such as a leader's loading, would hide the others.
             free = (draws != draws[0]).any(axis=0)

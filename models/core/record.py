@@ -71,6 +71,12 @@ class Record:
         return self.idata["observed_data"]["asset"].to_numpy().tolist()
 
     @property
+    def names(self) -> list[str]:
+        """The posterior's variables, but for those that only repeat another's entries."""
+        variables = self.idata["posterior"].data_vars
+        return [str(name) for name, draws in variables.items() if "repeats" not in draws.attrs]
+
+    @property
     def edited(self) -> list[str]:
         """The terms whose law the results cannot follow."""
         return self.idata.attrs.get("edited", "").split()
@@ -147,24 +153,24 @@ class Record:
         """The record of the same fit with more days."""
         return replace(self, idata=idata, built=None, stamp=None)
 
-    def at_draw(self, chain: int, draw: int) -> Self:
+    def at_draw(self, chain: int, draw: int, random_seed: int) -> Self:
         """The record of a fit that had only this draw, for results on the fitted days.
 
         The other groups give their nearest kept draw. The cache is the same for all such records,
         less what rests on the posterior.
         """
-        at, groups = self.idata["posterior"].isel(chain=[chain], draw=[draw]), {}
+        at = self.idata["posterior"]["draw"].to_numpy()[draw]
+        groups: dict[str, xr.Dataset | xr.DataTree] = {}
         for name, group in self.idata.children.items():
             if {"chain", "draw"} <= set(group.sizes):
-                nearest = np.abs(group["draw"].to_numpy() - at["draw"].item()).argmin()
+                nearest = np.abs(group["draw"].to_numpy() - at).argmin()
                 one = group.to_dataset().isel(chain=[chain], draw=[nearest])
                 groups[name] = one.assign_coords(chain=[0], draw=[0])
-            elif name not in ("filter", "filtered"):
-                groups[name] = group.to_dataset()
+            elif name not in ("filter", "filtered", "observed_data"):
+                groups[name] = group if group.children else group.to_dataset()
         tree = xr.DataTree.from_dict(groups | {"observed_data": self.fitted_data})
         tree.attrs = {name: x for name, x in self.idata.attrs.items() if name != "fitted_days"}
-        # Each draw's filter has random numbers of its own.
-        tree.attrs["random_seed"] = f"{tree.attrs['random_seed']}{chain:03}{draw:07}"
+        tree.attrs["random_seed"] = str(random_seed)
         built = None if "fitted_days" in self.idata.attrs else self.built
         cache = self.cache.setdefault("at one draw", {})
         for key in [key for key, value in cache.items() if not _is_of_the_graph(key, value)]:

@@ -29,6 +29,9 @@ class Results:
     def complete(self, paths: int) -> None:
         """Add to a new fit what later results start from, for ``paths`` draws of each chain."""
 
+    def reopen(self) -> None:
+        """Add to a loaded fit what an older release did not save."""
+
     def covariance_draws(self, rows: Array, columns: Array) -> Floats:
         """Posterior draws of the entries ``[rows[i], columns[i]]``: (sample, time, entry)."""
         raise self.lacks("covariance paths")

@@ -46,7 +46,7 @@ def mean_of(model: pm.Model) -> list[Variable]:
 
 
 def names(record: Record) -> list[str]:
-    return list(map(str, record.idata["posterior"].data_vars))
+    return record.names
 
 
 def medians(record: Record) -> dict[str, Array]:

@@ -22,6 +22,7 @@ from covzoo.models.factor_sv.evidence import marginal_likelihood
 from covzoo.models.factor_sv.filter import factor_filter
 from covzoo.models.factor_sv.forecast import forecast
 from covzoo.models.factor_sv.recorder import own_variance
+from covzoo.models.factor_sv.repeats import mark_repeats, restore_repeats
 from covzoo.models.parts.leaders import gap_notes, leader_notes
 from covzoo.models.parts.particle_filter import filtered_draws
 
@@ -32,6 +33,12 @@ _DAYS_AT_ONCE = 16
 
 class FactorResults(Results):
     """From the kept paths on fitted days, and from a particle filter on new ones."""
+
+    def complete(self, paths: int) -> None:
+        mark_repeats(self.record)
+
+    def reopen(self) -> None:
+        restore_repeats(self.record)
 
     def filtered(self, particles: int | None) -> xr.Dataset:
         """The result of ``FactorSV.filtered``."""

@@ -8,6 +8,7 @@ import pymc as pm
 import xarray as xr
 
 from covzoo.models.factor_sv.centring import centred
+from covzoo.models.factor_sv.repeats import REPEATS
 from covzoo.models.factor_sv.route import choose_route
 from covzoo.models.inference.base import Inference, Task
 from covzoo.models.inference.recorder import Recorder
@@ -55,7 +56,8 @@ class FactorInference(Inference):
     def check(self, task: Task) -> None:
         panel = self._panel(self.graph(task.model))
         audit = None if task.as_built else self._audit(panel)
-        self._route = choose_route(task, panel, audit, self.reported(task))
+        parameters = [name for name in self.reported(task) if name not in REPEATS]
+        self._route = choose_route(task, panel, audit, parameters)
 
     def sweep(self, graph: Graph) -> Sweep:
         panel, fast = self._panel(graph), self.scheme == "fast"
@@ -90,10 +92,15 @@ class FactorInference(Inference):
 
     def reported(self, task: Task) -> list[str]:
         model, days = task.model, task.data.sizes["time"]
-        hidden = {"B_free", "nu_index", LEVERAGE, NEXT_SHOCK}
+        # pm.sample_posterior_predictive draws from its prior any free variable that is not kept.
+        hidden = set(REPEATS) - {rv.name for rv in model.free_RVs}
+        hidden |= {NEXT_SHOCK, LEVERAGE}
         unlabelled = (v for v in model.unobserved_RVs if v.name not in model.named_vars_to_dims)
         hidden |= {v.name for v in unlabelled if days in shape_of(v)}
         return [name for name in super().reported(task) if name not in hidden]
+
+    def watched(self, idata: xr.DataTree) -> xr.Dataset:
+        return super().watched(idata).drop_vars(REPEATS, errors="ignore")
 
     def recorder(self, task: Task, graph: Graph) -> Recorder:
         return self._route.reader.recorder(task.data)

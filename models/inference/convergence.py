@@ -71,6 +71,8 @@ def mixing(posterior: xr.Dataset, *, tails: bool = False) -> pd.DataFrame:
 
 def _variables(posterior: xr.Dataset) -> Iterator[tuple[list[str], Array]]:
     for name, variable in posterior.data_vars.items():
+        if variable.attrs.get("repeats") in posterior:
+            continue
         variable = variable.transpose("chain", "draw", ...)
         axes = [map(str, variable[dim].to_numpy()) for dim in variable.dims[2:]]
         labels = [f"{name}[{', '.join(at)}]" if at else str(name) for at in product(*axes)]

@@ -15,7 +15,7 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor.basic import Alloc
 from pytensor.tensor.random.op import RandomVariable
 
-from covzoo.data.errors import CovzooError
+from covzoo.data.errors import CovzooError, warn
 from covzoo.kernels.compiled import Floats
 from covzoo.models.parts.compiled_op import (
     CompiledLogp,
@@ -25,6 +25,7 @@ from covzoo.models.parts.compiled_op import (
 )
 from covzoo.models.parts.gaps import GapFilter, has_gaps, has_partial_days
 from covzoo.models.parts.recursion import Recursion
+from covzoo.samplers.by_day import ByDay
 
 # A whole series is simulated in one Python call, which costs nothing: this warning would mislead.
 warnings.filterwarnings("ignore", r"Numba will use object mode to run \w+_series_rv's")
@@ -116,6 +117,24 @@ class _GapLogp:
         return -np.inf, *(np.zeros(np.shape(x)) for x in (y, *parameters)[: self.gradients])
 
 
+@dataclass(frozen=True)
+class _Split:
+    """Each day's log density given the days before."""
+
+    law: CompiledLaw
+
+    def __call__(self, total: Floats, *inputs: Any) -> Floats:
+        y, *parameters = map(as_kernel_argument, inputs)
+        if np.isfinite(total):
+            assert self.law.recursion is not None
+            recursion = self.law.recursion(*parameters)
+            days = recursion.for_returns(y).filter(recursion.start(), y)[0]
+            if np.isclose(days.sum(), total, rtol=1e-6, atol=1e-6):
+                return days
+            warn("This density rests on a hidden path, so each day is given an equal share of it.")
+        return np.full(len(y), total / len(y))
+
+
 class CompiledRV(RandomVariable):
     """The random variable of a :class:`CompiledLaw`. Its first parameter is the mean."""
 
@@ -149,7 +168,9 @@ def _log_density(op: CompiledRV, values: Sequence[Variable], *inputs: Any, **kwa
     _rng, _size, mean, *parameters = inputs
     if values[0].ndim != 2:
         raise NotImplementedError(f"The density of {op.name} takes one series at a time.")
-    return op.law.logp(values[0] - mean, *parameters)
+    y = values[0] - mean
+    total = op.law.logp(y, *parameters)
+    return total if op.law.recursion is None else ByDay(_Split(op.law))(total, y, *parameters)
 
 
 @_support_point.register(CompiledRV)

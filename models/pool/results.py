@@ -20,6 +20,7 @@ from covzoo.kernels.correlation import Kind, entries_of
 from covzoo.models.core.check import Check
 from covzoo.models.core.fit import Fit
 from covzoo.models.core.forecast import Forecast, labelled_forecast
+from covzoo.models.core.margins import Margins, mixture
 from covzoo.models.core.members import arguments, counted
 from covzoo.models.core.options import Data
 from covzoo.models.core.regressors import with_regressors
@@ -130,6 +131,22 @@ class PoolResults(Results):
 
         return entries_of(kind, covariances, rows, columns)
 
+    def margins(self, first: int, weights: Floats) -> Margins:
+        each = [fit.results.margins(first, weights) for fit in self.fits.values()]
+        days = min(len(own.time) for own in each)
+        return mixture([own.since(-days) for own in each], self._daily_weights()[-days:].T)
+
+    def replicate(self, rng: np.random.Generator) -> tuple[xr.DataArray, xr.DataArray]:
+        """Each day comes from one member. A pool has no likelihood, so the densities are NaN."""
+        y, each = self.record.data["y"], []
+        for fit in self.fits.values():
+            sizes = fit.idata["posterior"].sizes
+            one = fit.record.at_draw(*rng.integers([sizes["chain"], sizes["draw"], 2**31]).tolist())
+            of = {"of": "returns"} if fit.spec.of_rcov and not hasattr(fit.spec, "members") else {}
+            each.append(fit.spec.results(one).replicate(rng, **of)[1].reindex_like(y).to_numpy())
+        member = rng.multinomial(1, self._daily_weights()).argmax(axis=1)
+        return np.nan * y[:, 0], y.copy(data=np.array(each)[member, np.arange(len(y))])
+
     def marginal_likelihood(self, rng: np.random.Generator, **options: Any) -> None:
         raise CovzooError('A pool has no marginal likelihood. Use cz.compare(fits, method="lfo").')
 
@@ -179,12 +196,16 @@ class PoolResults(Results):
         return np.column_stack(columns)
 
     def _average(self, each: list[Floats]) -> Floats:
-        """Of arrays (..., time, entry). Fitted days have the weights that the fit ended with."""
+        """Of arrays (..., time, entry)."""
+        weights = self._daily_weights().T
+        return np.sum([w[:, None] * own for w, own in zip(weights, each, strict=True)], axis=0)
+
+    def _daily_weights(self) -> Floats:
+        """(time, member). Fitted days have the weights that the fit ended with."""
         days = self.record.data.sizes["time"]
         added = days - self.record.idata.attrs.get("fitted_days", days)
         path = np.r_[self.record.idata["pool"]["weight"].to_numpy(), [self.weights]][-added - 1 :]
-        weights = np.r_[np.tile(path[0], (days - added, 1)), path[:-1]]
-        return np.sum([w[:, None] * own for w, own in zip(weights.T, each, strict=True)], axis=0)
+        return np.r_[np.tile(path[0], (days - added, 1)), path[:-1]]
 
 
 def pooled(spec: Any, fits: Sequence[Fit], densities: Floats) -> Fit:

@@ -1,0 +1,145 @@
+"""A fit as a tree with every group of ArviZ's workflow."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache, wraps
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from arviz_stats.base.array import BaseArray
+
+from covzoo.data.errors import CovzooError, warn, whole_number
+from covzoo.kernels.compiled import Array, Floats
+from covzoo.models.core import forward
+from covzoo.models.core.record import Record
+from covzoo.models.inference.memory import require_memory
+from covzoo.models.inference.sampling import draws_dataset
+
+Replicate = Callable[[Record, np.random.Generator], tuple[xr.DataArray, xr.DataArray]]
+
+_MOST_DRAWS, _FEWEST_DRAWS, _PRIOR_PANELS, _BYTES = 400, 52, 100, 200e6
+_NO_POSTERIOR = 'A point estimate has no posterior to reweight. Fit with method="mcmc".'
+
+
+def to_arviz(
+    record: Record,
+    scored: xr.DataArray,
+    replicate: Replicate,
+    draws: int | None,
+    rng: np.random.Generator,
+) -> xr.DataTree:
+    """``scored`` is the observed variable, with NaN where the likelihood leaves it out."""
+    name, counts = str(scored.name), scored.notnull().any(scored.dims[1:]).to_numpy()
+    observed = scored.isel(time=counts)
+    if draws is None:
+        draws = int(np.clip(_BYTES // (4 * observed.size), _FEWEST_DRAWS, _MOST_DRAWS))
+    draws = whole_number("draws", draws, 1)
+    require_memory(8 * draws * observed.size, f"{draws:,} replicates of the data", "Lower draws=.")
+    posterior = record.idata["posterior"].to_dataset()
+    chains, length = posterior.sizes["chain"], posterior.sizes["draw"]
+    point, each = chains * length == 1, -(-draws // chains)
+    # A fit without chains gives all its replicates from its one draw.
+    chosen = np.arange(count := each if point else min(each, length)) * length // count
+    labels = {"chain": posterior["chain"].to_numpy(), "draw": np.arange(count)}
+    parameters = record.parameters(np.add.outer(length * np.arange(chains), chosen).ravel())
+
+    def like_observed(panels: Array) -> xr.Dataset:
+        panels[..., observed.isnull().to_numpy()] = np.nan
+        lead = {"chain": np.arange(len(panels)), "draw": np.arange(panels.shape[1])}
+        return xr.Dataset(
+            {name: (("chain", "draw", *observed.dims), panels)}, observed.coords.assign(lead)
+        )
+
+    def simulated(at: list[dict[str, Array]], chains: int) -> xr.Dataset:
+        panel = forward.panels(
+            record.model(any_priors=not record.edited, fitted=True), name, at, rng
+        )
+        with np.errstate(over="ignore"):
+            panels = np.array([panel(values)[counts].astype(np.float32) for values in at])
+        return like_observed(panels.reshape(chains, -1, *observed.shape))
+
+    groups = {"posterior": posterior.isel(draw=chosen).assign_coords(labels)}
+    if "sample_stats" in record.idata.children:
+        stats = record.idata["sample_stats"].to_dataset()
+        groups["sample_stats"] = stats.isel(draw=chosen).assign_coords(labels)
+    groups["observed_data"] = observed.to_dataset()
+    groups["constant_data"] = record.fitted_data.drop_vars(name)
+    if not counts[0]:
+        groups["constant_data"][f"{name}_given"] = record.fitted_data[name].where(~scored.notnull())
+    reasons: dict[str, str] = {}
+
+    with _noting(reasons, "log_likelihood"):
+        record.require_structure("the density of each day")
+        densities = np.empty((chains, count, observed.sizes["time"]))
+        panels = np.empty((chains, count, *observed.shape), np.float32)
+        for chain, i in np.ndindex(chains, count):
+            one = record.at_draw(chain, chosen[i], int(rng.integers(2**31)))
+            density, drawn = (x.to_numpy()[counts[-len(x) :]] for x in replicate(one, rng))
+            densities[chain, i], panels[chain, i] = density, drawn
+        groups["posterior_predictive"] = like_observed(panels)
+        if np.isnan(densities).all():
+            raise CovzooError("This model has no likelihood of its own. Ask a pool's members.")
+        if point and record.idata.attrs["method"] != "fixed":
+            raise CovzooError(_NO_POSTERIOR)
+        time = {"time": observed["time"].to_numpy()}
+        groups["log_likelihood"] = xr.DataArray(_untied(densities), labels | time).to_dataset(
+            name=name
+        )
+    if "posterior_predictive" not in groups:
+        with _noting(reasons, "posterior_predictive"):
+            groups["posterior_predictive"] = simulated(parameters, chains)
+
+    with _noting(reasons, "prior", "prior_predictive", "log_prior"):
+        model = record.model(fitted=True)
+        with _noting(reasons, "prior", "prior_predictive"):
+            prior = forward.prior_draws(model, list(parameters[0]), chains * count, rng)
+            stacked = {n: np.array([[draw[n] for draw in prior]]) for n in prior[0]}
+            groups["prior"] = draws_dataset(model, stacked)
+            with _noting(reasons, "prior_predictive"):
+                groups["prior_predictive"] = simulated(prior[:_PRIOR_PANELS], 1)
+        if point:
+            fixed = record.idata.attrs["method"] == "fixed"
+            reasons["log_prior"] = "Every parameter is fixed." if fixed else _NO_POSTERIOR
+        else:
+            terms = forward.log_prior(model, parameters)
+            terms = {n: x.reshape(chains, count, *x.shape[1:]) for n, x in terms.items()}
+            groups["log_prior"] = draws_dataset(model, terms).assign_coords(labels)
+
+    tree = xr.DataTree.from_dict(groups)
+    tree.attrs = {f"without_{group}": reason for group, reason in reasons.items()}
+    for reason in dict.fromkeys(reasons.values()):
+        warn(f"Left out: {', '.join(g for g in reasons if reasons[g] == reason)}. {reason}")
+    _let_days_weigh_assets()
+    return tree
+
+
+@contextmanager
+def _noting(reasons: dict[str, str], *groups: str) -> Iterator[None]:
+    try:
+        yield
+    except CovzooError as refusal:
+        reasons |= dict.fromkeys(groups, str(refusal))
+
+
+def _untied(densities: Floats) -> Floats:
+    """ArviZ refuses a day whose lowest densities are equal, as when no parameter reaches it."""
+    flat = densities.reshape(-1, densities.shape[-1])
+    lowest = np.sort(flat, axis=0)[:5]
+    nudge = np.random.default_rng(0).permutation(len(flat))[:, None] * 1e-9 / len(flat)
+    return (flat + np.where(lowest[0] == lowest[-1], nudge, 0.0)).reshape(densities.shape)
+
+
+@cache
+def _let_days_weigh_assets() -> None:
+    """``az.loo_pit`` fails where a day has one density and several returns. Nothing else changes."""
+    original = BaseArray.loo_pit
+
+    @wraps(original)
+    def loo_pit(self: Any, ary: Array, y_obs: Array, log_weights: Array, *a: Any, **k: Any) -> Any:
+        if np.size(log_weights) >= np.size(ary):
+            return original(self, ary, y_obs, log_weights, *a, **k)
+        pit = original(self, ary, y_obs, np.broadcast_to(log_weights, ary.shape), *a, **k)
+        return np.where(np.isnan(y_obs), np.nan, pit)
+
+    BaseArray.loo_pit = loo_pit
