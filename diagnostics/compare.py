@@ -3,6 +3,9 @@
 import json
 import warnings
 from collections.abc import Callable, Mapping
+from functools import partial
+from os import PathLike
+from pathlib import Path
 from typing import Any, Literal, TypedDict, Unpack
 
 import arviz_stats
@@ -15,6 +18,7 @@ from scipy.special import softmax
 from covzoo.data.errors import ConvergenceWarning, CovzooError, warn, whole_number
 from covzoo.data.labels import listed
 from covzoo.diagnostics.cells import can_be_fitted, counted_by_all, only_assets, only_cells
+from covzoo.diagnostics.compare_page import Entrant, write_comparison
 from covzoo.diagnostics.evidence import marginal_likelihood, require_posterior
 from covzoo.models.core.card import card
 from covzoo.models.core.fit import Fit
@@ -53,6 +57,16 @@ class FitOptions(ComparedFitOptions, total=False):
 class Comparison(pd.DataFrame):
     """The table of :func:`compare`. In a notebook it says what its columns mean."""
 
+    _entrants: dict[str, Entrant] | None = None
+
+    def report(self, path: str | PathLike[str] = "compare.html") -> Path:
+        """Write one self-contained HTML page: on which days and in which series one model wins."""
+        if self._entrants is None:
+            raise CovzooError("This table has lost its fits. Take it straight from cz.compare.")
+        table = pd.DataFrame(self).sort_values("elpd", ascending=False)
+        table.attrs = self.attrs
+        return write_comparison(table, self._entrants, "evidence_against" not in self, path)
+
     def _repr_html_(self) -> str | None:
         if "caption" not in self.attrs:
             return pd.DataFrame(self)._repr_html_()
@@ -70,8 +84,8 @@ def compare(
     last: int | None = None,
     random_seed: int | None = None,
     **fit_options: Unpack[ComparedFitOptions],
-) -> pd.DataFrame:
-    """Rank fits of the same data, best first. ``az.plot_compare`` draws the table.
+) -> Comparison:
+    """Rank fits of the same data, best first, in a table whose ``report(path)`` writes a page.
 
     Parameters
     ----------
@@ -105,7 +119,7 @@ def compare(
     return _by_evidence(fits, random_seed)
 
 
-def _by_evidence(fits: Mapping[str, Fit], random_seed: int | None) -> pd.DataFrame:
+def _by_evidence(fits: Mapping[str, Fit], random_seed: int | None) -> Comparison:
     fits = _without_skipped_zeros(fits, random_seed)
     _require_same({n: f.record.scored(f.spec.scored(f.record.data)) for n, f in fits.items()})
     found = {name: marginal_likelihood(fit, random_seed=random_seed) for name, fit in fits.items()}
@@ -127,6 +141,7 @@ def _by_evidence(fits: Mapping[str, Fit], random_seed: int | None) -> pd.DataFra
         "Models by marginal likelihood",
         "elpd is its log, and elpd_diff the log Bayes factor against the best; se and dse are "
         "their Monte Carlo errors. weight is the model's probability at even prior odds.",
+        {name: _entrant(fit) for name, fit in fits.items()},
     )
 
 
@@ -155,7 +170,7 @@ def _without_skipped_zeros(fits: Mapping[str, Fit], random_seed: int | None) -> 
 
 def _by_prediction(
     fits: Mapping[str, Fit], last: int | None, random_seed: int | None, options: dict[str, Any]
-) -> pd.DataFrame:
+) -> Comparison:
     shared = "y" if all("y" in fit.record.data for fit in fits.values()) else "rcov"
     if lacking := [name for name, fit in fits.items() if shared not in fit.record.data]:
         raise CovzooError(
@@ -181,7 +196,7 @@ def _by_prediction(
         raise CovzooError("Hardly any of the last days has data to score. Raise last=.")
     for name, fit in fits.items():
         _require_refit(name, fit)
-    scores = {}
+    scores, entrants = {}, {}
     for name, fit in fits.items():
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             earlier, daily = _held_out(fit, last, cells, random_seed, options)
@@ -190,17 +205,36 @@ def _by_prediction(
             warn(f"The fit of {name!r} without the last days: {verdict}", ConvergenceWarning)
         fit.idata["leave_future_out"] = xr.DataTree(daily.to_dataset(name="log_predictive"))
         scores[name] = daily.to_numpy()[counts]
+        after = only_assets(fit.record.data, np.isin(fit.assets, earlier.assets)).isel(time=later)
+        of = {"of": "rcov"} if cells is None else {}
+        margins = partial(_call, earlier.margins, after, weights=_no_weights(earlier), **of)
+        entrants[name] = Entrant(repr(fit.spec), earlier.assets, daily[counts].to_series, margins)
     return _captioned(
         _stack(pd.DataFrame(scores)),
         f"Models by their predictions of the last {last:,} days",
         "elpd sums the days' log predictive densities, and elpd_diff is against the best; se and "
         "dse are their sampling errors. weight is the model's share in the best mixture.",
+        entrants,
     )
 
 
-def _captioned(table: pd.DataFrame, title: str, legend: str) -> Comparison:
+def _entrant(fit: Fit) -> Entrant:
+    """On its fitted days."""
+    of = {"of": "rcov"} if fit.spec.of_rcov else {}
+    margins = partial(fit.margins, None, _no_weights(fit), **of)
+    return Entrant(repr(fit.spec), fit.assets, lambda: fit.log_predictive().to_series(), margins)
+
+
+def _no_weights(fit: Fit) -> np.ndarray:
+    return np.empty((0, len(fit.assets)))
+
+
+def _captioned(
+    table: pd.DataFrame, title: str, legend: str, entrants: dict[str, Entrant]
+) -> Comparison:
     comparison = Comparison(table)
     comparison.attrs["caption"] = title, legend
+    comparison._entrants = entrants
     return comparison
 
 

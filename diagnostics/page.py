@@ -18,6 +18,8 @@ from covzoo.data.atomic import atomic_path
 from covzoo.data.labels import day_name
 from covzoo.models.inference.convergence import Verdict
 
+_MOST_ROWS = 2000
+
 
 @dataclass(frozen=True)
 class Section:
@@ -41,7 +43,7 @@ def picture(plot: Callable[..., Figure], *arguments: object) -> str:
 def write_page(
     path: str | PathLike[str],
     title: str,
-    verdict: Verdict,
+    verdict: Verdict | Sequence[Verdict],
     facts: Mapping[str, str],
     notes: Sequence[str],
     sections: Sequence[Section],
@@ -52,7 +54,8 @@ def write_page(
     template = resources.files("covzoo.diagnostics").joinpath("page.html").read_text("utf-8")
     html = environment.from_string(template).render(
         title=title,
-        verdict=verdict,
+        verdicts=[verdict] if isinstance(verdict, Verdict) else verdict,
+        most_rows=_MOST_ROWS,
         facts=facts,
         notes=notes,
         sections=sections,

@@ -37,23 +37,27 @@ def plot_volatility(
 
 
 def plot_correlation(
-    fit: Fit, pairs: Sequence[tuple[str, str]] | None = None, *, figure: Figure | None = None
+    fit: Fit,
+    pairs: Sequence[tuple[str, str]] | None = None,
+    *,
+    assets: Sequence[str] | None = None,
+    figure: Figure | None = None,
 ) -> Figure:
     """Correlation paths with 90 % bands.
 
-    Without ``pairs``: the matrix on average and on the last day, then the paths of up to six
-    pairs, spread from the most correlated to the least.
+    Without ``pairs``: the matrix of all or some ``assets``, on average and on the last day, then
+    the paths of up to six pairs, spread from the most correlated to the least.
     """
     if len(fit.assets) < 2:
         raise CovzooError("A single series has no correlations. Use plot_volatility.")
     if pairs is None:
-        correlation = fit.correlation()
-        average = correlation.mean("time")
-        rows, columns = np.triu_indices(len(fit.assets), 1)
+        correlation = fit.correlation(assets=assets)
+        average, names = correlation.mean("time"), correlation["asset"].to_numpy().tolist()
+        rows, columns = np.triu_indices(len(names), 1)
         order = np.argsort(-average.to_numpy()[rows, columns], kind="stable")
         chosen = order[np.unique(np.linspace(0, len(order) - 1, 6).round().astype(int))]
-        pairs = [(fit.assets[rows[i]], fit.assets[columns[i]]) for i in chosen]
-        side = 3.2 if len(fit.assets) <= 5 else 5.0
+        pairs = [(names[rows[i]], names[columns[i]]) for i in chosen]
+        side = 3.2 if len(names) <= 5 else 5.0
         width = 1 if len(pairs) <= 3 else 2
         depth = -(-len(pairs) // width)
         figure = sized(figure, side + 1.8 * depth)
@@ -182,7 +186,8 @@ def plot_check(check: Check, *, figure: Figure | None = None) -> Figure:
             time_axis(axis, x)
         if names is not None:
             crowded = len("".join(names)) > 100 / min(count, 4)
-            axis.set_xticks(x, names, rotation=90 if crowded else 0)
+            every = -(-len(x) * min(count, 4) // 80)
+            axis.set_xticks(x[::every], names[::every], rotation=90 if crowded else 0)
         elif x.dtype.kind in "iu":
             axis.xaxis.set_major_locator(MaxNLocator(integer=True))
         if by_panel not in added:

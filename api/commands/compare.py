@@ -18,6 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--last", type=int, metavar="N", help="days that lfo holds out (default: a fifth)")
     flags.add_seed(add)
     add("--out", type=Path, metavar="FILE", help="also write the table as CSV")
+    add("--report", type=Path, metavar="FILE", help="also write a page on where each model wins")
 
 
 def run(args: argparse.Namespace) -> None:
@@ -27,8 +28,14 @@ def run(args: argparse.Namespace) -> None:
         if args.out.suffix == ".nc":
             raise CovzooError("--out is for the table, such as table.csv. It is not a fit.")
         flags.writable_folder(args.out.parent)
+    if args.report is not None:
+        if args.report.suffix == ".nc":
+            raise CovzooError("--report is for the page, such as compare.html. It is not a fit.")
+        flags.writable_folder(args.report.parent)
     fits = {str(path): reading.read_fit(path) for path in args.fits}
     table = cz.compare(fits, method=args.method, last=args.last, random_seed=args.random_seed)
     print(table.to_string(float_format="{:.2f}".format))
     if args.out is not None:
         write_table(table.rename_axis("fit"), args.out)
+    if args.report is not None:
+        print(f"Wrote {table.report(args.report)}")

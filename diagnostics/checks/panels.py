@@ -99,8 +99,9 @@ def plot_prior(
         if label != "correlation":
             ends = np.r_[np.quantile(values, [0.01, 0.99]), marks]
             bins = np.geomspace(np.nanmin(ends[ends > 0]) / 1.2, 1.2 * np.nanmax(ends), 41)
-            _log_axis(axis.xaxis)
         axis.hist(values.clip(bins[0], bins[-1]), bins, color=BAND, label="from the prior")
+        if label != "correlation":
+            _log_axis(axis.xaxis)
         place = {"transform": axis.get_xaxis_transform(), "label": "the data"}
         axis.vlines(marks, 0, 0.25, color=RED, linewidth=0.8, **place)
         axis.set_yticks([])
@@ -190,7 +191,9 @@ def _ranked(axis: Axes, seen: Floats, drawn: Floats, names: list[str], label: st
 
 def _log_axis(scale: Any) -> None:
     scale.axes.set(**{f"{scale.axis_name}scale": "log"})
-    scale.set_major_locator(LogLocator(subs="auto", numticks=6))
+    low, high = scale.get_view_interval()
+    steps = (1,) if high > 300 * low else (1, 2, 5) if high > 6 * low else (1, 1.5, 2, 3, 4, 5, 7)
+    scale.set_major_locator(LogLocator(subs=steps))
     scale.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     scale.set_minor_formatter(NullFormatter())
 

@@ -35,6 +35,7 @@ Assets = Sequence[str | int] | None
 
 # Path draws are worked through in pieces of about this many draws times days times entries.
 _PIECE = 20_000_000
+_DRAWS_FOR_ARVIZ, _DRAWS_OF_FILTERS = 1000, 100
 _OF_RESIDUALS = (
     "The mean changes from day to day, so the paths of covariance, correlation and volatility are "
     "the residuals'. Forecasts are of the returns, with the mean's own risk in them."
@@ -249,7 +250,12 @@ class Fit[S: Fitted]:
         return call(self.spec, fit.results.margins, first, weights, **own)
 
     def to_arviz(
-        self, *, draws: int | None = None, random_seed: int | None = None, of: str | None = None
+        self,
+        *,
+        draws: int | None = None,
+        random_seed: int | None = None,
+        of: str | None = None,
+        progressbar: bool = True,
     ) -> xr.DataTree:
         """A new tree with the groups that ArviZ's checks and comparisons read.
 
@@ -259,7 +265,8 @@ class Fit[S: Fitted]:
         Parameters
         ----------
         draws : int, optional
-            How many the posterior is thinned to. By default 400, or fewer if the data are large.
+            How many the posterior is thinned to. By default 1,000; 100 where each takes a run of a
+            particle filter; and fewer if the data are large.
         of : {"rcov", "returns"}, optional
             What counts as observed in a model of realized covariances. By default the matrices.
         """
@@ -277,7 +284,10 @@ class Fit[S: Fitted]:
         def replicate(one: Record, rng: np.random.Generator) -> tuple[xr.DataArray, xr.DataArray]:
             return self.spec.results(one).replicate(rng, **own)
 
-        return to_arviz(record, observed, replicate, draws, record.rng(random_seed))
+        most = _DRAWS_OF_FILTERS if "paths" in record.idata.children else _DRAWS_FOR_ARVIZ
+        most = most if record.idata["posterior"].sizes["draw"] > 1 else _DRAWS_OF_FILTERS
+        rng = record.rng(random_seed)
+        return to_arviz(record, observed, replicate, draws, most, rng, progressbar)
 
     def checks(self) -> dict[str, Check]:
         """The model's own diagnostics by name; ``covzoo.plot_check`` draws them."""

@@ -45,7 +45,7 @@ def prior_draws(
 def panels(
     model: pm.Model, name: str, parameters: Sequence[Parameters], rng: np.random.Generator
 ) -> Callable[[Parameters], Floats]:
-    """From one of the ``parameters`` to a new series of the observed ``name``, hidden paths and all.
+    """From one of the ``parameters`` to a new series of ``name``, with new hidden paths.
 
     A series that overflows or leaves the model is NaN.
     """

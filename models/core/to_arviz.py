@@ -14,11 +14,12 @@ from covzoo.kernels.compiled import Array, Floats
 from covzoo.models.core import forward
 from covzoo.models.core.record import Record
 from covzoo.models.inference.memory import require_memory
+from covzoo.models.inference.progress import progress_bars
 from covzoo.models.inference.sampling import draws_dataset
 
 Replicate = Callable[[Record, np.random.Generator], tuple[xr.DataArray, xr.DataArray]]
 
-_MOST_DRAWS, _FEWEST_DRAWS, _PRIOR_PANELS, _BYTES = 400, 52, 100, 200e6
+_FEWEST_DRAWS, _PRIOR_PANELS, _BYTES = 52, 100, 200e6
 _NO_POSTERIOR = 'A point estimate has no posterior to reweight. Fit with method="mcmc".'
 
 
@@ -27,13 +28,18 @@ def to_arviz(
     scored: xr.DataArray,
     replicate: Replicate,
     draws: int | None,
+    most: int,
     rng: np.random.Generator,
+    progressbar: bool,
 ) -> xr.DataTree:
-    """``scored`` is the observed variable, with NaN where the likelihood leaves it out."""
+    """``scored`` is the observed variable, with NaN where the likelihood leaves it out.
+
+    ``draws`` are by default the ``most``, or as many as suit the size of the data.
+    """
     name, counts = str(scored.name), scored.notnull().any(scored.dims[1:]).to_numpy()
     observed = scored.isel(time=counts)
     if draws is None:
-        draws = int(np.clip(_BYTES // (4 * observed.size), _FEWEST_DRAWS, _MOST_DRAWS))
+        draws = int(np.clip(_BYTES // (4 * observed.size), _FEWEST_DRAWS, most))
     draws = whole_number("draws", draws, 1)
     require_memory(8 * draws * observed.size, f"{draws:,} replicates of the data", "Lower draws=.")
     posterior = record.idata["posterior"].to_dataset()
@@ -73,7 +79,7 @@ def to_arviz(
         record.require_structure("the density of each day")
         densities = np.empty((chains, count, observed.sizes["time"]))
         panels = np.empty((chains, count, *observed.shape), np.float32)
-        for chain, i in np.ndindex(chains, count):
+        for chain, i in _with_bar(list(np.ndindex(chains, count)), progressbar):
             one = record.at_draw(chain, chosen[i], int(rng.integers(2**31)))
             density, drawn = (x.to_numpy()[counts[-len(x) :]] for x in replicate(one, rng))
             densities[chain, i], panels[chain, i] = density, drawn
@@ -114,10 +120,20 @@ def to_arviz(
     return tree
 
 
+def _with_bar[T](items: list[T], shown: bool) -> Iterator[T]:
+    with progress_bars(shown) as bars:
+        task = bars.add_task("Replicating", total=len(items))
+        for done, item in enumerate(items, 1):
+            yield item
+            bars.update(task, completed=done, refresh=done % -(-len(items) // 100) == 0)
+
+
 @contextmanager
 def _noting(reasons: dict[str, str], *groups: str) -> Iterator[None]:
     try:
         yield
+    except np.linalg.LinAlgError:
+        reasons |= dict.fromkeys(groups, "The covariance is singular on some day.")
     except CovzooError as refusal:
         reasons |= dict.fromkeys(groups, str(refusal))
 
@@ -132,7 +148,7 @@ def _untied(densities: Floats) -> Floats:
 
 @cache
 def _let_days_weigh_assets() -> None:
-    """``az.loo_pit`` fails where a day has one density and several returns. Nothing else changes."""
+    """``az.loo_pit`` fails where a day has one density and several returns. Mend only that."""
     original = BaseArray.loo_pit
 
     @wraps(original)
