@@ -2,11 +2,13 @@ from html.parser import HTMLParser
 
 import arviz as az
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 
 import covzoo as cz
 from support.factor_sv import simulate
+from support.toy_law import ToyAR
 
 NAMES = ["<script>alert(1)</script>", r"$\frac{$ & co", "_x"]
 
@@ -38,10 +40,47 @@ def test_the_report_opens_with_the_verdict_is_self_contained_and_keeps_names_as_
     windows = pyplot.get_fignums()
     page = Page(cz.report(fit, tmp_path / "new" / "report.html").read_text(encoding="utf-8"))
     assert page.words[1].startswith("Not converged")
-    assert page.tags.count("img") == 6 and "script" not in page.tags
+    assert any(words.startswith(("Fits: ", "Does not fit: ")) for words in page.words[2:7])
+    assert "Prior sensitivity" in page.words and not any("Not shown" in w for w in page.words)
+    assert page.tags.count("img") == 9 and "script" not in page.tags
     assert all(link.startswith(("data:", "#")) for link in page.links)
     assert f"mu[{NAMES[0]}]" in page.words
     assert pyplot.get_fignums() == windows
+
+
+def test_a_model_that_lacks_the_checks_gets_a_report_that_says_so(tmp_path):
+    fit = ToyAR().fit(simulate(days=60)[0].iloc[:, :2], method="map")
+    fit.spec = type("Bare", (ToyAR,), {"results": cz.Spec.results})()
+    words = Page(cz.report(fit, tmp_path / "report.html").read_text(encoding="utf-8")).words
+    assert "Whether it fits is not checked." in words
+    assert "This model does not offer checks of its one-day forecasts." in words
+
+
+def test_of_many_series_the_report_shows_the_worst_and_the_typical(tmp_path):
+    y = pd.DataFrame(np.random.default_rng(0).standard_normal((150, 40))).add_prefix("s")
+    y["s36"] **= 3
+    path = cz.report(cz.ConstantCovariance().fit(y), tmp_path / "report.html")
+    words = Page(path.read_text(encoding="utf-8")).words
+    assert any(w.startswith("Tails too thin in 1 of 40 series (s36)") for w in words)
+    table = words[words.index("% of days past the 1 % limit") : words.index("Worst days", 30)]
+    assert table[1] == "s36" and len(set(table) & set(y.columns)) == 24
+
+
+def test_a_comparisons_page_finds_the_day_and_the_series_that_decide(tmp_path):
+    y = simulate(days=200)[0].set_axis(NAMES, axis=1)
+    y.iloc[170, 1] = 0.15
+    specs = {"<i>t</i>": cz.EWMA(0.97, errors="t", priors={"nu": 6.0}), "normal": cz.EWMA(0.97)}
+    fits = {name: spec.fit(y) for name, spec in specs.items()}
+    for options in ({}, {"method": "lfo", "last": 60}):
+        table = cz.compare(fits, **options)
+        page = Page(table.report(tmp_path / "compare.html").read_text(encoding="utf-8"))
+        assert page.words[1].startswith("'<i>t</i>'") and not {"i", "script"} & set(page.tags)
+        first = page.words.index("most in") + 1
+        assert page.words[first : first + 3 : 2] == [str(y.index[170].date()), NAMES[1]]
+        first = page.words.index("all series, one at a time")
+        _, alone, _, together, series = page.words[first : first + 5]
+        assert series == NAMES[1]
+        assert float(alone) + float(together) == pytest.approx(-table.elpd_diff.iloc[1], abs=0.1)
 
 
 def test_summary_is_arvizs_with_inefficiency_and_without_fixed_entries(fit):

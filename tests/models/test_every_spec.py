@@ -89,7 +89,7 @@ def test_predictive_density_and_update(case):
 def test_pit_and_residuals_agree_with_the_simulated_forecast(case):
     fit, new, weights = case.fit, case.new, np.array([1.0, -0.7, 0.4])
     if case.spec.of_rcov:
-        pytest.skip("tests/diagnostics/test_margins.py has the models of realized covariances.")
+        pytest.skip("tests/diagnostics/checks has the models of realized covariances.")
     try:
         pit = np.r_[fit.pit(new)[3], fit.pit(new, weights=weights)[3]]
     except cz.CovzooError as refusal:
