@@ -99,11 +99,11 @@ def plot_prior(
         if label != "correlation":
             ends = np.r_[np.quantile(values, [0.01, 0.99]), marks]
             bins = np.geomspace(np.nanmin(ends[ends > 0]) / 1.2, 1.2 * np.nanmax(ends), 41)
-        axis.hist(values.clip(bins[0], bins[-1]), bins, color=BAND, label="from the prior")
+        axis.hist(values.clip(bins[0], bins[-1]), list(bins), color=BAND, label="from the prior")
         if label != "correlation":
             _log_axis(axis.xaxis)
-        place = {"transform": axis.get_xaxis_transform(), "label": "the data"}
-        axis.vlines(marks, 0, 0.25, color=RED, linewidth=0.8, **place)
+        across = axis.get_xaxis_transform()
+        axis.vlines(marks, 0, 0.25, color=RED, linewidth=0.8, transform=across, label="the data")
         axis.set_yticks([])
         axis.set_xlabel(f"median {middle:.3g}; 90 % from {low:.3g} to {high:.3g}", fontsize=9)
         title(axis, label)

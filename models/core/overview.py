@@ -48,7 +48,7 @@ def fit_card(name: str, record: Record, notes: list[str]) -> str:
     """The facts, the verdict, and a line for each variable."""
     sampled, rows = record.idata["posterior"].sizes.get("draw", 1) > 1, {}
     for label in record.names:
-        if (variable := record.idata["posterior"][label]).size:
+        if (variable := record.idata["posterior"].data_vars[label]).size:
             draws = record.draws(label)
             over = ", ".join(f"{dim} ({variable.sizes[dim]})" for dim in variable.dims[2:])
             # Entries that the model fixes, such as a leader's loading, would hide the others.

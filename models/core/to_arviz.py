@@ -80,7 +80,7 @@ def to_arviz(
         densities = np.empty((chains, count, observed.sizes["time"]))
         panels = np.empty((chains, count, *observed.shape), np.float32)
         for chain, i in _with_bar(list(np.ndindex(chains, count)), progressbar):
-            one = record.at_draw(chain, chosen[i], int(rng.integers(2**31)))
+            one = record.at_draw(chain, int(chosen[i]), int(rng.integers(2**31)))
             density, drawn = (x.to_numpy()[counts[-len(x) :]] for x in replicate(one, rng))
             densities[chain, i], panels[chain, i] = density, drawn
         groups["posterior_predictive"] = like_observed(panels)
@@ -89,9 +89,9 @@ def to_arviz(
         if point and record.idata.attrs["method"] != "fixed":
             raise CovzooError(_NO_POSTERIOR)
         time = {"time": observed["time"].to_numpy()}
-        groups["log_likelihood"] = xr.DataArray(_untied(densities), labels | time).to_dataset(
-            name=name
-        )
+        groups["log_likelihood"] = xr.DataArray(
+            densities + _nudge(densities), labels | time
+        ).to_dataset(name=name)
     if "posterior_predictive" not in groups:
         with _noting(reasons, "posterior_predictive"):
             groups["posterior_predictive"] = simulated(parameters, chains)
@@ -110,6 +110,9 @@ def to_arviz(
         else:
             terms = forward.log_prior(model, parameters)
             terms = {n: x.reshape(chains, count, *x.shape[1:]) for n, x in terms.items()}
+            totals = [x.reshape(chains, count, -1).sum(axis=2) for x in terms.values()]
+            for x in list(terms.values())[:1]:
+                x.reshape(chains, count, -1)[..., 0] += _nudge(np.sum(totals, axis=0))
             groups["log_prior"] = draws_dataset(model, terms).assign_coords(labels)
 
     tree = xr.DataTree.from_dict(groups)
@@ -138,12 +141,15 @@ def _noting(reasons: dict[str, str], *groups: str) -> Iterator[None]:
         reasons |= dict.fromkeys(groups, str(refusal))
 
 
-def _untied(densities: Floats) -> Floats:
-    """ArviZ refuses a day whose lowest densities are equal, as when no parameter reaches it."""
-    flat = densities.reshape(-1, densities.shape[-1])
-    lowest = np.sort(flat, axis=0)[:5]
-    nudge = np.random.default_rng(0).permutation(len(flat))[:, None] * 1e-9 / len(flat)
-    return (flat + np.where(lowest[0] == lowest[-1], nudge, 0.0)).reshape(densities.shape)
+def _nudge(densities: Floats) -> Floats:
+    """What parts the equal extremes of densities (chain, draw, ...), by less than a millionth.
+
+    ArviZ refuses such ties, which come of a uniform prior, or a day that no parameter reaches.
+    """
+    ranked = np.sort(densities.reshape(-1, *densities.shape[2:]), axis=0)
+    tied = (np.ptp(ranked[:5], axis=0) < 1e-12) | (np.ptp(ranked[-5:], axis=0) < 1e-12)
+    steps = np.random.default_rng(0).permutation(len(ranked)).reshape(densities.shape[:2])
+    return np.multiply.outer(1e-6 * steps / len(ranked), tied)
 
 
 @cache

@@ -1,6 +1,7 @@
 """The free variables that ``B`` and ``nu`` are made of. PyMC needs them, and tables do not."""
 
 import numpy as np
+import xarray as xr
 
 from covzoo.models.core.record import Record
 from covzoo.models.parts.leaders import loading_pattern
@@ -19,7 +20,7 @@ def mark_repeats(record: Record) -> None:
 
 def restore_repeats(record: Record) -> None:
     """For a file that holds only ``B`` and ``nu``."""
-    posterior = record.idata["posterior"]
+    posterior = record.idata["posterior"].to_dataset()
     if "B_free" not in posterior and "B" in posterior:
         pattern, free, coords = loading_pattern(record.data)
         B = posterior["B"].to_numpy()
@@ -28,10 +29,11 @@ def restore_repeats(record: Record) -> None:
         as_built = B.shape[2:] == pattern.shape and (B[0, 0] == pattern)[fixed].all()
         if as_built and (B[0, 0] != B).any() and "loading" in coords:
             labels = {"loading": coords["loading"]}
-            draws = {"B_free": (("chain", "draw", "loading"), B[:, :, *free])}
-            posterior.dataset = posterior.to_dataset().assign_coords(labels).assign(draws)
+            draws = {"B_free": (("chain", "draw", "loading"), B[:, :, free[0], free[1]])}
+            posterior = posterior.assign_coords(labels).assign(draws)
     if "nu_index" not in posterior and "nu" in posterior:
         nu = posterior["nu"]
         if np.isin(nu, _FIRST_GRID).all() and (nu != nu[0, 0]).any():
             posterior["nu_index"] = nu.copy(data=np.searchsorted(_FIRST_GRID, nu))
+    record.idata["posterior"] = xr.DataTree(posterior)
     mark_repeats(record)

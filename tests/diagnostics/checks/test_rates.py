@@ -39,14 +39,16 @@ def test_a_right_model_is_seldom_blamed(model, assets, panels):
     assert complaints <= np.ceil(panels / 10)
 
 
-@pytest.mark.parametrize(("assets", "panels"), [(5, 200), (100, 100)])
-def test_nor_on_new_days_where_no_estimate_has_fitted_the_noise(assets, panels):
+@pytest.mark.parametrize(
+    ("assets", "days", "panels"), [(5, 100, 300), (5, DAYS, 200), (100, 100, 100), (100, DAYS, 50)]
+)
+def test_nor_on_new_days_where_no_estimate_has_fitted_the_noise(assets, days, panels):
     rng = np.random.default_rng(0)
     root = np.linalg.cholesky(0.6 * np.eye(assets) + 0.4)
     fit = cz.ConstantCovariance().fit(rng.standard_normal((500, assets)) @ root.T)
     root = np.linalg.cholesky(fit.covariance()[-1].to_numpy())
-    new = (rng.standard_normal((DAYS, assets)) @ root.T for _ in range(panels))
-    complaints, _ = counted(f"new days {assets}", (cz.check_fit(fit, y) for y in new))
+    new = (rng.standard_normal((days, assets)) @ root.T for _ in range(panels))
+    complaints, _ = counted(f"{days} new days, {assets}", (cz.check_fit(fit, y) for y in new))
     assert complaints <= panels / 10
 
 
