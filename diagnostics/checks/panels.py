@@ -44,7 +44,8 @@ def plot_replicates(
     """
     record, draws = fit.record, whole_number("draws", draws, 2)
     model, sizes = record.model(any_priors=True, fitted=True), record.idata["posterior"].sizes
-    at = record.parameters(np.arange(draws) * sizes["chain"] * sizes["draw"] // draws)
+    usable = np.add.outer(sizes["draw"] * np.arange(sizes["chain"]), fit.results.whole_draws())
+    at = fit.results.parameters(usable.ravel()[np.arange(draws) * usable.size // draws])
     seen, drawn, pairs = _simulated(model, at, record.rng(random_seed))
     figure, axes = panels(figure, 3 if len(pairs) else 2, columns=3 if len(pairs) else 2, height=3)
     _ranked(axes[0], seen.kurtosis, drawn.kurtosis, fit.assets, "kurtosis")

@@ -35,7 +35,6 @@ Assets = Sequence[str | int] | None
 
 # Path draws are worked through in pieces of about this many draws times days times entries.
 _PIECE = 20_000_000
-_DRAWS_FOR_ARVIZ, _DRAWS_OF_FILTERS = 1000, 100
 _OF_RESIDUALS = (
     "The mean changes from day to day, so the paths of covariance, correlation and volatility are "
     "the residuals'. Forecasts are of the returns, with the mean's own risk in them."
@@ -270,24 +269,9 @@ class Fit[S: Fitted]:
         of : {"rcov", "returns"}, optional
             What counts as observed in a model of realized covariances. By default the matrices.
         """
-        record, own = self.record, {} if of is None else {"of": of}
-        scored = record.scored(self.spec.scored(record.fitted_data))
-        if of not in (None, "rcov", "returns") or (of and "rcov" not in scored):
-            raise CovzooError('of= is "rcov" or "returns", for a model of realized covariances.')
-        if of == "returns" and "y" not in scored:
-            raise CovzooError('of="returns" needs a fit that was given returns=.')
-        observed = scored["rcov"] if "rcov" in scored else scored["y"]
-        if of == "returns":
-            begun = observed.notnull().any(observed.dims[1:]).cumsum() > 0
-            observed = scored["y"].where(begun)
-
-        def replicate(one: Record, rng: np.random.Generator) -> tuple[xr.DataArray, xr.DataArray]:
-            return self.spec.results(one).replicate(rng, **own)
-
-        most = _DRAWS_OF_FILTERS if "paths" in record.idata.children else _DRAWS_FOR_ARVIZ
-        most = most if record.idata["posterior"].sizes["draw"] > 1 else _DRAWS_OF_FILTERS
-        rng = record.rng(random_seed)
-        return to_arviz(record, observed, replicate, draws, most, rng, progressbar)
+        scored = self.record.scored(self.spec.scored(self.record.fitted_data))
+        rng = self.record.rng(random_seed)
+        return to_arviz(self.results, scored, of, draws, rng, progressbar)
 
     def checks(self) -> dict[str, Check]:
         """The model's own diagnostics by name; ``covzoo.plot_check`` draws them."""

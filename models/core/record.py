@@ -183,7 +183,7 @@ class Record:
         if edited:
             raise CovzooError(
                 f"The law of {', '.join(edited)} was edited, and {what} would assume the old one. "
-                "Work from fit.idata and fit.model instead, with pm.sample_posterior_predictive."
+                "fit.to_arviz() and cz.plot_replicates(fit) simulate from the edited graph."
             )
 
 

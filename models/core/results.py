@@ -80,6 +80,14 @@ class Results:
             return self.log_predictive(None), y.copy(data=drawn)
         return xr.DataArray(densities, [y["time"]]), y.copy(data=drawn)
 
+    def whole_draws(self) -> Array:
+        """The draws of each chain at which every parameter is kept."""
+        return np.arange(self.record.idata["posterior"].sizes["draw"])
+
+    def parameters(self, samples: Array) -> list[dict[str, Array]]:
+        """What the graph needs to simulate a panel, at such draws with the chains end to end."""
+        return self.record.parameters(samples)
+
     def update(self, new: Data) -> xr.DataTree:
         raise self.lacks("update")
 

@@ -1,7 +1,8 @@
 """A fit as a tree with every group of ArviZ's workflow."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cache, wraps
 from typing import Any
 
@@ -12,43 +13,41 @@ from arviz_stats.base.array import BaseArray
 from covzoo.data.errors import CovzooError, warn, whole_number
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.models.core import forward
-from covzoo.models.core.record import Record
+from covzoo.models.core.results import Results
 from covzoo.models.inference.memory import require_memory
 from covzoo.models.inference.progress import progress_bars
 from covzoo.models.inference.sampling import draws_dataset
 
-Replicate = Callable[[Record, np.random.Generator], tuple[xr.DataArray, xr.DataArray]]
-
-_FEWEST_DRAWS, _PRIOR_PANELS, _BYTES = 52, 100, 200e6
+# Fewer serve where each takes a run of a filter, or is a panel from the prior.
+_DRAWS, _FEWER_DRAWS, _FEWEST_DRAWS, _BYTES = 1000, 100, 52, 200e6
 _NO_POSTERIOR = 'A point estimate has no posterior to reweight. Fit with method="mcmc".'
 
 
 def to_arviz(
-    record: Record,
-    scored: xr.DataArray,
-    replicate: Replicate,
+    results: Results,
+    scored: xr.Dataset,
+    of: str | None,
     draws: int | None,
-    most: int,
     rng: np.random.Generator,
     progressbar: bool,
 ) -> xr.DataTree:
-    """``scored`` is the observed variable, with NaN where the likelihood leaves it out.
-
-    ``draws`` are by default the ``most``, or as many as suit the size of the data.
-    """
-    name, counts = str(scored.name), scored.notnull().any(scored.dims[1:]).to_numpy()
-    observed = scored.isel(time=counts)
-    if draws is None:
-        draws = int(np.clip(_BYTES // (4 * observed.size), _FEWEST_DRAWS, most))
-    draws = whole_number("draws", draws, 1)
-    require_memory(8 * draws * observed.size, f"{draws:,} replicates of the data", "Lower draws=.")
-    posterior = record.idata["posterior"].to_dataset()
+    """The work of ``Fit.to_arviz``. ``scored`` has NaN where the likelihood leaves data out."""
+    record, whole = results.record, _observed(scored, of)
+    name, counts = str(whole.name), whole.notnull().any(whole.dims[1:]).to_numpy()
+    observed, posterior = whole.isel(time=counts), record.idata["posterior"].to_dataset()
     chains, length = posterior.sizes["chain"], posterior.sizes["draw"]
-    point, each = chains * length == 1, -(-draws // chains)
+    point, usable = chains * length == 1, results.whole_draws()
+    if draws is None:
+        most = _FEWER_DRAWS if point or "paths" in record.idata.children else _DRAWS
+        draws = int(np.clip(_BYTES // (4 * observed.size), _FEWEST_DRAWS, most))
+    each = -(-whole_number("draws", draws, 1) // chains)
     # A fit without chains gives all its replicates from its one draw.
-    chosen = np.arange(count := each if point else min(each, length)) * length // count
-    labels = {"chain": posterior["chain"].to_numpy(), "draw": np.arange(count)}
-    parameters = record.parameters(np.add.outer(length * np.arange(chains), chosen).ravel())
+    count = each if point else min(each, len(usable))
+    size = 4 * observed.size * (chains * count + _FEWER_DRAWS)
+    require_memory(size, f"{chains * count:,} replicates of the data", "Lower draws=.")
+    chosen = usable[np.arange(count) * len(usable) // count]
+    samples = np.add.outer(length * np.arange(chains), chosen).ravel()
+    labels = {"chain": np.arange(chains), "draw": np.arange(count)}
 
     def like_observed(panels: Array) -> xr.Dataset:
         panels[..., observed.isnull().to_numpy()] = np.nan
@@ -72,7 +71,7 @@ def to_arviz(
     groups["observed_data"] = observed.to_dataset()
     groups["constant_data"] = record.fitted_data.drop_vars(name)
     if not counts[0]:
-        groups["constant_data"][f"{name}_given"] = record.fitted_data[name].where(~scored.notnull())
+        groups["constant_data"][f"{name}_given"] = record.fitted_data[name].where(whole.isnull())
     reasons: dict[str, str] = {}
 
     with _noting(reasons, "log_likelihood"):
@@ -81,7 +80,8 @@ def to_arviz(
         panels = np.empty((chains, count, *observed.shape), np.float32)
         for chain, i in _with_bar(list(np.ndindex(chains, count)), progressbar):
             one = record.at_draw(chain, int(chosen[i]), int(rng.integers(2**31)))
-            density, drawn = (x.to_numpy()[counts[-len(x) :]] for x in replicate(one, rng))
+            found = replace(results, record=one).replicate(rng, **({"of": of} if of else {}))
+            density, drawn = (x.to_numpy()[counts[-len(x) :]] for x in found)
             densities[chain, i], panels[chain, i] = density, drawn
         groups["posterior_predictive"] = like_observed(panels)
         if np.isnan(densities).all():
@@ -94,21 +94,21 @@ def to_arviz(
         ).to_dataset(name=name)
     if "posterior_predictive" not in groups:
         with _noting(reasons, "posterior_predictive"):
-            groups["posterior_predictive"] = simulated(parameters, chains)
+            groups["posterior_predictive"] = simulated(results.parameters(samples), chains)
 
     with _noting(reasons, "prior", "prior_predictive", "log_prior"):
         model = record.model(fitted=True)
         with _noting(reasons, "prior", "prior_predictive"):
-            prior = forward.prior_draws(model, list(parameters[0]), chains * count, rng)
+            prior = forward.prior_draws(model, list(map(str, posterior)), chains * count, rng)
             stacked = {n: np.array([[draw[n] for draw in prior]]) for n in prior[0]}
             groups["prior"] = draws_dataset(model, stacked)
             with _noting(reasons, "prior_predictive"):
-                groups["prior_predictive"] = simulated(prior[:_PRIOR_PANELS], 1)
+                groups["prior_predictive"] = simulated(prior[:_FEWER_DRAWS], 1)
         if point:
             fixed = record.idata.attrs["method"] == "fixed"
             reasons["log_prior"] = "Every parameter is fixed." if fixed else _NO_POSTERIOR
         else:
-            terms = forward.log_prior(model, parameters)
+            terms = forward.log_prior(model, record.parameters(samples))
             terms = {n: x.reshape(chains, count, *x.shape[1:]) for n, x in terms.items()}
             totals = [x.reshape(chains, count, -1).sum(axis=2) for x in terms.values()]
             for x in list(terms.values())[:1]:
@@ -121,6 +121,16 @@ def to_arviz(
         warn(f"Left out: {', '.join(g for g in reasons if reasons[g] == reason)}. {reason}")
     _let_days_weigh_assets()
     return tree
+
+
+def _observed(scored: xr.Dataset, of: str | None) -> xr.DataArray:
+    if of not in (None, "rcov", "returns") or (of and "rcov" not in scored):
+        raise CovzooError('of= is "rcov" or "returns", for a model of realized covariances.')
+    if of != "returns":
+        return scored["rcov"] if "rcov" in scored else scored["y"]
+    if "y" not in scored:
+        raise CovzooError('of="returns" needs a fit that was given returns=.')
+    return scored["y"].where(scored["rcov"].notnull().any(("asset", "asset2")).cumsum() > 0)
 
 
 def _with_bar[T](items: list[T], shown: bool) -> Iterator[T]:

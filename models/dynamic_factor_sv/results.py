@@ -16,7 +16,7 @@ from covzoo.models.core.options import Data
 from covzoo.models.core.results import Results
 from covzoo.models.dynamic_factor_sv.filter import DynamicFilter
 from covzoo.models.dynamic_factor_sv.forecast import forecast
-from covzoo.models.dynamic_factor_sv.lanes import daily_terms
+from covzoo.models.dynamic_factor_sv.lanes import Lanes, daily_terms
 from covzoo.models.parts.leaders import gap_notes
 from covzoo.models.parts.particle_filter import filtered_draws, no_marginal_likelihood
 
@@ -68,6 +68,22 @@ class DynamicResults(Results):
 
     def one_day_laws(self, first: int, lanes: int) -> Iterator[Laws]:
         return DynamicFilter(self.record).one_day_laws(first, lanes)
+
+    def whole_draws(self) -> Array:
+        kept = self.record.idata["paths"].indexes["draw"]
+        return np.asarray(self.record.idata["posterior"].indexes["draw"].get_indexer(kept))
+
+    def parameters(self, samples: Array) -> list[dict[str, Array]]:
+        """The posterior lacks the factors' own, which the kept paths have after alignment."""
+        record, found, lanes = self.record, super().parameters(samples), Lanes(self.record)
+        for values, lane in zip(found, np.searchsorted(lanes.samples(), samples), strict=True):
+            drift = lanes.drift_sd[lane] / record.data["scale"].to_numpy()
+            values |= {"B": lanes["B"][lane].T, "gamma": lanes.gamma[lane]}
+            values |= {
+                f"factor_{n}": lanes[n][lane, lanes.assets :] for n in ("phi", "sigma", "nu")
+            }
+            values |= {"drift_size": drift[:, 0], "drift_share": drift[0] / (drift[0, 0] or 1.0)}
+        return found
 
     def update(self, new: Data) -> xr.DataTree:
         return DynamicFilter(self.record).update(new)
