@@ -28,15 +28,18 @@ def cure(spec: object, fault: str, new_days: bool) -> str:
     asymmetry = [
         (off("asymmetric"), "asymmetric=True"),
         (off("leverage"), "leverage=True"),
+        ("leverage" in own, "leverage in each series, as in gallery/factor_leverage.py"),
         (
-            of_factors and "leverage" not in own,
+            of_factors,
             "the leverage hook, as in gallery/factor_leverage.py",
         ),
         (of_rcov, "an edit of mean_matrix, as in gallery/wishart_after_falls.py"),
+        (bool(own.get("asymmetric")), "leverage in a hidden volatility: cz.DynamicFactorSV()"),
         (True, "a model with leverage, such as cz.DCC(asymmetric=True)"),
     ]
     moving = [
         (off("drift"), "drift=True"),
+        ("drift" in own, "more factors=, or a wider prior on drift_size"),
         (off("dynamic"), "dynamic=True"),
         (of_factors, "more factors=, or cz.DynamicFactorSV(), whose loadings drift"),
         *memory,
@@ -68,6 +71,7 @@ def cure(spec: object, fault: str, new_days: bool) -> str:
         ],
         "clustering": [
             (off("common"), "common=True"),
+            ("common" in own, "pooled=False, or a regressor in log_variance"),
             (of_factors, "more factors=, or two components of volatility, as in "
              "gallery/factor_components.py"),
             *memory,
