@@ -18,7 +18,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from covzoo.kernels.compiled import Floats
 from covzoo.kernels.expressions import ROW, SCALAR, TOTAL, Expression, Slot, ancestors, lift
 
-WIDTH = 4
+WIDTH = 8
 _DOUBLE, _LONG = ir.DoubleType(), ir.IntType(64)
 _VECTOR, _LONGS = ir.VectorType(_DOUBLE, WIDTH), ir.VectorType(_LONG, WIDTH)
 _SUMS = "sums"
@@ -30,8 +30,9 @@ def padded(lanes: int) -> int:
 
 
 class VectorCode:
-    """Works out ``scalars``, and adds each of ``rows`` to its slot.
+    """Works out ``scalars``, and puts each of ``rows`` in its slot.
 
+    Where an array has shifted slots, which overlap, its rows are added to what it holds.
     It is called with a multiple of ``WIDTH`` lanes, and C-ordered arrays of floats by name. A row
     is read from an array of two dimensions, and a scalar from one of any shape.
     """
@@ -130,9 +131,12 @@ class _Writer:
         code.position_at_end(loop)
         self.lane = code.phi(_LONG)
         self._work_out(nodes, ROW)
-        cells = [(cell, node.args[0]) for node, cell in totals.items()]
-        for cell, row in cells + [(self._row(slot), row) for slot, row in rows.items()]:
-            code.store(code.fadd(code.load(cell, align=8), self._vector(row)), cell, align=8)
+        cells = [(cell, node.args[0], True) for node, cell in totals.items()]
+        shifted = {slot.array for slot in rows if slot.shift}
+        cells += [(self._row(slot), row, slot.array in shifted) for slot, row in rows.items()]
+        for cell, row, adds in cells:
+            value = self._vector(row)
+            code.store(code.fadd(code.load(cell, align=8), value) if adds else value, cell, align=8)
         following = code.add(self.lane, _LONG(WIDTH))
         self.lane.add_incoming(_LONG(0), before)
         self.lane.add_incoming(following, loop)

@@ -227,7 +227,7 @@ def _maximum(a: Expression, b: Expression | float) -> Expression:
 
 
 def _softplus(x: Expression) -> Expression:
-    return _maximum(x, 0.0) + (1 + (-apply("fabs", x)).exp()).log()
+    return _maximum(x, 0.0) + (1 + (-_maximum(x, -x)).exp()).log()
 
 
 def _log(x: Expression) -> Expression:
@@ -277,7 +277,7 @@ _SCALAR: dict[str, Callable[..., Expression]] = {
     "Cosh": lambda x: (x.exp() + (-x).exp()) / 2,
     "ArcTanh": lambda x: ((1 + x) / (1 - x)).log() / 2,
     "ArcSinh": lambda x: (
-        select(_less(x, 0.0), -1, 1) * (apply("fabs", x) + (x * x + 1) ** 0.5).log()
+        select(_less(x, 0.0), -1, 1) * (_maximum(x, -x) + (x * x + 1) ** 0.5).log()
     ),
     "Sign": lambda x: _less(-x, 0.0) - _less(x, 0.0),
     "Maximum": _maximum,

@@ -91,7 +91,8 @@ class Hamiltonian:
         sizes, axes = np.linalg.eigh(lower.T @ covariance(slopes @ root) @ lower)
         widths = np.maximum(sizes, 1e-12) ** 0.25
         memory["root"] = root @ lower @ (axes / widths) @ axes.T
-        memory["width"] = float(np.clip(widths[-1], 1.0, 2.0))
+        # To cross a long ridge, the other coordinates must travel the square of its width.
+        memory["width"] = float(max(1.0, widths[-1], 0.65 * widths[-1] ** 2))
 
     def _from_curvature(self, density: Density, position: Floats) -> Floats:
         here, rows = density(position)[1][: self.size], np.zeros((self.size, self.size))

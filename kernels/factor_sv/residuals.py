@@ -31,6 +31,16 @@ def remove_jumps(returns: Floats, q: Array, zeta: Floats, scale: Floats) -> Floa
 
 
 @kernel
+def over_rates(gammas: Floats, errors: Floats, seen: Floats, h: Floats, nu: Floats) -> Floats:
+    """Divide ``gammas``, in place, by ``(nu + seen * errors^2 * exp(-h)) / 2``."""
+    for i in range(len(gammas)):
+        row, error, present, level, own = gammas[i], errors[i], seen[i], h[i], nu[i]
+        for t in range(row.size):
+            row[t] *= 2 / (own + present[t] * error[t] * error[t] * exp(-level[t]))
+    return gammas
+
+
+@kernel
 def sum_log_linear(x: Floats, intercept: Floats, slope: Floats) -> Floats:
     """Each row's sum of ``log(intercept + slope * x)``, with one log for every twelve cells."""
     rows, days = x.shape

@@ -45,7 +45,7 @@ class Moves(NamedTuple):
     rows: Floats
     """B above the identity."""
     start: Floats
-    """(mu, atanh phi, log sigma)."""
+    """Positions of mu, phi and sigma."""
     momenta: Floats
     """Standard normal draws for those three."""
     root: Floats
@@ -56,6 +56,12 @@ class Moves(NamedTuple):
     steps: Array
     threshold: Floats
     """A move is taken if its log ratio, under the tabulated prior, is above this."""
+    candidates: Floats
+    """For nu. If there are any, there must be no factors and no scales but zero and one."""
+    typical_nu: Floats
+    """Zero if there are none."""
+    chances: Floats
+    """Of the candidates, at the end."""
     end: Floats
     gradient: Floats
     """Of the log density at the start."""
@@ -77,6 +83,11 @@ def move_in_turn(days: Days, moves: Moves, first: int, last: int, careful: bool)
         lost = evidence(moves.rows[j], series, moments, days.kept, work[TAU], work[SQUARE])
         if careful and lost > 0:
             return j
+        if moves.typical_nu[j] > 0:
+            returns, seen, square = days.returns[j], days.scales[j], work[SQUARE]
+            for t in range(square.size):
+                square[t] = seen[t] * returns[t] * returns[t]
+            _copy(seen, work[TAU])
         _copy(days.h[j], work[X])
         _copy(days.momenta[j], work[MOMENTUM])
         moves.log_ratio[j] = _trajectory(moves, j, days.reference[j], work)
@@ -99,11 +110,12 @@ def _trajectory(moves: Moves, j: int, reference: Floats, work: Floats) -> float:
     position, own, slope = moves.end[j], moves.momenta[j].copy(), np.empty(3)
     x, shocks, force, momentum = work[X], work[SHOCKS], work[FORCE], work[MOMENTUM]
     _copy(moves.start[j], position)
-    w = whiten(position, reference, work)
-    log_ratio = _kinetic_energy(own) + _kinetic_energy(momentum) - log_likelihood(work)
+    tails = moves.candidates[j], moves.chances[j]
+    w = whiten(position, reference, moves.typical_nu[j], work)
+    log_ratio = _kinetic_energy(own) + _kinetic_energy(momentum) - log_likelihood(tails, work)
     cosine, sine = np.cos(size), np.sin(size)
     for step in range(steps + 1):
-        density = gradient(position, w, work, slope)
+        density = gradient(position, w, tails, work, slope)
         kick = size if 0 < step < steps else size / 2
         for a in range(3):
             slope[a] += _interpolate(table[0, a], table[1, a], position[a])
@@ -126,7 +138,9 @@ def _trajectory(moves: Moves, j: int, reference: Floats, work: Floats) -> float:
     mu = position[0]
     for t in range(x.size):
         x[t] += mu
-    return log_ratio + log_likelihood(work) - _kinetic_energy(own) - _kinetic_energy(momentum)
+    return (
+        log_ratio + log_likelihood(tails, work) - _kinetic_energy(own) - _kinetic_energy(momentum)
+    )
 
 
 @kernel

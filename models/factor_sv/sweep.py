@@ -28,6 +28,7 @@ from covzoo.samplers.factor_sv.panel import Panel
 from covzoo.samplers.factor_sv.paths import shape_of
 from covzoo.samplers.factor_sv.start import StaticStart
 from covzoo.samplers.factor_sv.statement import LEVERAGE, NEXT_SHOCK
+from covzoo.samplers.factor_sv.student_volatility import StudentVolatility
 from covzoo.samplers.factor_sv.tails import Tails
 from covzoo.samplers.factor_sv.volatility import MixtureVolatility
 from covzoo.samplers.graph import Graph
@@ -66,12 +67,16 @@ class FactorInference(Inference):
         mixture = MixtureVolatility(panel, self.mixture or ("omori10" if fast else "ksc7"), exact)
 
         steps = self._loading_steps(panel, audit) if panel.has_factors else []
+        tails: list[GraphStep] = [Tails(panel, self.marginal_nu)] if panel.has_tails else []
         if fast and exact and audit.allows(marginal := MarginalVolatility(panel)):
             steps += [marginal, mixture.occasionally(7)]
+            student = StudentVolatility(panel) if tails and self.marginal_nu else None
+            if student is not None and student.applies and audit.allows(student):
+                tails = [student]
+                marginal.occasionally(2)
         else:
             steps += [mixture]
-        if panel.has_tails:
-            steps += [audit.first(Tails(panel, self.marginal_nu, shift) for shift in (fast, False))]
+        steps += tails
         if panel.has_jumps:
             steps += [audit.first(Jumps(panel, fast, guided) for guided in (fast, False))]
             steps += [JumpSizes(panel, self.marginal_delta)]
@@ -136,8 +141,8 @@ def _with_joint_moves(panel: Panel, audit: Audit, steps: list[GraphStep]) -> lis
             own = [step for step in allowed if isinstance(step, Jumps | JumpSizes)]
             taken = {name for step in own for name in step.moves}
             joint = JointMove(panel, [name for name in parameters if name not in taken], paths)
-            tails = [s for s in allowed if isinstance(s, Tails) and "lam" not in joint.moves]
-            return [joint, *tails, *own]
+            tails = [Tails(panel, True)] if panel.has_tails and "lam" not in joint.moves else []
+            return [joint, *filter(audit.allows, tails), *own]
         taken = {name for step in allowed for name in step.moves}
         left = [name for name in parameters if name not in taken]
         in_returns = [name for name in left if {"y", "f"} & set(graph.terms_of([name]))]

@@ -5,12 +5,14 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from covzoo.kernels import noise
-from covzoo.kernels.compiled import Array
+from covzoo.kernels.compiled import Array, Floats
+from covzoo.kernels.factor_sv.student import excess_over_mean, weigh_series
+from covzoo.samplers.factor_sv.candidates import Candidates, DegreesOfFreedom
 from covzoo.samplers.factor_sv.joint_density import JointDensity
 from covzoo.samplers.factor_sv.panel import Panel
 from covzoo.samplers.factor_sv.statement import NEXT_SHOCK
 from covzoo.samplers.graph import Values
-from covzoo.samplers.hamiltonian import Hamiltonian
+from covzoo.samplers.hamiltonian import Density, Hamiltonian
 from covzoo.samplers.prior import BlockPrior
 from covzoo.samplers.step import Changes, GraphStep
 
@@ -20,9 +22,9 @@ _TAIL_MOVES = 2
 class JointMove(GraphStep):
     """One Hamiltonian move of some parameters, and with ``paths`` of all the paths too.
 
-    Its target is the graph's own density, compiled. The factors move along, in coordinates that
-    integrate them out wherever the laws are normal. With the paths it also draws the tails: ``nu``
-    with ``lam`` integrated out, then ``lam``.
+    Its target is the graph's own density, compiled. The factors follow, in coordinates that
+    integrate them out wherever the laws are normal; with the paths, each day's are then redrawn.
+    So are the tails: ``lam`` is integrated out, and the density is summed over a grid of ``nu``.
     """
 
     name = "joint move"
@@ -37,39 +39,53 @@ class JointMove(GraphStep):
             self.discrete = _discrete_tails(panel)
             moves += ["lam", *filter(None, [self.discrete])]
         kind = "paths" if paths else "mean" if self.density.code.reads_days else "priors"
-        self.stats = (f"accept_joint_{kind}",)  # type: ignore[misc]
+        self.moves_factors = paths and "f" in moves
+        # Without the paths the laws are normal, so nothing is gained by moving the standard factors.
+        # Under a law with corners, they would cross so many that the steps had to be far shorter.
+        self.holds_factors = not paths or self.density.code.has_corners
+        self.stats = (f"accept_joint_{kind}", *["accept_joint_factors"] * self.moves_factors)  # type: ignore[misc]
         super().__init__(graph, moves, modelled=())
         self.prior = BlockPrior(graph, [self.discrete] if self.discrete else [], ["lam"])
+        # Its weights must stay as they are along a trajectory.
+        summed = self.discrete == "nu_index" and not (self.prior.given or self.prior.is_coupled)
+        nu = DegreesOfFreedom(panel) if summed else None
+        self.nu = nu if nu is not None and nu.grid is not None else None
 
     def update(self, values: Values) -> tuple[Changes, Mapping[str, float]]:
         density, memory, rng = self.density, self.memory, self.rng
         hamiltonian = Hamiltonian(memory, density.size)
         density.load(values, rng)
         if self.tune or self.iteration == 0:
-            density.learn(memory, min(4 / (self.iteration + 2), 1.0))
-        start = density.position(memory)
+            renew = self.settling or self.at_checkpoint or self.iteration % 5 == 0
+            density.learn(memory, min(4 / (self.iteration + 2), 1.0), renew)
+        start = density.position(memory)[: density.moving if self.holds_factors else None]
+        summed = None if self.nu is None else _Summed(density, self.nu.candidates(rng, values)[0])
+        target: Density = summed or density
         if self.at_checkpoint:
-            hamiltonian.learn(density, start)
-        move = hamiltonian.move(rng, density, start)
+            hamiltonian.learn(target, start)
+        move = hamiltonian.move(rng, target, start)
         if self.tune:
             hamiltonian.observe(start, move, self.learning_rate)
-        changes = Changes()
-        if rng.random() < move.chance:
-            changes = density.changes(values)
-        elif density.statement.integrates_tails:
+        changes, rates = Changes(), [move.chance]
+        if not (taken := rng.random() < move.chance):
             density.place(start)
+        if self.discrete is not None and summed is None:
+            moved = values.replace(density.changes(values))
+            changes[self.discrete] = self.move_discrete(moved, 1.0, np.zeros_like)
+        # Where a series is nearly its own factor, its nu and the factors hold each other in place.
+        for heavy in (False, True) if summed is None else (False, True, True, True, True):
+            if summed is not None:
+                changes["nu_index"] = summed.draw(rng)
+            if self.moves_factors:
+                rates.append(density.move_factors(rng, heavy))
+        if taken or self.moves_factors:
+            changes |= density.changes(values)
         if density.statement.integrates_tails:
-            changes |= self._tails(values.replace(changes))
-        return changes, {self.stats[0]: move.chance}
-
-    def _tails(self, values: Values) -> Changes:
-        panel, density, changes = self.panel, self.density, Changes()
-        if self.discrete is not None:
-            changes[self.discrete] = self.move_discrete(values, 1.0, np.zeros_like)
-            values = values.replace(changes)
-        nu = panel.vector(values, "nu", panel.assets)[:, None]
-        squares = panel.seen * density.shown()[0]["residual"][: panel.assets] ** 2
-        return changes | {"lam": 2 * noise.gammas(self.rng, (nu + panel.seen) / 2) / (nu + squares)}
+            panel = self.panel
+            nu = panel.vector(values.replace(changes), "nu", panel.assets)[:, None]
+            squares = density.squares()[:, : panel.days]
+            changes["lam"] = 2 * noise.gammas(rng, (nu + panel.seen) / 2) / (nu + squares)
+        return changes, dict(zip(self.stats, rates, strict=False))
 
     def move_discrete(self, values: Values, power: float, other: Callable[[Array], Array]) -> Array:
         """Metropolis moves of each asset's discrete ``nu``.
@@ -94,6 +110,29 @@ class JointMove(GraphStep):
             index, current = np.where(taken, proposed, index), np.where(taken, reached, current)
         density.give(values.replace({name: index}))
         return index
+
+
+class _Summed:
+    """A density summed over each asset's candidates for nu. Its gradient is at their mean."""
+
+    def __init__(self, density: JointDensity, candidates: Candidates) -> None:
+        self.density, self.candidates = density, candidates
+        self.counts = density.panel.seen.sum(axis=1)
+        self.table = candidates.table(self.counts)
+
+    def __call__(self, position: Floats) -> tuple[float, Floats]:
+        density = self.density
+        density.place(position)
+        excess = excess_over_mean(density.squares(), self.counts, self.table, density.given("nu"))
+        value, slope = density.evaluate(len(position))
+        return value + excess, slope
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """Give the density one candidate for each asset, drawn at the present position."""
+        chances = weigh_series(self.density.squares(), self.table)[1]
+        chosen = self.candidates.draw(rng, chances)
+        self.density.given("nu")[:] = self.candidates.nu[chosen]
+        return self.candidates.values[chosen]
 
 
 def _discrete_tails(panel: Panel) -> str | None:

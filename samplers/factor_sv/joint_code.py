@@ -8,8 +8,13 @@ The compiled functions read these arrays, of which :mod:`.joint_density` holds o
 ``u``, ``v``            the standard forms of the paths and the factors
 ``y``, ``seen``         the returns, and where they are observed
 ``from_day``            row j is one from day j on; its last row is one on the days of the data
-``learned``             the rows of ``LEARNED``, each with an entry for every process
+``sharpness``,          each cell's precision and each process's centre, in the normal law that
+``offset``              stands in for that of its standard residual
+``information``,        for each process: what a day's data tell of h, and the share of a shock
+``revealed``            that they show
 ``centre``, ``anchor``  each path's typical level, and the transform of what the data say of h
+``rounding``            the width, in standard deviations, over which the gradient rounds a corner
+``effects``             the transforms of the parameters' effects on h, where they vary by day
 ======================  ==========================================================================
 """
 
@@ -28,10 +33,12 @@ from covzoo.kernels.expressions import (
     Expression,
     Slot,
     ancestors,
+    apply,
     gradient,
     lift,
     read,
     read_all,
+    select,
     slots,
     substitute,
 )
@@ -42,8 +49,6 @@ from covzoo.samplers.factor_sv.statement import NEXT_SHOCK, SHOCKS, Dynamics, In
 from covzoo.samplers.factor_sv.whitening import whiten_factors, whiten_paths
 from covzoo.samplers.graph import Graph
 
-LEARNED = ("information", "sharpness", "offset", "revealed")
-"""Of a day's data on h; of a shock on its own centre; that centre; and its share that is seen."""
 _LOG_ROOT_2PI = math.log(2 * math.pi) / 2
 
 
@@ -65,10 +70,6 @@ class JointCode:
         x = [read_all("x", statement.rows, ROW, shift) for shift in range(margin + 2)]
         trace = Daywise(statement.days, self._inputs(graph, x[margin]))
         self._live = read("from_day", margin + 1, ROW)
-        learned = np.array(read_all("learned", len(LEARNED) * statement.processes))
-        self._learned: dict[str, Array] = dict(
-            zip(LEARNED, np.split(learned, len(LEARNED)), strict=True)
-        )
 
         self.reads_paths = self.reads_days or any(path.name in terms for path in statement.paths)
         dynamics = statement.dynamics(trace) if self.reads_paths else []
@@ -85,11 +86,14 @@ class JointCode:
 
         h = list(trace.by_row(self._model["h"])) if self.reads_days else []
         if self.reads_days:
-            density = self._with_days(trace, density, h, x[-1])
+            density, steering = self._with_days(trace, density, h)
+        else:
+            steering = density
+        self.has_corners = steering is not density
         theta, v = read_all("theta", self.size), read_all("v", self.factors, ROW)
         first = read_all("first", statement.rows * margin) if paths else []
         latent = [*(row for day in x for row in day), *h] if paths else []
-        slopes = gradient({density: 1.0}, [*theta, *first, *v, *latent])
+        slopes = gradient({steering: 1.0}, [*theta, *first, *v, *latent])
         scalars, rest = slopes[: len(theta) + len(first)], slopes[len(theta) + len(first) :]
         rows, rest = slots("d_v", rest[: len(v)]), rest[len(v) :]
         for shift in range(margin + 2) if paths else ():
@@ -157,10 +161,13 @@ class JointCode:
         return total
 
     def _with_days(
-        self, trace: Daywise, density: Expression, h: list[Expression], x: list[Expression]
-    ) -> Expression:
-        """Add the returns and the factors, and compile what reads the factors off a position."""
-        statement, learned, live = self._statement, self._learned, self._live
+        self, trace: Daywise, density: Expression, h: list[Expression]
+    ) -> list[Expression]:
+        """Add the returns and the factors, and compile what reads the factors off a position.
+
+        Returns the density, and the same with its corners rounded.
+        """
+        statement, live = self._statement, self._live
         f, assets = statement.f, statement.assets
         y, v = read_all("y", assets, ROW), read_all("v", len(f), ROW)
         counted = read_all("seen", assets, ROW) + [live] * len(f)
@@ -181,20 +188,15 @@ class JointCode:
         if "lam" in statement.others and statement.shapes["lam"] == (assets, statement.days):
             mixing[:assets] = read_all("daily lam", assets, ROW)
         seen = counted[:assets] + [lift(1.0)] * len(f)
-        weights = [
-            seen[r]
-            * mixing[r]
-            * (1 / scales[r]) ** 2
-            * (learned["sharpness"][r] / (1 - rho[r] ** 2))
-            for r in range(len(h))
-        ]
-        centred = substitute(errors, at_zero) - learned["offset"] * np.array(scales)
-        whitened = whiten_factors(f, v, loadings, centred, weights)
-        self.standard_factors = VectorCode([], slots("v", whitened.standard))
-
         spreads = [
             s * ((1 - r * r) / m).sqrt() for s, r, m in zip(scales, rho, mixing, strict=True)
         ]
+        sharpness, offsets = read_all("sharpness", len(h), ROW), read_all("offset", len(h))
+        weights = [seen[r] * sharpness[r] * (1 / spreads[r]) ** 2 for r in range(len(h))]
+        centred = substitute(errors, at_zero) - np.array(offsets) * np.array(spreads)
+        whitened = whiten_factors(f, v, loadings, centred, weights)
+        self.standard_factors = VectorCode([], slots("v", whitened.standard))
+
         cell_slopes = [gradient({c: 1.0}, [own])[0] for c, own in zip(cells, y + f, strict=True)]
         shown = {
             "f": f,
@@ -204,10 +206,20 @@ class JointCode:
             "score": [slope * spread for slope, spread in zip(cell_slopes, spreads, strict=True)],
         }
         to_natural = dict(zip(f, whitened.natural, strict=True))
-        density += (lift(sum(cells)) + live * whitened.log_jacobian).total()
+        if self.moves_paths and f:
+            day = substitute([sum(cells) + _by_day(density, f)], to_natural)
+            self.each_day = VectorCode([], slots("each day", day))
+        if statement.integrates_tails:
+            errors = substitute(list(trace.by_row(statement.standard)), to_natural)
+            squares = [own * error * error for own, error in zip(counted, errors, strict=False)]
+            self.squares = VectorCode([], slots("squares", squares))
+        density += (live * whitened.log_jacobian).total()
         # Beyond the data the standard factors are standard normals, which integrate to one.
         density += ((1 - live) * sum(-0.5 * each * each - _LOG_ROOT_2PI for each in v)).total()
-        [density] = substitute([density], to_natural)
+        rounded = map(_rounded, cells, y + f, spreads) if f else cells
+        both = substitute(
+            [density + lift(sum(each)).total() for each in (cells, rounded)], to_natural
+        )
         rows: dict[Slot, Expression] = {}
         for name, own in shown.items():
             rows |= slots(f"shown {name}", substitute(own, to_natural))
@@ -216,7 +228,7 @@ class JointCode:
         if self.moves_paths:
             days = substitute([lift(sum(cells)) + live * whitened.log_jacobian], to_natural)[0]
             self.pull_on_h = VectorCode([], slots("shown pull", gradient({days: 1.0}, h)))
-        return density
+        return both
 
     def _compile_paths(
         self,
@@ -227,7 +239,7 @@ class JointCode:
         theta: list[Expression],
     ) -> None:
         """The map from ``u`` to the paths, for which h is taken as linear in them."""
-        statement, learned = self._statement, self._learned
+        statement = self._statement
         inputs = {node.value.array for node in ancestors(h) if isinstance(node.value, Slot)}
         if stray := inputs - {"x", "theta", "given", CONSTANTS}:
             raise Untraceable(f"the log variances read {min(stray).removeprefix('daily ')!r}")
@@ -241,22 +253,27 @@ class JointCode:
                 if slope.value != 0:
                     slopes[row][process] = slope
                     offsets[process] -= slope * centre[x[row]]
-        self.offsets_vary = any(offset.stage == ROW for offset in offsets)
-        if self.offsets_vary:
-            seeds = read_all("d_offset", len(h), ROW)
-            self.offsets = VectorCode([], slots("offset", offsets))
-            total = lift(sum(map(Expression.__mul__, seeds, offsets))).total()
-            self.offsets_back = VectorCode(gradient({total: 1.0}, theta))
-            offsets = read_all("offset modes", len(h), ROW)
-        else:
-            offsets = [each * math.sqrt(self.lanes) * read("waves", 0, ROW) for each in offsets]
-        observed = list(map(Expression.__sub__, read_all("anchor", len(h), ROW), offsets))
-        leverage = list(zip(statement.leverage(trace), learned["revealed"], strict=True))
+        # What varies by day is taken as linear in the parameters, so it is transformed only once.
+        effects: dict[Expression, Expression] = {}
+        observed, daily = read_all("anchor", len(h), ROW), [lift(0.0)] * len(h)
+        for process, offset in enumerate(offsets):
+            if offset.stage != ROW:
+                observed[process] -= offset * math.sqrt(self.lanes) * read("waves", 0, ROW)
+                continue
+            daily[process] = offset
+            for own, effect in _daily_slopes(offset, theta).items():
+                row = effects.setdefault(effect, read("effects", len(effects), ROW))
+                observed[process] -= own * row
+                daily[process] -= own * effect
+        self.effect_count = len(effects)
+        self.effects = VectorCode([], slots("shown effects", effects) | slots("shown rest", daily))
+        revealed = read_all("revealed", len(h))
+        leverage = list(zip(statement.leverage(trace), revealed, strict=True))
         whitened = whiten_paths(
             dynamics,
             slopes,
             observed,
-            list(learned["information"]),
+            read_all("information", len(h)),
             leverage if statement.has_leverage else [],
             self.lanes,
         )
@@ -264,9 +281,36 @@ class JointCode:
         self.standard_paths = VectorCode([], slots("u", whitened.standard))
         pulled = sum(map(Expression.__mul__, read_all("d_modes", len(x), ROW), whitened.natural))
         jacobian, u = whitened.log_jacobian.total(), read_all("u", len(x), ROW)
-        moved = offsets if self.offsets_vary else []
-        back = gradient({lift(pulled).total() + jacobian: 1.0}, [*theta, *u, *moved])
-        rows = slots("d_u", back[len(theta) :][: len(u)]) | slots(
-            "d_offset modes", back[len(theta) + len(u) :]
-        )
+        back = gradient({lift(pulled).total() + jacobian: 1.0}, [*theta, *u])
+        rows = slots("d_u", back[len(theta) :])
         self.modes_back = VectorCode([jacobian, *back[: len(theta)]], rows)
+
+
+def _rounded(cell: Expression, value: Expression, spread: Expression) -> Expression:
+    """A log density with a parabola across each corner of an absolute value, such as Laplace's.
+
+    A trajectory errs at each corner that it crosses. On this surface its errors do not add up.
+    """
+    changes = {}
+    for node in ancestors([cell]):
+        if node.op == "fabs" and value in ancestors(node.args):
+            [slope] = gradient({node.args[0]: 1.0}, [value])
+            if value not in ancestors([slope]):
+                width = apply("fabs", slope) * spread * read("rounding", 0)
+                parabola = (node.args[0] ** 2 / width + width) * 0.5
+                changes[node] = select(apply("less", node, width), parabola, node)
+    return substitute([cell], changes)[0]
+
+
+def _daily_slopes(row: Expression, theta: list[Expression]) -> dict[Expression, Expression]:
+    """A row's derivative, day by day, in each parameter that it reads."""
+    above = set(ancestors([row]))
+    rows = {own: read("spread", own.order, ROW) for own in theta if own in above}
+    slopes = gradient({substitute([row], rows)[0]: 1.0}, rows.values())
+    return dict(zip(rows, substitute(slopes, {r: own for own, r in rows.items()}), strict=True))
+
+
+def _by_day(density: Expression, f: list[Expression]) -> Expression:
+    """Each day's part of the terms in the factors, such as a ``Potential``'s."""
+    sums = [n for n in ancestors([density]) if n.op == "total" and set(f) & set(ancestors([n]))]
+    return lift(sum(each.args[0] for each in sums))

@@ -1,16 +1,19 @@
 """The posterior of any factor SV graph, as a function of one vector of whitened coordinates."""
 
+import math
 from collections.abc import Mapping, Sequence
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
 from scipy import fft
 
+from covzoo.kernels import noise
 from covzoo.kernels.compiled import Floats
 from covzoo.kernels.factor_sv.paths import continue_paths
 from covzoo.kernels.vector_code import WIDTH, padded
 from covzoo.samplers.daywise import CONSTANTS
-from covzoo.samplers.factor_sv.joint_code import LEARNED, JointCode
+from covzoo.samplers.factor_sv.joint_code import JointCode
 from covzoo.samplers.factor_sv.panel import Panel
 from covzoo.samplers.factor_sv.paths import as_rows, from_rows
 from covzoo.samplers.factor_sv.statement import NEXT_SHOCK, Statement
@@ -20,6 +23,7 @@ from covzoo.samplers.step import Changes
 _SHOWN = ("f", "h", "shock", "residual", "score", "pull")
 # A normal shock tells one half about its log variance.
 _MOST_INFORMATION, _MOST_PULL = 0.6, 15.0
+_TAILS = 4.0
 
 
 def cosine_transform(rows: Floats) -> Floats:
@@ -30,25 +34,35 @@ def from_cosines(modes: Floats) -> Floats:
     return fft.idct(modes, norm="ortho")
 
 
+def _fast_length(least: int) -> int:
+    """With small factors, but no large power of two: such rows would share their cache lines."""
+    blocks = fft.next_fast_len(padded(least) // WIDTH, real=True)
+    return _fast_length(WIDTH * blocks + 1) if blocks % 32 == 0 else WIDTH * blocks
+
+
 class JointDensity:
     """A position holds the moving parameters, then the standard paths, then the standard factors.
 
     The paths run on beyond the data under their own law, to a length whose transform is fast.
-    Call :meth:`load` first, for the variables that do not move.
+    A position that ends at ``moving`` leaves the standard factors as they are. Call :meth:`load`
+    first, for the variables that do not move.
     """
 
     def __init__(self, panel: Panel, names: Sequence[str], paths: bool) -> None:
         self.panel, self.graph, days = panel, panel.graph, panel.days
         self.statement = statement = Statement(self.graph.model, integrate_tails=paths)
-        self.lanes = lanes = WIDTH * fft.next_fast_len(padded(days + 1) // WIDTH, real=True)
+        self.lanes = lanes = _fast_length(days + 1)
         self.code = code = JointCode(self.graph, statement, names, paths, lanes)
         self.size, self._rows = code.size, statement.rows if paths else 0
-        self.length = code.size + (self._rows + code.factors) * lanes
+        self.moving = code.size + self._rows * lanes
+        self.length = self.moving + code.factors * lanes
 
         counts = dict.fromkeys(["u", "d_u", "modes", "d_modes"], statement.rows)
         counts |= dict.fromkeys(["v", "d_v", "f"], code.factors)
-        counts |= {"y": panel.assets, "seen": panel.assets}
-        counts |= dict.fromkeys(["offset", "d_offset modes"], panel.processes)
+        counts |= dict.fromkeys(["y", "seen", "squares"], panel.assets) | {"each day": 1}
+        counts |= (
+            {"shown rest": panel.processes, "shown effects": code.effect_count} if paths else {}
+        )
         counts |= {f"shown {name}": panel.processes for name in _SHOWN}
         self.arrays = arrays = {name: np.zeros((count, lanes)) for name, count in counts.items()}
         for name in ("x", "d_x"):
@@ -57,40 +71,65 @@ class JointDensity:
         arrays["from_day"] = np.vstack([day >= lags, day < days]).astype(float)
         arrays["waves"] = np.where(lags == 0, day == 0, np.cos(np.pi * lags * day / lanes))
         arrays[CONSTANTS], arrays["theta"] = code.constants, np.zeros(code.size)
+        # The error that rounding leaves has a variance of the cells times its cube.
+        arrays["rounding"] = np.array([0.55 / np.cbrt(panel.seen.sum())])
         arrays["first"] = np.zeros((statement.rows, code.margin))
 
     def __call__(self, position: Floats) -> tuple[float, Floats]:
         """The log density, with all its constants if the paths move, and its gradient."""
-        code, arrays, lanes, size = self.code, self.arrays, self.lanes, self.size
         self.place(position)
-        arrays["d_v"].fill(0.0)
-        arrays["d_x"].fill(0.0)
+        return self.evaluate(len(position))
+
+    def evaluate(self, length: int) -> tuple[float, Floats]:
+        """The same at the present position, with the gradient's first ``length`` entries."""
+        code, arrays, lanes, size = self.code, self.arrays, self.lanes, self.size
+        slope = np.empty(length)
+        if self._rows:
+            arrays["d_x"].fill(0.0)
         sums = code.days(lanes, arrays)
-        value, slope = sums[0], sums[1 : 1 + size]
-        if not self._rows:
-            return value, np.concatenate([slope, arrays["d_v"].ravel()])
-        d_x = arrays["d_x"][:, code.margin : -1]
-        d_x[:, : code.margin] += sums[1 + size :].reshape(arrays["first"].shape)
-        arrays["d_modes"] = cosine_transform(d_x)
-        arrays["d_u"].fill(0.0)
-        arrays["d_offset modes"].fill(0.0)
-        sums = code.modes_back(lanes, arrays)
-        value, slope = value + sums[0], slope + sums[1:]
-        if code.offsets_vary:
-            arrays["d_offset"] = from_cosines(arrays["d_offset modes"])
-            slope += code.offsets_back(lanes, arrays)
-        return value, np.concatenate([slope, arrays["d_u"].ravel(), arrays["d_v"].ravel()])
+        value, slope[:size] = sums[0], sums[1 : 1 + size]
+        if self._rows:
+            d_x = arrays["d_x"][:, code.margin : -1]
+            d_x[:, : code.margin] += sums[1 + size :].reshape(arrays["first"].shape)
+            arrays["d_modes"][:] = cosine_transform(d_x.astype(np.float32))  # It only steers.
+            sums = code.modes_back(lanes, arrays)
+            value += sums[0]
+            slope[:size] += sums[1:]
+            slope[size : self.moving] = arrays["d_u"].ravel()
+        slope[self.moving :] = arrays["d_v"].ravel()[: length - self.moving]
+        return value, slope
 
     def place(self, position: Floats) -> None:
         """Make a position the present one."""
         arrays, size = self.arrays, self.size
         arrays["theta"][:] = position[:size]
-        rows = position[size:].reshape(-1, self.lanes)
-        arrays["v"][:] = rows[self._rows :]
+        if len(position) > self.moving:
+            arrays["v"].ravel()[:] = position[self.moving :]
         if self._rows:
-            arrays["u"][:] = rows[: self._rows]
-            self._offsets()
+            arrays["u"].ravel()[:] = position[size : self.moving]
             self._set_paths(from_cosines(self._filled("modes", self.code.modes)))
+
+    def squares(self) -> Floats:
+        """The squared variates of the t errors at the present position, and zero at the gaps."""
+        return self._filled("squares", self.code.squares)
+
+    def move_factors(self, rng: np.random.Generator, heavy: bool) -> float:
+        """Propose each day's standard factors afresh, from a normal law or a ``heavy`` one.
+
+        Returns the share of the days that take them.
+        """
+        v, shocks = self.arrays["v"], noise.normals(rng, self.arrays["v"].shape)
+
+        def misfit() -> Floats:
+            squares = (v * v).sum(axis=0)
+            proposal = (_TAILS + len(v)) * np.log1p(squares / _TAILS) if heavy else squares
+            return self._filled("each day", self.code.each_day)[0] + proposal / 2
+
+        before, threshold = v.copy(), misfit() - rng.standard_exponential(self.lanes)
+        v[:] = shocks / np.sqrt(rng.chisquare(_TAILS, self.lanes) / _TAILS) if heavy else shocks
+        taken = misfit() > threshold
+        v[:] = np.where(taken, v, before)
+        return taken[: self.panel.days].mean()
 
     def load(self, values: Values, rng: np.random.Generator) -> None:
         """Make these values the present ones, and draw the paths' days beyond the data."""
@@ -122,12 +161,18 @@ class JointDensity:
         given = (np.ravel(values[name]) for name in self.code.given)
         self.arrays["given"] = np.concatenate([np.zeros(0), *given])
 
+    def given(self, name: str) -> Floats:
+        """Where the compiled code reads one of those."""
+        first, shapes = 0, self.code.given
+        for before in takewhile(name.__ne__, shapes):
+            first += math.prod(shapes[before])
+        return self.arrays["given"][first : first + math.prod(shapes[name])]
+
     def position(self, memory: Mapping[str, Any]) -> Floats:
         """Of the values that were loaded, under the approximation in ``memory``."""
         code, arrays, parts = self.code, self.arrays, [self.arrays["theta"]]
         arrays |= memory.get("approximation", {})
         if self._rows:
-            self._offsets()
             arrays["modes"][:] = cosine_transform(arrays["x"][:, code.margin : -1])
             parts.append(self._filled("u", code.standard_paths).ravel())
         if code.reads_days:
@@ -137,8 +182,6 @@ class JointDensity:
     def shown(self) -> tuple[dict[str, Floats], Floats]:
         """Rows over the days of the data at the present position, and each asset's log density."""
         rows = {name: self.arrays[f"shown {name}"] for name in _SHOWN[:-1]}
-        for row in rows.values():
-            row.fill(0.0)
         sums = self.code.shown(self.lanes, self.arrays)
         return {name: row[:, : self.panel.days] for name, row in rows.items()}, sums
 
@@ -170,44 +213,58 @@ class JointDensity:
             changes[path.name], x = from_rows(x[: path.rows, :days], path.shape), x[path.rows :]
         return changes
 
-    def learn(self, memory: dict[str, Any], weight: float) -> None:
-        """Move the approximation in ``memory`` by ``weight`` towards the loaded values."""
+    def learn(self, memory: dict[str, Any], weight: float, renew: bool = True) -> None:
+        """Move the means in ``memory`` towards the loaded values, and ``renew`` the coordinates."""
         code, arrays, seen, days = self.code, self.arrays, self.panel.process_seen, self.panel.days
         if not code.reads_days:
             return
-        ones = np.ones(self.panel.processes)
-        arrays |= memory.get("approximation", {"learned": np.outer([0.5, 1, 0, 0], ones)})
+        shape = arrays["shown h"].shape
+        arrays |= memory.get("approximation") or {
+            "sharpness": np.ones(shape),
+            "offset": np.zeros(shape[0]),
+            "centre": arrays["x"].mean(axis=1),
+        }
         self._standard_factors()
         rows, counts = self.shown()[0], seen.sum(axis=1)
-        now = {
-            "sharpness": np.clip((seen * rows["score"] ** 2).sum(axis=1) / counts, 0.05, 20),
-            "offset": np.clip((seen * rows["residual"]).sum(axis=1) / counts, -2, 2),
-        }
+        residual, score = (seen * np.clip(rows[n], -100, 100) for n in ("residual", "score"))
+        now = {"r^2": residual**2, "r score": residual * score}
+        now |= {"r": residual.sum(axis=1) / counts, "score": score.sum(axis=1) / counts}
         if self._rows:
             pull = np.clip(self._filled("shown pull", code.pull_on_h), -_MOST_PULL, _MOST_PULL)
             shock = seen * np.clip(rows["shock"], -6, 6)
-            now |= {"h": arrays["shown h"], "pull": pull, "shock": shock}
+            now |= {"effects": self._filled("shown effects", code.effects)}
+            now |= {"h": arrays["shown h"] - arrays["shown rest"], "pull": pull, "shock": shock}
             now |= {"pull^2": np.square(np.minimum(pull, 4)).mean(axis=1)}
             now |= {"shock^2": np.square(shock).mean(axis=1), "centre": arrays["x"].mean(axis=1)}
-        means = memory.setdefault("means", {name: value.copy() for name, value in now.items()})
+        if (means := memory.get("means")) is None:
+            means = memory["means"] = {name: value.copy() for name, value in now.items()}
         for name, value in now.items():
-            means[name] += weight * np.nan_to_num(value - means[name])
+            gap = value - means[name]
+            means[name] += weight * (gap if np.isfinite(gap.sum()) else np.nan_to_num(gap))
+        if not renew:
+            return
 
-        learned = {"information": ones, "revealed": ones} | {n: means[n] for n in LEARNED[1:3]}
-        approximation = memory["approximation"] = {}
+        # The line through zero that best fits each cell's score. A normal law's is that line.
+        sharpness, slope = np.ones(shape), (weight - means["r score"]) / (weight + means["r^2"])
+        sharpness[:, :days] = np.clip(slope, 0.05, 20)
+        offset = np.clip(means["r"] + means["score"] / sharpness.mean(axis=1), -2, 2)
+        approximation = memory["approximation"] = {"sharpness": sharpness, "offset": offset}
         if self._rows:
-            information = learned["information"] = np.clip(means["pull^2"], 1e-3, _MOST_INFORMATION)
+            information = np.clip(means["pull^2"], 1e-3, _MOST_INFORMATION)
             anchor = means["h"] + means["pull"] / information[:, None]
-            approximation |= {"anchor": cosine_transform(anchor), "centre": means["centre"].copy()}
             share = np.square(means["shock"]).mean(axis=1) / (means["shock^2"] + 1e-9)
-            learned["revealed"] = np.minimum(share, 1) * counts / days
+            approximation |= {
+                "information": information,
+                "anchor": cosine_transform(anchor),
+                "effects": cosine_transform(means["effects"]),
+                "centre": means["centre"].copy(),
+                "revealed": np.minimum(share, 1) * counts / days,
+            }
             typical = np.pad(means["shock"], ((0, 0), (1, self.lanes + code.margin - days)))
             for j in range(code.margin + 1) if self.statement.has_leverage else ():
                 approximation[f"shocks_{j}"] = cosine_transform(typical[:, j : j + self.lanes])
-        approximation["learned"] = np.array([learned[name] for name in LEARNED])
 
     def _filled(self, name: str, function: Any) -> Floats:
-        self.arrays[name].fill(0.0)
         function(self.lanes, self.arrays)
         return self.arrays[name]
 
@@ -215,12 +272,6 @@ class JointDensity:
         v = self._filled("v", self.code.standard_factors)
         v[:, self.panel.days :] = self._v_beyond
         return v
-
-    def _offsets(self) -> None:
-        if self.code.offsets_vary:
-            self.arrays["offset modes"] = cosine_transform(
-                self._filled("offset", self.code.offsets)
-            )
 
     def _set_paths(self, x: Floats) -> None:
         self.arrays["x"][:, self.code.margin : -1] = x

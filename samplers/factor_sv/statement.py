@@ -51,7 +51,8 @@ class Statement:
     location, returns, factors : tensors
         What ``observation`` was given, and the log densities of ``y`` and ``f`` in each cell.
     integrates_tails : bool
-        Whether ``returns`` is the Student-t that integrating ``lam`` out gives.
+        Whether ``returns`` is the Student-t that integrating ``lam`` out gives. If so,
+        ``standard`` is its variate.
     """
 
     def __init__(self, model: pm.Model, *, integrate_tails: bool) -> None:
@@ -78,6 +79,7 @@ class Statement:
         if self.integrates_tails:
             self.others, (mu, sigma) = [], law.owner.op.dist_params(law.owner)
             law = pm.StudentT.dist(nu=model["nu"], mu=mu, sigma=sigma)
+            self.standard = (model["y"] - mu) / sigma
         if law.owner.op.ndim_supp:
             raise Untraceable("the law of 'y' is not one of each return by itself")
         self.returns = pm.logp(law, model["y"], warn_rvs=False)

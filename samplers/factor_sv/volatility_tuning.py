@@ -1,4 +1,4 @@
-"""What the marginal volatility step learns while tuning, on (mu, atanh phi, log sigma)."""
+"""What the marginal volatility step learns while tuning, on the positions of ``whitened``."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -7,52 +7,70 @@ import numpy as np
 
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.factor_sv.volatility_moves import Moves
+from covzoo.kernels.factor_sv.whitened import KNEE
 
-# A trajectory's length and target acceptance. A quarter turn, pi / 2, takes a standard normal to a
-# fresh draw. Longer ones repay their cost only where nothing else in the sweep is slower.
-LONG, SHORT = (2.2, 0.85), (1.6, 0.8)
+# A trajectory's length, its target acceptance, and the share with half the step. A quarter turn,
+# pi / 2, takes a standard normal to a fresh draw. Longer ones repay their cost only where nothing
+# else in the sweep is slower.
+LONG, SHORT = (2.2, 0.85, 0.0), (1.6, 0.82, 0.15)
 # The table of a prior that ties processes together goes stale. Aiming high would then shrink the
 # moves to nothing.
-LENIENT = (1.6, 0.4)
-_LARGEST_STEP, _MOST_STEPS = 0.8, 16
-_GRID = np.linspace([-12.0, -2.0, -5.0], [12.0, 6.0, 2.0], 41).T
+LENIENT = (1.6, 0.4, 0.0)
+_LARGEST_STEP, _MOST_STEPS = 0.8, 48
+_GRID = np.linspace([-12.0, -2.0, -4.0], [12.0, 6.0, 6.0], 41).T
 
 Prior = Callable[[int, Floats], Floats]
 """Each process's log prior at trial values of one parameter, given by its index."""
 
 
 def to_position(block: Floats) -> Floats:
-    return np.array([block[0], np.arctanh(block[1]), np.log(block[2])])
+    return np.array([block[0], np.arctanh(block[1]), np.log(np.expm1(block[2] / KNEE))])
 
 
 def to_natural(position: Floats) -> Floats:
-    return np.array([position[0], np.tanh(position[1]), np.exp(position[2])])
+    return np.array([position[0], np.tanh(position[1]), KNEE * np.log1p(np.exp(position[2]))])
 
 
 def log_jacobian(block: Floats) -> Floats:
-    return np.array([np.zeros_like(block[0]), np.log1p(-(block[1] ** 2)), np.log(block[2])])
+    of_sigma = np.log(-np.expm1(-block[2] / KNEE))
+    return np.array([np.zeros_like(block[0]), np.log1p(-(block[1] ** 2)), of_sigma])
 
 
 class Tuning:
     """Keeps each process's step size, mass, reference path and table of the prior in ``memory``."""
 
-    def __init__(self, memory: dict[str, Any], moving: Array, aim: tuple[float, float]) -> None:
+    def __init__(self, memory: dict[str, Any], moving: Array, aim: tuple[float, ...]) -> None:
         self.memory, self.moving = memory, moving
-        self.length, self.acceptance = aim
+        self.length, self.acceptance, self.cautious = aim
 
-    def moves(self, rng: np.random.Generator, rows: Floats, start: Floats, table: Floats) -> Moves:
+    def moves(
+        self,
+        rng: np.random.Generator,
+        rows: Floats,
+        start: Floats,
+        table: Floats,
+        candidates: Floats | None = None,
+        typical_nu: Floats | None = None,
+    ) -> Moves:
         """One sweep's moves, with jittered step sizes and room for their results."""
         memory, count = self.memory, len(start)
-        steps = np.clip(np.round(memory["length"] / memory["size"]), 2, _MOST_STEPS)
+        # Now and then short steps free a process from where the usual ones are always refused.
+        size = memory["size"] * np.where(rng.random(count) < self.cautious, 0.5, 1.0)
+        steps = np.clip(np.round(memory["length"] / size), 2, _MOST_STEPS)
+        if candidates is None or typical_nu is None:
+            candidates, typical_nu = np.zeros((count, 3, 0)), np.zeros(count)
         return Moves(
             rows,
             start,
             momenta=rng.standard_normal((count, 3)),
             root=memory["root"],
             prior_table=table,
-            size=memory["size"] * rng.uniform(0.75, 1.15, count),
+            size=size * rng.uniform(0.75, 1.15, count),
             steps=steps.astype(np.int64),
             threshold=-rng.standard_exponential(count),
+            candidates=candidates,
+            typical_nu=typical_nu,
+            chances=np.zeros((count, candidates.shape[2])),
             end=start.copy(),
             gradient=np.empty((count, 3)),
             log_ratio=np.zeros(count),
@@ -85,7 +103,8 @@ class Tuning:
             recent = np.array(memory["history"][iteration // 3 :])[..., self.moving]
             free = np.ix_(range(count), self.moving, self.moving)
             memory["root"][free], width = _balanced_root(recent[:, 0], recent[:, 1])
-            memory["length"] = self.length * np.maximum(width, 1)
+            # To cross a long ridge, the shocks must travel the square of its width.
+            memory["length"] = self.length * np.maximum(width * np.maximum(0.65 * width, 1), 1)
         # The prior rarely changes, and tabulating it is the dear part.
         if iteration == 0 or iteration >= 20:
             grid = np.tile(_GRID, (count, 1, 1))

@@ -104,7 +104,7 @@ def test_factors_stay_finite_when_one_series_is_all_but_exact(case):
 
 def moves_for(case, **changes):
     count, rng = ASSETS + FACTORS, np.random.default_rng(1)
-    start = np.c_[case.h.mean(axis=1), np.full((count, 2), [0.3, -0.1])]
+    start = np.c_[case.h.mean(axis=1), np.full((count, 2), [0.3, 3.6])]
     tuning = Tuning({}, np.ones(3, dtype=bool), SHORT)
     tuning.learn(0, start, case.h, lambda axis, trial: np.zeros(count))
     rows = np.vstack([case.B, np.eye(FACTORS)])

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import optimize, special, stats
 
-from covzoo.kernels.factor_sv import kalman, mixture, whitened
+from covzoo.kernels.factor_sv import kalman, mixture, student, whitened
+from covzoo.samplers.factor_sv.candidates import Candidates
 
 
 def ar_covariance(phi, sigma, days):
@@ -76,29 +77,49 @@ def test_paths_have_the_dense_conditional_law(linear_model):
         np.testing.assert_allclose(path, expected, atol=1e-8)
 
 
-@pytest.mark.parametrize("days", [2, 20, 23])
-def test_whitened_density_and_gradient_match_the_dense_model(days):
+@pytest.mark.parametrize("size", [1.0, 1e6])
+def test_the_chances_of_nu_over_many_days_and_wild_errors(size):
+    x, nus = size * np.random.default_rng(0).standard_t(6, (2, 1300)) ** 2, np.array([[5.0, 8]] * 2)
+    table = Candidates(nus, nus, 0 * nus).table(np.full(2, 1300))
+    each = (stats.t.logpdf(np.sqrt(x)[..., None], nus[0]) + np.log(np.pi) / 2).sum(axis=1)
+    totals, chances = student.weigh_series(x, table)
+    np.testing.assert_allclose(totals, special.logsumexp(each, axis=1))
+    np.testing.assert_allclose(chances, special.softmax(each, axis=1), atol=1e-9)
+
+
+@pytest.mark.parametrize(("days", "nus"), [(2, []), (20, []), (23, []), (23, [3.0, 5.0, 30.0])])
+def test_whitened_density_and_gradient_match_the_dense_model(days, nus):
     rng = np.random.default_rng(3)
     tau, square = rng.uniform(0, 5, days), rng.chisquare(1, days) * 3
+    nus, levels = np.array([nus]), np.linspace(-0.3, 0, len(nus))
+    tau = (tau > 1) * 1.0 if nus.size else tau
+    square *= tau > 0
+    table = Candidates(nus, nus, 0 * nus).table(np.array([tau.sum()]), levels)[0]
+    tails = table, np.empty(nus.size)
     position, h, reference = np.array([-1.0, 1.2, -0.7]), *rng.normal(-1, 0.5, (2, days))
     work, by_position = np.empty((whitened.WORK_ROWS, days)), np.empty(3)
     work[[whitened.TAU, whitened.SQUARE, whitened.X]] = tau, square, h
-    w = whitened.whiten(position, reference, work)
+    w = whitened.whiten(position, reference, 8.0 * bool(nus.size), work)
     start = np.r_[position, work[whitened.SHOCKS]]
 
     def evaluate(x):
         work[whitened.SHOCKS] = x[3:]
-        density = whitened.gradient(x[:3], w, work, by_position)
+        density = whitened.gradient(x[:3], w, tails, work, by_position)
         work[whitened.X] += x[0]
-        return work[whitened.X].copy(), density + whitened.log_likelihood(work)
+        return work[whitened.X].copy(), density + whitened.log_likelihood(tails, work)
 
     def dense(x):
         path, shift = evaluate(x)[0], np.c_[np.zeros((days, 3)), np.eye(days)]
         slopes = np.array([evaluate(x + row)[0] - path for row in shift])
-        covariance = ar_covariance(np.tanh(x[1]), np.exp(x[2]), days)
+        covariance = ar_covariance(np.tanh(x[1]), whitened.KNEE * np.logaddexp(0, x[2]), days)
         prior = stats.multivariate_normal.logpdf(path - x[0], cov=covariance)
         spread = 1 + tau * np.exp(path)
-        return prior + np.linalg.slogdet(slopes)[1] - 0.5 * (square / spread + np.log(spread)).sum()
+        likelihood = -0.5 * (square / spread + np.log(spread)).sum()
+        if nus.size:
+            scale = np.exp((path[:, None] + levels) / 2)
+            cells = stats.t.logpdf(np.sqrt(square)[:, None], nus, scale=scale) + np.log(np.pi) / 2
+            likelihood = special.logsumexp(tau @ cells)
+        return prior + np.linalg.slogdet(slopes)[1] + likelihood
 
     np.testing.assert_allclose(evaluate(start)[0], h)
     ours = np.r_[by_position, work[whitened.FORCE]]

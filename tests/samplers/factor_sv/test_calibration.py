@@ -7,7 +7,7 @@ import pytest
 import covzoo as cz
 from covzoo.kernels import noise
 from covzoo.kernels.factor_sv import jump_odds, mixture
-from covzoo.samplers.factor_sv import jump_sizes, marginal_volatility, tails
+from covzoo.samplers.factor_sv import candidates, jump_sizes, marginal_volatility
 from support.geweke import failures, z_scores
 
 VARIANTS = {
@@ -213,18 +213,24 @@ def test_a_missing_jacobian_in_the_marginal_volatilities_is_caught(monkeypatch):
 
 
 @pytest.mark.calibration
-def test_a_shift_of_h_that_the_likelihood_of_nu_omits_is_caught(monkeypatch):
+@pytest.mark.parametrize("nu", [pm.Uniform.dist(2.1, 10), pm.DiscreteUniform.dist(3, 14)])
+def test_a_shift_of_h_that_the_likelihood_of_nu_omits_is_caught(nu, monkeypatch):
     def alone(sweep):
-        sweep[:] = [step for step in sweep if step.name == "tails"]
-        assert sweep[0].shift
+        [sweep[:]] = [[step] for step in sweep if step.name == "volatility and tails"]
 
     # Few degrees of freedom and a tight prior on mu, so that the shifts are large and tell.
-    priors = {"nu": pm.Uniform.dist(2.1, 10), "mu": pm.Normal.dist(-4, 0.3)}
-    spec, size = spec_for(0, priors, errors="t"), {"days": 100, "chains": 1500, "length": 2}
+    priors = {"nu": nu, "mu": pm.Normal.dist(-4, 0.3)}
+    spec, size = spec_for(0, priors, errors="t"), {"days": 100, "chains": 1000, "length": 2}
     assert run(spec, plant=alone, **size) == {}
-    marginal = tails.Tails._marginal
-    monkeypatch.setattr(tails.Tails, "_marginal", lambda *a: marginal(*a[:-1], shift=False))
+    table = candidates.Candidates.table
+    monkeypatch.setattr(candidates.Candidates, "table", lambda own, days, _: table(own, days))
     assert run(spec, plant=alone, **size) != {}
+
+
+def test_a_lattice_of_nu_without_its_jacobian_is_caught(monkeypatch):
+    weighed = candidates.DegreesOfFreedom._weighed
+    monkeypatch.setattr(candidates.DegreesOfFreedom, "_weighed", lambda *a: weighed(*a[:3]))
+    assert run(spec_for(0, {"nu": pm.Uniform.dist(2.1, 30)}, errors="t"), chains=100) != {}
 
 
 def test_a_wrong_shape_of_lambda_is_caught(monkeypatch):

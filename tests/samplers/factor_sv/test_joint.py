@@ -1,14 +1,17 @@
 """The joint move: its density against the graph's, and joint-distribution tests."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
 from pytensor.graph.replace import clone_replace
 
+from covzoo.kernels import noise
 from covzoo.kernels.expressions import lift
 from covzoo.models.factor_sv.centring import centred
-from covzoo.samplers.factor_sv import joint, joint_code
+from covzoo.samplers.factor_sv import joint, joint_code, joint_density
 from covzoo.samplers.numpy_function import NumpyFunction
 from support.factor_edits import OtherLaws, SecondOrderLeverage, Trend, pooled
 from support.geweke import failures, z_scores
@@ -58,6 +61,7 @@ def placed(name):
 @pytest.mark.parametrize("name", SPECS)
 def test_the_coordinates_lead_back_and_the_gradient_is_the_densitys(name):
     step, values, position = placed(name)
+    step.density.arrays["rounding"][:] = 0.0
     slope = step.density(position)[1]
     for variable, value in step.density.changes(values).items():
         np.testing.assert_allclose(value, values[variable], atol=1e-8)
@@ -93,6 +97,19 @@ def test_the_density_is_the_graphs_times_the_jacobian_with_every_constant():
     beyond = -(shocks**2 + np.log(2 * np.pi)).sum() / 2 - np.log(sigma).sum() * v.shape[1]
     own = NumpyFunction(graph.model.logp())(values.point)
     assert value == pytest.approx(own + beyond + np.linalg.slogdet(jacobian)[1], abs=1e-5)
+
+
+def test_the_density_with_nu_summed_out_is_the_sum_over_its_grid():
+    step, values, position = placed("paths")
+    density, candidates = step.density, step.nu.candidates(step.rng, values)[0]
+    present, expected = density(position)[0], 0.0
+    for asset, nu in enumerate(values["nu"]):
+        others = []
+        for density.given("nu")[asset] in candidates.nu[asset]:
+            others.append(density(position)[0] - present)
+        density.given("nu")[asset] = nu
+        expected += np.log(np.mean(np.exp(others)))
+    assert joint._Summed(density, candidates)(position)[0] == pytest.approx(present + expected)
 
 
 def run(name, chains=150):
@@ -148,6 +165,13 @@ def test_a_missing_jacobian_is_noticed(name, whiten, monkeypatch):
     right = getattr(joint_code, whiten)
     monkeypatch.setattr(joint_code, whiten, lambda *a: right(*a)._replace(log_jacobian=lift(0.0)))
     assert run(name, chains=60)
+
+
+def test_a_wrong_proposal_of_the_factors_is_noticed(monkeypatch):
+    normals = noise.normals
+    wide = SimpleNamespace(normals=lambda rng, shape: 1.3 * normals(rng, shape))
+    monkeypatch.setattr(joint_density, "noise", wide)
+    assert run("laws", chains=60)
 
 
 def test_priors_counted_twice_are_noticed(monkeypatch):
