@@ -110,7 +110,7 @@ def whiten(position: Floats, reference: Floats, nu: float, work: Floats) -> floa
 @kernel
 def _standardise(mu: float, work: Floats) -> Floats:
     """The squared errors over their variances."""
-    square, x, standard = work[SQUARE], work[X], work[FORCE]
+    square, x, standard = work[SQUARE], work[X], work[_ERROR]
     for t in range(x.size):
         standard[t] = square[t] * exp(-mu - x[t])
     return standard

@@ -72,6 +72,7 @@ def _is_linear(model: pm.Model, expression: Variable, z: Variable) -> bool:
 def _swapped(model: pm.Model, target: Variable, z: Variable, logged: bool) -> pm.Model:
     fgraph, memo = fgraph_from_model(model, inlined_views=True)
     old, shock, shape = memo[target], memo[z], shape_of(z)
+    old.owner.inputs[0].name = None  # Or its copies below would be taken for the parameter itself.
     expression = pt.log(old.owner.inputs[0]) if logged else old.owner.inputs[0]
     zero, one = (graph_replace(expression, {shock: pt.full(shape, x, "float64")}) for x in (0, 1))
     law = shock.owner.inputs[0].owner

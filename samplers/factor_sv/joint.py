@@ -40,7 +40,7 @@ class JointMove(GraphStep):
             moves += ["lam", *filter(None, [self.discrete])]
         kind = "paths" if paths else "mean" if self.density.code.reads_days else "priors"
         self.moves_factors = paths and "f" in moves
-        # Without the paths the laws are normal, so nothing is gained by moving the standard factors.
+        # Without the paths the laws are normal, so the standard factors need not move.
         # Under a law with corners, they would cross so many that the steps had to be far shorter.
         self.holds_factors = not paths or self.density.code.has_corners
         self.stats = (f"accept_joint_{kind}", *["accept_joint_factors"] * self.moves_factors)  # type: ignore[misc]

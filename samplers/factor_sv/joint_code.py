@@ -27,7 +27,6 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors as graph_ancestors
 from pytensor.tensor.math import Sum
 
-from covzoo.kernels.compiled import Array
 from covzoo.kernels.expressions import (
     ROW,
     Expression,

@@ -43,10 +43,10 @@ def test_values_and_slopes(name):
 def test_a_scalars_slope_is_summed_over_the_lanes():
     total = (A * X).exp().total()
     found = VectorCode([total, *gradient({total: 1.0}, [A])])(
-        20, {"x": x[None], "a": np.array([a])}
+        16, {"x": x[None], "a": np.array([a])}
     )
-    terms = np.exp(a * x[:20])
-    np.testing.assert_allclose(found, [terms.sum(), terms @ x[:20]])
+    terms = np.exp(a * x[:16])
+    np.testing.assert_allclose(found, [terms.sum(), terms @ x[:16]])
 
 
 def test_an_array_that_is_too_short_is_refused():

@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 from scipy import optimize, special, stats
 
-from covzoo.kernels import static_factors
+from covzoo.kernels import factors, static_factors
 from covzoo.kernels.factor_sv import (
     curvature,
-    factors,
     jump_days,
     jump_odds,
     residuals,

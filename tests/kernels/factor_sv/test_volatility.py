@@ -124,6 +124,7 @@ def test_whitened_density_and_gradient_match_the_dense_model(days, nus):
     np.testing.assert_allclose(evaluate(start)[0], h)
     ours = np.r_[by_position, work[whitened.FORCE]]
     numeric = optimize.approx_fprime(start, lambda x: evaluate(x)[1], 1e-7)
-    np.testing.assert_allclose(ours, numeric, atol=1e-4)
+    # The gradient leaves out candidates with a chance below a thousandth.
+    np.testing.assert_allclose(ours, numeric, atol=1e-3 if nus.size else 1e-4)
     for x in (start, start + rng.normal(0, 0.3, len(start))):
         assert evaluate(x)[1] - days / 2 * np.log(2 * np.pi) == pytest.approx(dense(x))

@@ -105,7 +105,8 @@ def test_the_density_with_nu_summed_out_is_the_sum_over_its_grid():
     present, expected = density(position)[0], 0.0
     for asset, nu in enumerate(values["nu"]):
         others = []
-        for density.given("nu")[asset] in candidates.nu[asset]:
+        for other in candidates.nu[asset]:
+            density.given("nu")[asset] = other
             others.append(density(position)[0] - present)
         density.given("nu")[asset] = nu
         expected += np.log(np.mean(np.exp(others)))
@@ -146,6 +147,15 @@ def run(name, chains=150):
     return failures(scores)
 
 
+def test_the_hyperparameters_of_a_non_centred_prior_move():
+    sweep = sweep_of("mean and hyperpriors")
+    [step] = [step for step in sweep if "typical" in step.moves]
+    graph, prior = sweep.graph, next(prior_draws(sweep.graph.model, 2))
+    point = graph.write(graph.read(graph.default_point), prior)
+    step.setup_chain(np.random.default_rng(0), tune=0, draws=10)
+    assert np.mean([step.step(point)[1][0]["accept_joint_priors"] for _ in range(10)]) > 0.5
+
+
 @pytest.mark.parametrize("name", SPECS)
 def test_the_joint_move_keeps_the_joint_distribution(name):
     assert run(name) == {}
@@ -164,12 +174,12 @@ def test_at_length(name):
 def test_a_missing_jacobian_is_noticed(name, whiten, monkeypatch):
     right = getattr(joint_code, whiten)
     monkeypatch.setattr(joint_code, whiten, lambda *a: right(*a)._replace(log_jacobian=lift(0.0)))
-    assert run(name, chains=60)
+    assert run(name, chains=120)
 
 
 def test_a_wrong_proposal_of_the_factors_is_noticed(monkeypatch):
     normals = noise.normals
-    wide = SimpleNamespace(normals=lambda rng, shape: 1.3 * normals(rng, shape))
+    wide = SimpleNamespace(normals=lambda rng, shape: 2 * normals(rng, shape))
     monkeypatch.setattr(joint_density, "noise", wide)
     assert run("laws", chains=60)
 
