@@ -261,8 +261,8 @@ class JointCode:
                 continue
             daily[process] = offset
             for own, effect in _daily_slopes(offset, theta).items():
-                row = effects.setdefault(effect, read("effects", len(effects), ROW))
-                observed[process] -= own * row
+                modes = effects.setdefault(effect, read("effects", len(effects), ROW))
+                observed[process] -= own * modes
                 daily[process] -= own * effect
         self.effect_count = len(effects)
         self.effects = VectorCode([], slots("shown effects", effects) | slots("shown rest", daily))

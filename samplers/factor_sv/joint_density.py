@@ -64,7 +64,8 @@ class JointDensity:
             {"shown rest": panel.processes, "shown effects": code.effect_count} if paths else {}
         )
         counts |= {f"shown {name}": panel.processes for name in _SHOWN}
-        self.arrays = arrays = {name: np.zeros((count, lanes)) for name, count in counts.items()}
+        self.arrays: dict[str, Floats] = {n: np.zeros((rows, lanes)) for n, rows in counts.items()}
+        arrays = self.arrays
         for name in ("x", "d_x"):
             arrays[name] = np.zeros((statement.rows, code.margin + lanes + 1))
         day, lags = np.arange(lanes), np.arange(code.margin + 1)[:, None]
