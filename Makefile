@@ -2,7 +2,7 @@ BIN := .venv/bin
 READY := .venv/.installed
 JOBS := 2
 
-.PHONY: install demo test calibrate bench lint notebooks docs release-docs packaging
+.PHONY: install demo test calibrate bench lint notebooks docs release-docs packaging site
 
 install: $(READY)
 
@@ -39,3 +39,6 @@ release-docs: $(READY)
 
 packaging: $(READY)
 	$(BIN)/python scripts/check_install.py --jobs $(JOBS)
+
+site: $(READY)
+	$(BIN)/python scripts/build_site.py
