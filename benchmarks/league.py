@@ -1,4 +1,4 @@
-"""The league tables of docs/backtests.md: the zoo on the ECB's exchange rates, out of sample.
+"""The league tables of docs/league.md: the zoo on the ECB's exchange rates, out of sample.
 
     python benchmarks/league.py [--monthly] [--out DIR]
 

@@ -40,13 +40,13 @@ def priors():
 
 
 def parameters(rng, series, factors):
-    """As in section 4.4."""
+    """As in section 4.4, but for sigma, whose prior can give daily log returns in the tens."""
     count = series + factors
     return {
         "B": np.tril(rng.normal(0.9, 1, (series, factors)), -1) + np.eye(series, factors),
         "mu": rng.normal(-9, 1, count),
         "phi": 2 * rng.beta(104.6, 2.68, count) - 1,
-        "sigma": 0.348 / rng.gamma(2.39, size=count),
+        "sigma": rng.uniform(0.1, 0.35, count),
         "nu": rng.choice([5, 8, 11, 14, 17, 20, 30, 60], series),
         "delta": rng.lognormal(-3.07, np.sqrt(0.148), series),
         "kappa": rng.beta(2, 100, series),
@@ -64,6 +64,13 @@ def sample(rng, B, mu, phi, sigma, nu, delta, kappa):
     return pd.DataFrame(f @ B.T + own + sizes * (rng.random(own.shape) < kappa)).add_prefix("y")
 
 
+def posterior(spec, returns, draws):
+    model = spec.build(returns)
+    pm.set_data({"jump_scale": np.ones(returns.shape[1])}, model)  # The paper's jumps.
+    run = {"tune": 250, "chains": 1, "cores": 1, "paths": 4, "progressbar": False}
+    return spec.fit(returns, model=model, draws=draws, random_seed=1, **run).record
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     for name, default in {"series": 16, "factors": 2, "samples": 4, "draws": 600}.items():
@@ -73,14 +80,13 @@ def main():
     truth = parameters(rng, given.series, given.factors)
     samples = [sample(rng, **truth) for _ in range(given.samples)]
     free = np.tri(given.series, given.factors, -1, dtype=bool)
-    run = {"draws": given.draws, "tune": 250, "chains": 1, "cores": 1, "paths": 4}
     rows, leaders = {}, list(samples[0].columns[: given.factors])
     for name, prior in priors().items():
         spec = cz.FactorSV(given.factors, errors="t", jumps=True, leaders=leaders, priors=prior)
-        fits = [spec.fit(y, random_seed=1, progressbar=False, **run) for y in samples]
+        fits = [posterior(spec, y, given.draws) for y in samples]
         rows[name] = {}
         for variable, true in truth.items():
-            mean = np.mean([fit.record.draws(variable).mean(axis=0) for fit in fits], axis=0)
+            mean = np.mean([fit.draws(variable).mean(axis=0) for fit in fits], axis=0)
             pair = (true[free], mean[free]) if variable == "B" else (true, mean)
             rows[name][variable] = np.corrcoef(*pair)[0, 1]
     print(pd.DataFrame(rows).T.round(2).to_string())

@@ -33,7 +33,7 @@ def realized_covariance(
     """Estimate a covariance matrix for each day from trades, or each week or month from returns.
 
     The default follows Jin and Maheu (2009): clean the trades, sample the prices at refresh
-    times, and sum the returns' autocovariances with the Parzen weights f(|s| / (H + 1)).
+    times, and sum the returns' autocovariances with the Parzen weights ``f(|s| / (H + 1))``.
 
     Parameters
     ----------

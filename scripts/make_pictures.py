@@ -41,7 +41,9 @@ def save(source: io.BytesIO | Path, name: str, colours: int = 32) -> None:
 
 
 def graph(model: pm.Model, name: str) -> None:
-    drawing = pm.model_to_graphviz(model, graph_attr={"fontname": "sans-serif", "size": "7.5,5"})
+    # PyMC finds the shapes by simulating, and a discount filter's long paths become singular.
+    with warnings.catch_warnings(action="ignore", category=cz.CovzooWarning):
+        drawing = pm.model_to_graphviz(model, graph_attr={"fontname": "sans-serif", "size": "7,5"})
     drawing.node_attr["fontname"] = "sans-serif"
     svg = drawing.pipe("svg", encoding="utf-8")
     svg = re.sub(r"<!--.*?-->\n", "", svg[svg.index("<svg") :], flags=re.DOTALL)

@@ -14,7 +14,7 @@ CONTENTS = {
     "How to": """choosing coming-from-r input realized-covariance gaps results diagnostics
         comparing backtests editing gallery means own-model saved-fits""",
     "Models": """factor-sv dynamic-factor-sv wishart-rcov uwar matrix-dlm cholesky-garch
-        structured-correlation rivals pool filtering""",
+        structured-correlation rivals pools filtering""",
     "The papers": "papers",
     "Reference": "reference performance league glossary bibliography architecture",
 }
