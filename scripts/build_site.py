@@ -2,6 +2,7 @@
 
 import shutil
 import sys
+import tempfile
 from html.parser import HTMLParser
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
@@ -54,12 +55,10 @@ def broken_links(site: Path) -> list[str]:
     ]
 
 
-def main() -> int:
+def build(site: Path, work: Path) -> int:
     from sphinx.cmd.build import build_main
 
-    work, site = ROOT / "build" / "site", ROOT / "site"
-    for folder in (work, site):
-        shutil.rmtree(folder, ignore_errors=True)
+    shutil.rmtree(site, ignore_errors=True)
     write_pages(ROOT, work / "pages")
     log = work / "warnings.txt"
     options = ["--quiet", "-c", HERE / "site_theme", "-d", work / "trees", "-w", log]
@@ -73,4 +72,5 @@ def main() -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    with tempfile.TemporaryDirectory() as work:
+        sys.exit(build(ROOT / "site", Path(work)))

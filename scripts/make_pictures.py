@@ -76,7 +76,7 @@ def report() -> None:
         page, shot = cz.report(fit, Path(folder, "report.html")), Path(folder, "report.png")
         flags = ["--headless", "--disable-gpu", "--disable-background-networking"]
         flags += ["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
-        flags += [f"--user-data-dir={folder}", "--hide-scrollbars", "--window-size=1100,1100"]
+        flags += [f"--user-data-dir={folder}", "--hide-scrollbars", "--window-size=1100,672"]
         command = ["chromium", *flags, f"--screenshot={shot}", page.resolve().as_uri()]
         subprocess.run(command, check=True, capture_output=True)
         save(shot, "report.png", 128)
@@ -93,7 +93,7 @@ def main() -> None:
             continue
         spec = PAGES[page]()
         data = 1e4 * cz.datasets.fx_rcov(end="2024") if spec.of_rcov else RETURNS
-        graph(spec.build(data), f"{page}-graph.svg")
+        graph(spec.build(data.where(data != 0, 0.001)), f"{page}-graph.svg")  # No zeros to mask.
         paths(spec.fit(data, **RUN), f"{page}-fit.png")
 
 
