@@ -152,6 +152,7 @@ def _simulated(
     model: pm.Model, at: list[dict[str, Array]], rng: np.random.Generator
 ) -> tuple[Features, Features, Array]:
     """The data's features, those (draw, ...) of the panels that stay finite, and the pairs."""
+    forward.require_data(model)
     observed = observed_values(model)
     name = "y" if "y" in observed else "rcov"
     data = np.where(observed[name] == 0, np.nan, observed[name])

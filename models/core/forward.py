@@ -18,6 +18,11 @@ from covzoo.samplers.graph import in_terms_of
 Parameters = Mapping[str, Array]
 
 
+def require_data(model: pm.Model) -> None:
+    if not {"y", "rcov"} & {rv.name for rv in model.observed_RVs}:
+        raise CovzooError("This is a forecasting rule, with no prior and no model to simulate.")
+
+
 def parameter_names(model: pm.Model) -> list[str]:
     return [rv.name for rv in model.free_RVs if not runs_over_time(model, rv)]
 
@@ -26,6 +31,7 @@ def prior_draws(
     model: pm.Model, names: Collection[str], count: int, rng: np.random.Generator
 ) -> list[dict[str, Array]]:
     """Draws of these variables."""
+    require_data(model)
     improper = [rv.name for rv in model.free_RVs if "flat" in str(rv.owner.op).lower()]
     if unscaled := improper + [potential.name for potential in model.potentials]:
         raise CovzooError(f"With {unscaled[0]!r}, flat or a Potential, the prior cannot be drawn.")
@@ -49,6 +55,7 @@ def panels(
 
     A series that overflows or leaves the model is NaN.
     """
+    require_data(model)
     known = [model[name] for name in parameters[0] if name in model]
     unknown = {model[name] for name in parameter_names(model)} - set(known)
     given = [v for v in known if v not in model.deterministics or unknown & {*ancestors([v])}]

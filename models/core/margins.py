@@ -7,9 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
+from scipy import stats
 from scipy.sparse import csr_array
 from scipy.special import gammaln, ndtr, stdtr
 
+from covzoo.data.errors import CovzooError
 from covzoo.kernels.compiled import Array, Floats
 
 Entries = Callable[[Array, Array], Floats]
@@ -65,6 +68,26 @@ def with_portfolios(y: Floats, weights: Floats) -> Floats:
         return np.hstack([y, y @ weights.T])
     sums = np.where(gaps, 0.0, y) @ weights.T
     return np.hstack([y, np.where(gaps @ np.abs(weights.T) > 0, np.nan, sums)])
+
+
+def variances_of(matrices: Floats, weights: Floats) -> Floats:
+    """Each asset's variance, then each portfolio's: (time, margin)."""
+    return np.hstack([np.einsum("tii->ti", matrices), (weights @ matrices * weights).sum(axis=2)])
+
+
+def wishart_terms(values: Floats, mean: Floats, nu: float) -> Terms:
+    """Of a Wishart matrix's variances, which are their ``mean`` times a chi-square over ``nu``."""
+    law = stats.gamma(nu / 2, scale=2 * mean / nu)
+    return law.cdf(values), law.pdf(values), mean, 2 * mean**2 / nu
+
+
+def chosen_data(data: xr.Dataset, of: str | None) -> str:
+    """What a model of realized covariances is checked on: by default any returns that it has."""
+    if of not in (None, "rcov", "returns"):
+        raise CovzooError(f'of must be "rcov" or "returns", not {of!r}.')
+    if of == "returns" and "y" not in data:
+        raise CovzooError('of="returns" needs a fit that was given returns=.')
+    return of or ("returns" if "y" in data else "rcov")
 
 
 def entries_from(matrices: Floats) -> Entries:

@@ -13,6 +13,7 @@ from arviz_stats.base.array import BaseArray
 from covzoo.data.errors import CovzooError, warn, whole_number
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.models.core import forward
+from covzoo.models.core.margins import chosen_data
 from covzoo.models.core.results import Results
 from covzoo.models.inference.memory import require_memory
 from covzoo.models.inference.progress import progress_bars
@@ -85,7 +86,7 @@ def to_arviz(
             densities[chain, i], panels[chain, i] = density, drawn
         groups["posterior_predictive"] = like_observed(panels)
         if np.isnan(densities).all():
-            raise CovzooError("This model has no likelihood of its own. Ask a pool's members.")
+            raise CovzooError("A pool or a forecasting rule has no posterior to reweight.")
         if point and record.idata.attrs["method"] != "fixed":
             raise CovzooError(_NO_POSTERIOR)
         time = {"time": observed["time"].to_numpy()}
@@ -124,12 +125,12 @@ def to_arviz(
 
 
 def _observed(scored: xr.Dataset, of: str | None) -> xr.DataArray:
-    if of not in (None, "rcov", "returns") or (of and "rcov" not in scored):
-        raise CovzooError('of= is "rcov" or "returns", for a model of realized covariances.')
-    if of != "returns":
-        return scored["rcov"] if "rcov" in scored else scored["y"]
-    if "y" not in scored:
-        raise CovzooError('of="returns" needs a fit that was given returns=.')
+    if "rcov" not in scored:
+        if of is not None:
+            raise CovzooError("of= is for a model of realized covariances. Leave it out.")
+        return scored["y"]
+    if chosen_data(scored, of or "rcov") == "rcov":
+        return scored["rcov"]
     return scored["y"].where(scored["rcov"].notnull().any(("asset", "asset2")).cumsum() > 0)
 
 

@@ -9,11 +9,21 @@ import numpy as np
 import xarray as xr
 from scipy.optimize import nnls
 from scipy.special import multigammaln
+from scipy.stats import wishart
 
 from covzoo.data.errors import CovzooError, whole_number
 from covzoo.data.rcov import as_rcov
 from covzoo.kernels.compiled import Array, Floats
-from covzoo.models.core.margins import Laws, Margins, Students, entries_from
+from covzoo.models.core.margins import (
+    Laws,
+    Margins,
+    Students,
+    averaged,
+    chosen_data,
+    entries_from,
+    variances_of,
+    wishart_terms,
+)
 from covzoo.models.core.options import Data
 from covzoo.models.core.plug_in import (
     DirectEstimate,
@@ -183,18 +193,32 @@ class HARResults(PlugInResults):
         H = _one_day_ahead(self._estimate, self.record.data["rcov"].to_numpy())
         return H[None, :, rows, columns]
 
-    def margins(self, first: int, weights: Floats) -> Margins:
-        if "y" not in self.record.data:
-            raise CovzooError("The checks are of the returns. Fit with returns=.")
-        regressed = np.searchsorted(_earlier(self.record.data["rcov"].to_numpy()), self.windows[-1])
-        return super().margins(max(first, int(regressed)), weights)
+    def margins(self, first: int, weights: Floats, of: str | None = None) -> Margins:
+        data, matrices = self.record.data, self.record.data["rcov"].to_numpy()
+        first = max(first, int(np.searchsorted(_earlier(matrices), self.windows[-1])))
+        if chosen_data(data, of) == "returns":
+            return super().margins(first, weights)
+        H = _one_day_ahead(self._estimate, matrices)
+        values, mean = variances_of(matrices, weights), variances_of(H, weights)
+        terms = wishart_terms(values, mean, float(self._estimate["df"]))
+        return averaged(data.indexes["time"], values, [(slice(None), terms)], "rcov").since(first)
 
     def one_day_laws(self, first: int, lanes: int) -> Iterator[Laws]:
         H = _one_day_ahead(self._estimate, self.record.data["rcov"].to_numpy())
         yield Students(slice(0, len(H)), np.zeros(H.shape[:2]), self.nu, entries_from(H))
 
-    def replicate(self, rng: np.random.Generator) -> tuple[xr.DataArray, xr.DataArray]:
-        raise self.lacks("simulated histories")
+    def replicate(
+        self, rng: np.random.Generator, of: str = "rcov"
+    ) -> tuple[xr.DataArray, xr.DataArray]:
+        """The estimate is no posterior, so the densities are NaN."""
+        seen, df = self.record.data["y" if of == "returns" else "rcov"], float(self._estimate["df"])
+        if of == "returns":
+            drawn = next(self.one_day_laws(0, 1)).draw(rng)
+        else:
+            root = np.linalg.cholesky(_one_day_ahead(self._estimate, seen.to_numpy()))
+            unit = wishart.rvs(df, np.eye(root.shape[1]) / df, len(root), rng).reshape(root.shape)
+            drawn = root @ unit @ root.mT
+        return xr.DataArray(np.full(len(seen), np.nan), [seen["time"]]), seen.copy(data=drawn)
 
     def ahead(self, steps: int) -> Floats:
         estimate, longest = self._estimate, self.windows[-1]

@@ -13,7 +13,7 @@ from covzoo.kernels.correlation import Kind, entries_of
 from covzoo.kernels.wishart_rcov.history import first_modelled, is_present
 from covzoo.models.core.check import Check
 from covzoo.models.core.forecast import Forecast, labelled_forecast, warn_of_unknown_mean
-from covzoo.models.core.margins import Margins
+from covzoo.models.core.margins import Margins, chosen_data
 from covzoo.models.core.options import Data
 from covzoo.models.core.results import Results
 from covzoo.models.parts.rcov_days import following_matrices
@@ -127,24 +127,17 @@ class WishartResults(Results):
 
     def margins(self, first: int, weights: Floats, of: str | None = None) -> Margins:
         """Of the returns if the fit holds them, and else of the realized variances."""
-        of = self._checked(of or ("returns" if "y" in self.record.data else "rcov"))
+        of = chosen_data(self.record.data, of)
         law = self._law("rcov", "y") if of == "returns" else self._law("rcov")
         return margins_of(law, max(first, self._first), weights, of)
 
     def replicate(
         self, rng: np.random.Generator, of: str = "rcov"
     ) -> tuple[xr.DataArray, xr.DataArray]:
-        seen = self.record.data["y" if self._checked(of) == "returns" else "rcov"][self._first :]
+        seen = self.record.data["y" if of == "returns" else "rcov"][self._first :]
         law = Stated(self.record, self.max_window)
         [drawn] = law.drawn_days(len(seen), np.zeros(1, dtype=int), 1, of, rng)
         return self.log_predictive(None, of=of), seen.copy(data=drawn)
-
-    def _checked(self, of: str) -> str:
-        if of not in ("rcov", "returns"):
-            raise CovzooError(f'of must be "rcov" or "returns", not {of!r}.')
-        if of == "returns" and "y" not in self.record.data:
-            raise CovzooError('of="returns" needs a fit that was given returns=.')
-        return of
 
     def update(self, new: Data, returns: Data | None = None) -> xr.DataTree:
         days = following_matrices(self.record.data, new, returns)

@@ -8,7 +8,6 @@ from matplotlib import pyplot
 
 import covzoo as cz
 from support.factor_sv import simulate
-from support.toy_law import ToyAR
 
 NAMES = ["<script>alert(1)</script>", r"$\frac{$ & co", "_x"]
 
@@ -49,11 +48,11 @@ def test_the_report_opens_with_the_verdict_is_self_contained_and_keeps_names_as_
 
 
 def test_a_model_that_lacks_the_checks_gets_a_report_that_says_so(tmp_path):
-    fit = ToyAR().fit(simulate(days=60)[0].iloc[:, :2], method="map")
-    fit.spec = type("Bare", (ToyAR,), {"results": cz.Spec.results})()
+    fit = cz.Outside(lambda past: past.cov()).fit(simulate(days=60)[0])
     words = Page(cz.report(fit, tmp_path / "report.html").read_text(encoding="utf-8")).words
     assert "Whether it fits is not checked." in words
-    assert "This model does not offer checks of its one-day forecasts." in words
+    assert "An outside forecaster is checked on new days only. Pass some." in words
+    assert any(w.startswith("Not shown. This is a forecasting rule") for w in words)
 
 
 def test_of_many_series_the_report_shows_the_worst_and_the_typical(tmp_path):

@@ -90,11 +90,7 @@ def test_pit_and_residuals_agree_with_the_simulated_forecast(case):
     fit, new, weights = case.fit, case.new, np.array([1.0, -0.7, 0.4])
     if case.spec.of_rcov:
         pytest.skip("tests/diagnostics/checks has the models of realized covariances.")
-    try:
-        pit = np.r_[fit.pit(new)[3], fit.pit(new, weights=weights)[3]]
-    except cz.CovzooError as refusal:
-        assert "does not offer" in str(refusal)
-        pytest.skip(str(refusal))
+    pit = np.r_[fit.pit(new)[3], fit.pit(new, weights=weights)[3]]
     residuals = np.r_[fit.residuals(new)[3], fit.residuals(new, weights=weights)[3]]
     every = np.c_[np.eye(3), weights]
     draws = fit.update(new[:3]).forecast(1).draws[:, 0].to_numpy() @ every
@@ -102,6 +98,15 @@ def test_pit_and_residuals_agree_with_the_simulated_forecast(case):
     np.testing.assert_allclose(pit, (draws < seen).mean(axis=0), atol=0.04)
     expected = (seen - draws.mean(axis=0)) / draws.std(axis=0)
     np.testing.assert_allclose(residuals, expected, rtol=0.15, atol=0.05)
+
+
+@pytest.mark.filterwarnings("ignore:Left out")
+def test_it_is_replicated_for_arviz(case):
+    tree = case.fit.to_arviz(draws=2, progressbar=False)
+    [(name, seen)] = tree["observed_data"].data_vars.items()
+    assert 0.6 < abs(tree["posterior_predictive"][name]).mean() / abs(seen).mean() < 1.6
+    for group in ("log_likelihood", "log_prior", "prior", "prior_predictive"):
+        assert (group in tree.children) != (f"without_{group}" in tree.attrs)
 
 
 def test_save_and_load(case, tmp_path):

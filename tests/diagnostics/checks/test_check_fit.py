@@ -124,6 +124,8 @@ def test_realized_covariances_are_checked_too():
         assert stats.kstest(right.pit(weights=[1, -1]), "uniform").pvalue > 0.01
     assert "variance too large" in cz.check_fit(fit(A=1.5 * np.eye(2))).faults
     assert "tails too thin" in cz.check_fit(fit(nu=40.0)).faults
+    har = cz.HARDRD([1, 5]).fit(data["rcov"])
+    assert np.corrcoef(np.ravel(har.pit()), np.ravel(fit().pit()))[0, 1] > 0.97
 
 
 def test_each_score_is_standard_normal_under_the_model():
