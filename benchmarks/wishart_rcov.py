@@ -97,19 +97,19 @@ def fewest_effective(posterior):
 
 def scale_up():
     """One short chain on simulated data. The search for windows is in its first sweeps."""
-    print("| Assets | Search, seconds | Milliseconds a sweep | Windows found (true: 5, 45) |")
+    print("| Assets | Search, CPU seconds | Milliseconds a sweep | Windows found (true: 5, 45) |")
     print("|---|---|---|---|")
     for assets in (6, 10, 20):
         spec = cz.WishartRCOV(3)
         steps = spec.steps(spec.build(simulated(assets)))
         step, point, seconds = CompoundStep(steps), steps.graph.default_point, []
-        step.setup_chain(np.random.default_rng(1), 10, 20)
-        for sweep in range(30):
+        step.setup_chain(np.random.default_rng(1), 10, 60)
+        for sweep in range(70):
             if sweep == 10:
                 step.stop_tuning()
-            began = time.perf_counter()
+            began = time.process_time()
             point, _ = step.step(point)
-            seconds.append(time.perf_counter() - began)
+            seconds.append(time.process_time() - began)
         found = ", ".join(map(str, point["window"][1:]))
         print(
             f"| {assets} | {sum(seconds[:10]):.0f} | {1e3 * np.mean(seconds[10:]):.0f} | {found} |"

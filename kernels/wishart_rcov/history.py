@@ -6,17 +6,19 @@ B = Gamma_K^(d_K / 2) ... Gamma_1^(d_1 / 2). Windows pass over a missing day, wh
 
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from covzoo.kernels.compiled import Array, Floats
+from covzoo.kernels.compiled import Array, Floats, kernel
 from covzoo.kernels.vector_math import scaled_exp
 from covzoo.kernels.wishart_rcov.powers import (
     apply_power_all,
     diagonalise_all,
     from_lanes,
-    sum_of_squares,
+    multiply_all,
+    scatter_of_product,
     to_lanes,
 )
 
@@ -90,6 +92,7 @@ class History:
         self.log_dets = 2 * np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
         self._roots = to_lanes(roots)
         self._spectra: OrderedDict[Hashable, Spectrum] = OrderedDict()
+        self._products: OrderedDict[Hashable, Floats] = OrderedDict()
         self._statistics: OrderedDict[Hashable, Statistics] = OrderedDict()
 
     def __reduce__(self) -> tuple[type["History"], tuple[Floats, int, float]]:
@@ -105,14 +108,18 @@ class History:
         return _cached(self._spectra, int(window), room, lambda: self._decompose(int(window)))
 
     def statistics(self, d: Floats, windows: Array) -> Statistics:
-        """The sufficient statistics; 2 K T k^3 multiplications when not cached."""
+        """The sufficient statistics; K T k^3 multiplications when not cached."""
         # Rounded, so that d is still found after a trip through PyMC's transform.
         d = np.round(d, 13)
 
         def compute() -> Statistics:
             powers = sum(p * self.spectrum(w).log_det for p, w in zip(d, windows, strict=True))
-            whitened = self._apply(-d[::-1], windows[::-1], self._roots.copy())
-            return Statistics(self.days, self.log_dets.sum(), powers, sum_of_squares(whitened))
+            factors = tuple(self._between(*pair) for pair in pairwise([0, *windows.tolist(), 0]))
+            scales = [
+                scaled_exp(self.spectrum(w).logs, -p / 2) for p, w in zip(d, windows, strict=True)
+            ]
+            scatter = scatter_of_product(factors, np.array(scales))
+            return Statistics(self.days, self.log_dets.sum(), powers, scatter)
 
         return _cached(self._statistics, (*d.tolist(), *windows.tolist()), 64, compute)
 
@@ -143,6 +150,15 @@ class History:
         logs = [from_lanes(self.spectrum(w).logs.sum(axis=1), self.days) for w in windows]
         return d @ np.array(logs)
 
+    def _between(self, left: int, right: int) -> Floats:
+        """What stands between two windows' eigenvalues in B^-1 L, for any d. 0 is either end."""
+
+        def compute() -> Floats:
+            after = self.spectrum(right).vectors.swapaxes(1, 2).copy() if right else self._roots
+            return multiply_all(self.spectrum(left).vectors, after) if left else after
+
+        return _cached(self._products, (left, right), _FEWEST_CACHED, compute)
+
     def _apply(self, d: Floats, windows: Array, target: Floats) -> Floats:
         for power, window in zip(d, windows, strict=True):
             logs, vectors, _ = self.spectrum(window)
@@ -164,16 +180,27 @@ def _present(matrices: Floats) -> Floats:
 
 
 def _moving_sums(series: Floats, window: int) -> Floats:
-    # By doubling: differences of a cumulative sum would lose the calm days after a wild one.
-    count = len(series) - window + 1
-    total = np.zeros((count, *series.shape[1:]))
-    width, covered = 1, 0
-    while covered < window:
-        if window & width:
-            total += series[covered : covered + count]
-            covered += width
-        series = series[:-width] + series[width:]
-        width *= 2
+    flat = np.require(series.reshape(len(series), -1), float, ["C", "W"])
+    return _window_sums(flat, window).reshape(-1, *series.shape[1:])
+
+
+@kernel
+def _window_sums(series: Floats, window: int) -> Floats:
+    # The end of one stretch plus the start of the next: differences of a cumulative sum would lose
+    # the calm days after a wild one.
+    count, size = len(series) - window + 1, series.shape[1]
+    total = np.empty((count, size))
+    for first in range(0, count, window):
+        end, start = np.zeros(size), np.zeros(size)
+        for t in range(first + window - 1, first - 1, -1):
+            for i in range(size):
+                end[i] += series[t, i]
+            for i in range(size if t < count else 0):
+                total[t, i] = end[i]
+        for t in range(first + 1, min(first + window, count)):
+            for i in range(size):
+                start[i] += series[t + window - 1, i]
+                total[t, i] += start[i]
     return total
 
 

@@ -95,15 +95,22 @@ def multiply(left: Floats, right: Floats, out: Floats, transposed: np.bool_) -> 
             total = out[i, j]
             for lane in range(width):
                 total[lane] = 0.0
-            for r in range(0, size - 1, 2):
+            for r in range(0, size - 3, 4):
                 a = left[r, i] if transposed else left[i, r]
                 b = left[r + 1, i] if transposed else left[i, r + 1]
-                c, d = right[r, j], right[r + 1, j]
+                c = left[r + 2, i] if transposed else left[i, r + 2]
+                d = left[r + 3, i] if transposed else left[i, r + 3]
+                w, x, y, z = right[r, j], right[r + 1, j], right[r + 2, j], right[r + 3, j]
                 for lane in range(width):
-                    total[lane] += a[lane] * c[lane] + b[lane] * d[lane]
-            if size % 2:
-                a = left[size - 1, i] if transposed else left[i, size - 1]
-                c = right[size - 1, j]
+                    total[lane] += (
+                        a[lane] * w[lane]
+                        + b[lane] * x[lane]
+                        + c[lane] * y[lane]
+                        + d[lane] * z[lane]
+                    )
+            for r in range(size - size % 4, size):
+                a = left[r, i] if transposed else left[i, r]
+                c = right[r, j]
                 for lane in range(width):
                     total[lane] += a[lane] * c[lane]
 
@@ -145,17 +152,42 @@ def apply_power_all(vectors: Floats, powers: Floats, target: Floats) -> None:
 
 
 @kernel
-def sum_of_squares(factors: Floats) -> Floats:
-    """The sum of ``F F'`` over all blocks and lanes: (k, k)."""
-    blocks, size, _, _ = factors.shape
-    total = np.zeros((size, size))
+def multiply_all(left: Floats, right: Floats) -> Floats:
+    """:func:`multiply` for every block."""
+    out = np.empty(left.shape)
+    for block in range(len(out)):
+        multiply(left[block], right[block], out[block], np.bool_(False))
+    return out
+
+
+@kernel
+def scatter_of_product(factors: tuple[Floats, ...], scales: Floats) -> Floats:
+    """The sum of ``F F'`` over all blocks and lanes: (k, k).
+
+    F is the product of the ``factors``, with the diagonal ``scales[j]`` after ``factors[j]``.
+    A block goes through them all while it is in the cache.
+    """
+    blocks, size, _, width = factors[0].shape
+    total, F, work = (
+        np.zeros((size, size)),
+        np.empty((size, size, width)),
+        np.empty((size, size, width)),
+    )
     for block in range(blocks):
-        rows = factors[block].reshape(size, -1)
+        for j in range(len(scales) - 1, -1, -1):
+            right = factors[j + 1][block] if j == len(scales) - 1 else F
+            for row in range(size):
+                scale = scales[j, block, row]
+                for column in range(size):
+                    for lane in range(width):
+                        work[row, column, lane] = scale[lane] * right[row, column, lane]
+            multiply(factors[j][block], work, F, np.bool_(False))
+        rows = F.reshape(size, -1)
         for i in range(size):
-            for j in range(i + 1):
+            for k in range(i + 1):
                 inner = 0.0
                 for n in range(rows.shape[1]):
-                    inner += rows[i, n] * rows[j, n]
-                total[i, j] += inner
-                total[j, i] = total[i, j]
+                    inner += rows[i, n] * rows[k, n]
+                total[i, k] += inner
+                total[k, i] = total[i, k]
     return total

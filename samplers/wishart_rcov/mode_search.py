@@ -5,7 +5,6 @@ The steps use them only for proposals, and they stay as they are once tuning end
 
 import math
 from collections.abc import Callable, Iterator
-from functools import partial
 from itertools import combinations
 from typing import NamedTuple, Protocol
 
@@ -23,6 +22,8 @@ _WIDTH = 0.2  # Of finite differences, in standard deviations.
 _NEAR = 12.0
 # optimised and has its neighbours tried, and taken as the start of another scan.
 _CLOSE, _PROMISING = 30.0, 150.0
+# With many assets most lengths are this far below, and are crossed faster.
+_FAR = 1000.0
 _MOST_LISTED = 50_000
 
 
@@ -62,8 +63,13 @@ class Laplace(NamedTuple):
         return other.mode + other.root @ z, other.log_volume - self.log_volume
 
 
-def find_mode(density: Density, window: Array, start: Laplace, *, rough: bool = False) -> Laplace:
-    """Newton's method by finite differences. ``rough`` keeps the curvature while it serves."""
+def find_mode(
+    density: Density, window: Array, start: Laplace, *, rough: bool = False, top: float = -math.inf
+) -> Laplace:
+    """Newton's method by finite differences.
+
+    ``rough`` keeps the curvature while it serves, or while the peak must be far below ``top``.
+    """
     x, root, _ = start
     size = len(x)
     log_density = density(x, window)
@@ -92,7 +98,8 @@ def find_mode(density: Density, window: Array, start: Laplace, *, rough: bool = 
                 x, log_density, gained = x + share * step, trial, trial - log_density
                 break
         if rough:
-            if abs(gained - promised) < 1 + 0.5 * promised:
+            hopeless = top - log_density > _PROMISING + 3 * max(gained, promised)
+            if hopeless or abs(gained - promised) < 1 + 0.5 * promised:
                 break
             rough = False
         elif gained < 0.5 and strengths[0] > 0.1:
@@ -186,7 +193,11 @@ def search_windows(
     far until these stop changing, and through a few lesser peaks, as the best of a first search
     may be a local mode. The neighbourhood of the winners is then fitted with care.
     """
-    find = find or partial(find_mode, density)
+
+    def newton(window: Array, start: Laplace, *, rough: bool = False) -> Laplace:
+        return find_mode(density, window, start, rough=rough, top=table.top if rough else -math.inf)
+
+    find = find or newton
     table = LaplaceTable(window, find(window, start))
     peaks, scanned, spare = {_key(window)}, set[Key](), 3 * (len(window) - 1)
     while True:
@@ -234,7 +245,8 @@ def _scan(
                 else:
                     # One evaluation at the last mode rules most lengths out.
                     found = laplace._replace(log_density=density(laplace.mode, window))
-                    stale = abs(math.log(length / optimised)) > 0.3
+                    far = top - found.log_density > _FAR
+                    stale = abs(math.log(length / optimised)) > (0.6 if far else 0.3)
                     # Nearly equal windows share their power in a way that changes fast.
                     crowded = min(abs(length - other) for other in line) <= 2
                     if stale or crowded or found.log_density > top - _CLOSE:
@@ -247,7 +259,8 @@ def _scan(
                         max(top, found.log_density),
                     )
                     # Long windows differ little, so hopeless stretches are crossed in strides.
-                    stride += int(min((top - found.log_density) / 50, length / 8))
+                    deficit = top - found.log_density
+                    stride += int(min(deficit / 50, length / (8 if deficit < _FAR else 4)))
             length += direction * stride
     lengths = sorted(log_densities)
     padded = np.array([-math.inf, *(log_densities[n] for n in lengths), -math.inf])

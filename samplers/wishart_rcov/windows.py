@@ -99,15 +99,20 @@ class WindowMoves(MetropolisStep):
             return state
         table = self.memory["table"]
         here, there = table.nearest(state.window), table.nearest(window)
-        # Delayed acceptance (Christen and Fox 2005): most moves that the table calls hopeless end
-        # here, at no cost. The cap keeps them possible, should the table be wrong.
-        screen = float(
-            np.clip(np.nan_to_num(there.log_density - here.log_density) / 4, -_CAP, _CAP)
-        )
-        if screen < -self.rng.standard_exponential():
+        if (screen := self._screen(here, there)) is None:
             return state
         x, jacobian = here.transport(state.x, there)
         return self.choose(state, density.propose(x, window), log_ratio + jacobian - screen)
+
+    def _screen(self, here: Laplace, there: Laplace) -> float | None:
+        """Delayed acceptance (Christen and Fox 2005): the log ratio spent, or None to refuse.
+
+        Most moves that the table calls hopeless end here, at no cost. The cap keeps them possible,
+        should the table be wrong.
+        """
+        gain = np.nan_to_num(there.log_density - here.log_density)
+        screen = float(np.clip(gain / 4, -_CAP, _CAP))
+        return None if screen < -self.rng.standard_exponential() else screen
 
     def _any_length(self, density: Proposer, state: Position, component: int) -> Position:
         """Replace one length by any, with a probability inverse to the length."""
@@ -125,8 +130,13 @@ class WindowMoves(MetropolisStep):
         else:
             free = self.rng.choice(self.longest - 1, len(state.window) - 1, replace=False)
             window = np.r_[1, np.sort(free) + 2]
-        x = table.nearest(window).draw(self.rng)
-        log_ratio = self._log_jump(state.x, state.window) - self._log_jump(x, window)
+        x, screen = table.nearest(window).draw(self.rng), 0.0
+        # Moves among the likely windows need no screen: their weights are in the proposal.
+        if not all(tuple(w.tolist()) in jumps.probability for w in (window, state.window)):
+            if (spent := self._screen(table.nearest(state.window), table.nearest(window))) is None:
+                return state
+            screen = spent
+        log_ratio = self._log_jump(state.x, state.window) - self._log_jump(x, window) - screen
         return self.choose(state, density.propose(x, window), log_ratio)
 
     def _log_jump(self, x: Floats, window: Array) -> float:
