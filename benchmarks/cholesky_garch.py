@@ -75,7 +75,7 @@ def measure(label: str, run: Callable[[], cz.Fit]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=300, help="of each of four chains")
+    parser.add_argument("--draws", type=int, default=1000, help="of each of four chains")
     parser.add_argument("--cores", type=int)
     options = parser.parse_args()
     warnings.simplefilter("ignore", cz.ConvergenceWarning)

@@ -148,6 +148,11 @@ class CholeskyGARCH(RecursiveSpec):
 
     def prepare(self, data: Data) -> xr.Dataset:
         dataset = self._ordering.dataset(data, type(self).__name__)
+        if self.errors == "t" and dataset["y"].isnull().any():
+            raise CovzooError(
+                'With errors="t" a day with gaps has no known density. Drop those days or series, '
+                'or use errors="normal" or DCC(errors="t").'
+            )
         dataset = with_first_variances(dataset, self._ordering, self.standardise)
         return with_own_numbers(self, dataset)
 

@@ -1,7 +1,7 @@
 """The steps that sample Cholesky GARCH, and what its optimiser is told."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -64,7 +64,7 @@ class CholeskyInference(RecursionInference):
     ordering: Ordering
     standardise: bool
     scheme: str
-    own_start: Mapping[str, float]
+    own_start: Mapping[str, float] = field(default_factory=dict)
 
     def sweep(self, graph: Graph) -> Sweep:
         rows, found = self._rows(graph), law_of(graph.model)

@@ -91,3 +91,5 @@ def test_the_options_have_the_stated_density():
         expected.append(stats.t.logpdf(e, nu, scale=np.sqrt(h * (nu - 2) / nu)).sum())
         h = 0.1 + (0.05 + 0.2 * (e < 0)) * e**2 + 0.8 * h
     np.testing.assert_allclose(fit.log_predictive(), expected)
+    with pytest.raises(cz.CovzooError, match="gaps"):
+        fit.spec.fit(y.shift(1, axis=0).fillna({0: 0.1}))
