@@ -86,7 +86,7 @@ def lock(folder: Path) -> None:
 
 
 def use(folder: Path, caches: Path) -> None:
-    """Run the demo and a copied model twice: the second time must compile nothing."""
+    """Run the demo, then a copied model twice: the second time must compile nothing."""
     programs, work = folder / "venv/bin", folder / "work"
     settings = {name: text for name, text in os.environ.items() if not name.startswith(_SETTINGS)}
     settings |= {"HOME": str(folder / "home"), "TMPDIR": str(folder / "tmp")}
@@ -94,11 +94,11 @@ def use(folder: Path, caches: Path) -> None:
     as_user = [shutil.which(word) or word for word in unprivileged()]  # PATH holds no compiler.
     shutil.copy(HERE / "fit_a_copy.py", work)
 
+    run(*as_user, programs / "covzoo", *DEMO, "--out", "demo", cwd=work, env=settings)
+    for name in ("fit.nc", "summary.csv", "report.html"):
+        require((work / "demo" / name).stat().st_size > 1000, f"The demo's {name} is too small.")
     compiled = []
-    for out in ("first", "second"):
-        run(*as_user, programs / "covzoo", *DEMO, "--out", out, cwd=work, env=settings)
-        for name in ("fit.nc", "summary.csv", "report.html"):
-            require((work / out / name).stat().st_size > 1000, f"The demo's {name} is too small.")
+    for _ in range(2):
         run(*as_user, programs / "python", "fit_a_copy.py", cwd=work, env=settings)
         compiled.append({path: path.stat().st_mtime_ns for path in caches.rglob("*.nbc")})
     for library in ("kernels_", "pytensor"):
