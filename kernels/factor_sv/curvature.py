@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.linalg
 
-from covzoo.kernels.compiled import Floats
+from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.factors import factor_moments
 from covzoo.kernels.packed import unpack
 
@@ -40,6 +40,47 @@ def information(
             total -= _same_order(score[:, :, None] * score[:, None, :], F)
             total += mixed + mixed.transpose(2, 3, 0, 1) - _crossed(gain, gain)
     return total.reshape(assets * k, assets * k)
+
+
+def structured_information(
+    B: Floats, weighted: Floats, weights: Floats, factor_weights: Floats, mask: Array
+) -> tuple[Floats, Floats, Floats]:
+    """What matters of the expected information with many assets, in O(time * asset * factor^3).
+
+    The assets' rows of B are nearly independent, but for changes of the factors' basis, which add
+    a multiple of one column to another wherever the ``mask`` lets it move.
+
+    Returns
+    -------
+    blocks : (asset, factor, factor)
+        The information on each row.
+    directions : (asset, factor, factor^2)
+    along : (factor^2, factor^2)
+        The information along those directions.
+    """
+    (assets, k), days = B.shape, weights.shape[1]
+    F = unpack(factor_moments(B, weighted, weights, factor_weights)[2].T, k)
+    explained = np.eye(k) / factor_weights.T[:, None, :] - F
+    alone = np.tensordot(weights, explained, 1)
+    blocks = alone.copy()
+    for first in range(0, assets, piece := max(_CELLS // (days * k), 1)):
+        rows = slice(first, first + piece)
+        gain = np.tensordot(B[rows], F, (1, 1)) * weights[rows, :, None]
+        shared = (gain @ B[rows, :, None])[..., 0] * weights[rows]
+        blocks[rows] += gain.transpose(0, 2, 1) @ gain - np.tensordot(shared, explained, 1)
+
+    # Direction m changes the column ``columns[m]`` by ``changes[:, m]``.
+    changes, columns = (B[:, :, None] * mask[:, None]).reshape(assets, -1), np.tile(range(k), k)
+    directions = changes[:, None] * (np.arange(k)[:, None] == columns)
+    along = np.tensordot(directions, alone @ directions, ((0, 1), (0, 1)))
+    for first in range(0, days, piece := max(_CELLS // k**4, 1)):
+        span = slice(first, first + piece)
+        overlap = np.tensordot(weights[:, span], B[:, :, None] * changes[:, None], (0, 0))
+        gain = F[span] @ overlap
+        between = explained[span][:, columns][:, :, columns]
+        along -= (overlap.transpose(0, 2, 1) @ gain * between).sum(axis=0)
+        along += (gain[:, columns] * gain[:, columns].transpose(0, 2, 1)).sum(axis=0)
+    return blocks, directions, along
 
 
 def _same_order(by_asset: Floats, by_factor: Floats) -> Floats:

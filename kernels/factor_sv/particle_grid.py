@@ -67,9 +67,13 @@ class GridFilter:
         self.moves = _normalised((self.nodes[:, None] - ahead[:, :, None]) / sigma[:, None])
         self.stationary = _normalised((self.nodes - mu) / sd)
 
-    def start(self, particles: int) -> Floats:
-        """The cloud before any data."""
-        return np.repeat(self.stationary[:, None], particles, axis=1)
+    def start(self, particles: int, h: Floats | None = None) -> Floats:
+        """The cloud before any data, or with normal laws that fit draws ``h`` (sample, process)."""
+        laws = self.stationary
+        if h is not None:
+            sd = np.maximum(h.std(axis=0), self.parameters.sigma)
+            laws = _normalised((self.nodes - h.mean(axis=0)[:, None]) / sd[:, None])
+        return np.repeat(laws[:, None], particles, axis=1)
 
     def step(self, cloud: Floats, y: Floats, rng: np.random.Generator) -> tuple[float, Floats]:
         """The log predictive density of one day's padded returns, and the cloud after it."""
@@ -142,9 +146,11 @@ def _draw_nodes(prior: Floats, site: Floats, parents: Array, levels: Floats) -> 
                 for g in range(len(sums)):
                     total += prior[r, parents[n], g] * site[r, g]
                     sums[g] = total
-            level, below = levels[r, n] * total, 0
-            for g in range(len(sums) - 1):
-                below += sums[g] <= level
+            level, below, left = levels[r, n] * total, 0, len(sums)
+            while left > 1:
+                half = left // 2
+                below += half * (sums[np.uint64(below + half - 1)] <= level)
+                left -= half
             picked[r, n] = below
     return picked
 

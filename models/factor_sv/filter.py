@@ -25,6 +25,7 @@ _LAW = ("nu", "kappa", "delta", "jump_scale")
 _DIMS = {"rows": ("process", "factor"), "law": ("process", "term")}
 _DRAWS_IN_MOMENTS, _PATHS_OF_TERMS = 500, 128
 _WARM_UP = 250  # The filter reaches the end of the fitted days through this many of them.
+_MANY_ASSETS = 50
 
 
 def factor_filter(record: Record, particles: int | None) -> "FactorFilter":
@@ -146,6 +147,12 @@ class BuiltInFilter(FactorFilter):
 
     def start(self, rng: np.random.Generator) -> Floats:
         return self.grid.start(self.particles)
+
+    def after_fit(self) -> Floats:
+        # So many assets reveal the factors, and the last day's log variances are then independent.
+        if self.assets > _MANY_ASSETS:
+            return self.grid.start(self.particles, self.record.draws("h", "state"))
+        return super().after_fit()
 
     def step(self, cloud: Floats, y: Floats, rng: np.random.Generator) -> tuple[float, Floats]:
         centred = y[: self.assets] - (self.mean if self.terms is None else y[self.assets :])

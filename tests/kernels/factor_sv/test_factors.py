@@ -72,6 +72,16 @@ def test_observed_and_expected_information(case):
         assert step @ expected @ step / 2 == pytest.approx(divergence(case.B.ravel() + step), 2e-3)
 
 
+def test_the_structured_information_is_part_of_the_whole(case):
+    mask = np.tri(ASSETS, FACTORS, dtype=bool)
+    blocks, directions, along = curvature.structured_information(case.B, *case.data, mask)
+    whole = curvature.information(case.B, *case.data, expected=True)
+    flat = directions.reshape(case.B.size, -1)
+    np.testing.assert_allclose(blocks, np.einsum("iaib->iab", whole.reshape(case.B.shape * 2)))
+    np.testing.assert_allclose(along, flat.T @ whole @ flat)
+    assert not directions[~mask].any()
+
+
 def test_the_root_of_a_precision_and_of_one_that_rounding_spoilt():
     sound = np.array([[4.0, 1.0], [1.0, 9.0]])
     root = curvature.inverse_root(sound)

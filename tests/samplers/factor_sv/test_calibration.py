@@ -7,7 +7,7 @@ import pytest
 import covzoo as cz
 from covzoo.kernels import noise
 from covzoo.kernels.factor_sv import jump_odds, mixture
-from covzoo.samplers.factor_sv import candidates, jump_sizes, marginal_volatility
+from covzoo.samplers.factor_sv import candidates, jump_sizes, loadings, marginal_volatility
 from support.geweke import failures, z_scores
 
 VARIANTS = {
@@ -204,6 +204,20 @@ def test_a_missing_jacobian_in_the_loadings_is_caught():
 
     assert run(spec_for(), plant=alone, chains=1000, length=3) == {}
     assert run(spec_for(), plant=plant, chains=1000, length=3) != {}
+
+
+def test_the_loadings_with_the_mass_of_a_large_panel(monkeypatch):
+    def alone(sweep):
+        sweep[:] = [step for step in sweep if step.name == "loadings"]
+        assert not sweep[0].dense
+
+    def plant(sweep):
+        alone(sweep)
+        sweep[0].powers = 0 * sweep[0].powers
+
+    monkeypatch.setattr(loadings, "_MOST_DENSE", 0)
+    assert run(spec_for(2), plant=alone, chains=500, length=3) == {}
+    assert run(spec_for(2), plant=plant, chains=500, length=3) != {}
 
 
 def test_a_missing_jacobian_in_the_marginal_volatilities_is_caught(monkeypatch):
