@@ -23,8 +23,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import xarray as xr
-from measure import isolated
+from measure import effective_draws, isolated
 
 import covzoo as cz
 
@@ -72,17 +71,8 @@ def arguments(spec, folder):
 
 def least_effective_draws(posterior):
     """The least bulk or tail ESS of any entry that is not constant, and its variable."""
-    import arviz_stats
-
-    found = []
-    for name, draws in posterior.data_vars.items():
-        flat = draws.to_numpy().astype(float).reshape(*draws.shape[:2], -1)
-        flat = flat[:, :, np.ptp(flat, axis=(0, 1)) > 0]
-        if flat.size:
-            entries = xr.DataArray(flat, dims=("chain", "draw", "entry"))
-            both = arviz_stats.ess(entries), arviz_stats.ess(entries, method="tail", prob=0.05)
-            found.append((float(np.nanmin(both)), name))
-    return min(found)
+    each = {name: effective_draws(draws) for name, draws in posterior.data_vars.items()}
+    return min((float(np.nanmin(ess)), name) for name, ess in each.items() if ess.size)
 
 
 def measure(name, errors, folder, run, built_in):

@@ -37,23 +37,26 @@ def run_peer(returns, leaders, draws, tune, prior):
         seconds = float(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
         loadings = np.fromfile(Path(folder, "loadings.bin")).reshape(1, draws, factors, assets)
         parameters = np.fromfile(Path(folder, "parameters.bin")).reshape(1, draws, -1, 3)
+        last = np.fromfile(Path(folder, "last.bin")).reshape(1, draws, -1)
     # The peer fixes the factors' levels where covzoo fixes the leaders' loadings.
     B = loadings / np.diagonal(loadings, axis1=2, axis2=3)[..., None]
     posterior = {"B": B, "phi": parameters[..., 1], "sigma": parameters[..., 2]}
-    return posterior | {"common": common_covariance(loadings.swapaxes(2, 3))}, seconds
+    return posterior | {"covariance": covariance(loadings.swapaxes(2, 3), last)}, seconds
 
 
-def common_covariance(loadings):
-    """The factors' share of each covariance at their mean log variance. It needs no leaders."""
-    rows, columns = np.tril_indices(loadings.shape[2])
-    return (loadings[:, :, rows] * loadings[:, :, columns]).sum(axis=3)
+def covariance(loadings, h):
+    """The entries of one day's covariance, which needs no leaders."""
+    assets = loadings.shape[2]
+    rows, columns = np.tril_indices(assets)
+    common = loadings[:, :, rows] * loadings[:, :, columns] * np.exp(h[:, :, None, assets:])
+    return common.sum(axis=3) + np.where(rows == columns, np.exp(h[:, :, rows]), 0)
 
 
 def rates(posterior, seconds):
-    """The median for each of B, phi and sigma, their worst entry, and the median for common."""
+    """The median for each of B, phi and sigma, their worst entry, and the covariance's median."""
     each = [effective_draws(posterior[name]) / seconds for name in NAMES]
-    common = np.median(effective_draws(posterior["common"])) / seconds
-    return np.array([*map(np.median, each), min(map(np.min, each)), common])
+    last = np.median(effective_draws(posterior["covariance"])) / seconds
+    return np.array([*map(np.median, each), min(map(np.min, each)), last])
 
 
 def main():
@@ -70,7 +73,7 @@ def main():
     args = parser.parse_args()
     version = peer_version()
     print(f"factorstochvol {version}" if version else "factorstochvol is not installed in R.")
-    print("| Panel | Sampler | B | phi | sigma | Worst | Common | Seconds | Peak MB |")
+    print("| Panel | Sampler | B | phi | sigma | Worst | Covariance | Seconds | Peak MB |")
     print("|---" * 9 + "|")
 
     def row(panel, sampler, numbers, *rest):
@@ -85,9 +88,8 @@ def main():
         posterior, seconds, peak = isolated(
             timed_fit, options, returns, draws=args.draws, tune=args.tune
         )
-        levels = posterior["mu"].to_numpy()[:, :, None, -len(leaders) :]
-        common = common_covariance(posterior["B"].to_numpy() * np.exp(levels / 2))
-        ours = rates(dict(posterior) | {"common": common}, seconds)
+        last = covariance(posterior["B"].to_numpy(), posterior["last_h"].to_numpy())
+        ours = rates(dict(posterior) | {"covariance": last}, seconds)
         order = leaders + [asset for asset in returns if asset not in leaders]
         loadings = posterior["B"].sel(asset=order).median(("chain", "draw")).to_numpy().T
         row(

@@ -1,13 +1,18 @@
 """Further measurements of factor SV. Name the studies to run; each prints a table.
 
 python benchmarks/factor_sv_studies.py sizes growth blocks edits foils nuts defaults waiting
+
+The studies tails and large read stocks-471-prices.csv.gz from the folder in COVZOO_DATA.
 """
 
+import resource
 import subprocess
 import sys
 import time
+import warnings
 from collections import Counter
 
+import arviz_stats
 import numpy as np
 import panels
 from measure import effective_draws, isolated, timed_fit
@@ -59,8 +64,8 @@ def growth():
         row(assets, days, seconds, seconds / base, peak, *inefficiency(posterior, ("B", "sigma")))
 
 
-def _block_times(more):
-    returns, leaders = panels.simulated(1, tails_and_jumps=bool(more))
+def _block_times(more, days=2000):
+    returns, leaders = panels.simulated(1, days=days, tails_and_jumps=bool(more))
     spec = cz.FactorSV(**options_for(leaders, **more))
     sweep, spent = spec.steps(spec.build(returns)), Counter()
     point = sweep.graph.default_point
@@ -70,9 +75,9 @@ def _block_times(more):
         for step in sweep:
             if done == 200:
                 step.stop_tuning()
-            began = time.perf_counter()
+            began = time.process_time()
             point, _ = step.step(point)
-            spent[step.name] += (done >= 200) * (time.perf_counter() - began) * 1000 / 280
+            spent[step.name] += (done >= 200) * (time.process_time() - began) * 1000 / 280
     return spent
 
 
@@ -82,6 +87,43 @@ def blocks():
     table("Block", "MSV ms", "%", "MSVJt ms", "%")
     for name in list(full)[1:]:
         row(name, *(x for t in (plain, full) for x in (t[name], round(100 * t[name] / t.total()))))
+    share = isolated(_block_times, {}, 40).total() / plain.total()
+    print(f"A sweep of 40 days, which is nearly all Python, takes {share:.0%} of MSV's.")
+
+
+def tails():
+    """Four factors with t errors on 20 stocks: two chains of 2,000 draws after 500."""
+    returns = panels.stocks().iloc[:, :400:20]
+    options = {"factors": 4, "errors": "t"}
+    posterior, seconds, _ = isolated(timed_fit, options, returns, chains=2, draws=2000, tune=500)
+    table("Seconds", "Parameter", "Median inefficiency", "Largest", "Largest R-hat")
+    for name in ("B", "mu", "phi", "sigma", "nu"):
+        factors = 4000 / effective_draws(posterior[name])
+        r_hat = f"{np.nanmax(arviz_stats.rhat(posterior[name])):.3f}"
+        row(seconds, name, np.median(factors), factors.max(), r_hat)
+
+
+def _large_fit(assets):
+    returns, spec, seconds = panels.stocks().iloc[:, :assets], cz.FactorSV(10, errors="t"), []
+    settings = {"chains": 1, "cores": 1, "random_seed": 1, "progressbar": False, "paths": 10}
+    warnings.simplefilter("ignore", cz.CovzooWarning)
+    cz.FactorSV(errors="t").fit(returns.iloc[:60, :3], draws=1, tune=1, **settings).log_predictive()
+    for length in ({"draws": 1, "tune": 0}, {"draws": 50, "tune": 100}):
+        began = time.process_time()
+        fit = spec.fit(returns[:-20], **settings | length)
+        seconds.append(time.process_time() - began)
+    began = time.process_time()
+    fit.log_predictive(returns[-20:])
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    peak /= 1e6 if sys.platform == "darwin" else 1e3
+    return seconds[0], (seconds[1] - seconds[0]) / 149, time.process_time() - began, peak
+
+
+def large():
+    """Ten factors with t errors on real stocks: 100 sweeps of tuning and 50 draws."""
+    table("Stocks", "First draw", "A sweep", "Density of 20 new days", "Peak MB")
+    for assets in (47, 471):
+        row(assets, *isolated(_large_fit, assets))
 
 
 def _pooled(name, dims):
@@ -196,9 +238,8 @@ def waiting():
 
 
 if __name__ == "__main__":
-    studies = {
-        f.__name__: f for f in (sizes, growth, blocks, edits, foils, nuts, defaults, waiting)
-    }
+    every = sizes, growth, blocks, tails, large, edits, foils, nuts, defaults, waiting
+    studies = {f.__name__: f for f in every}
     if not sys.argv[1:] or not set(sys.argv[1:]) <= set(studies):
         sys.exit(__doc__)
     for chosen in sys.argv[1:]:

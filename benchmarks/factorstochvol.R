@@ -23,4 +23,5 @@ time <- system.time(fit <- factorstochvol::fsvsample(
 
 writeBin(as.vector(fit$facload), file.path(folder, "loadings.bin"))
 writeBin(as.vector(fit$para), file.path(folder, "parameters.bin"))
+writeBin(as.vector(fit$logvar), file.path(folder, "last.bin"))
 cat(time[["user.self"]] + time[["sys.self"]])

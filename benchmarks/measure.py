@@ -23,7 +23,7 @@ def isolated(function, *arguments, **options):
 
 
 def timed_fit(spec_options, returns, **options):
-    """One chain through ``spec.fit``: its posterior, CPU seconds and peak megabytes.
+    """One chain through ``spec.fit``: its posterior and last h, CPU seconds and peak megabytes.
 
     A tiny fit goes first, so that imports and compilation are not counted.
     """
@@ -36,16 +36,20 @@ def timed_fit(spec_options, returns, **options):
     seconds = time.process_time() - began
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return (
-        fit.idata["posterior"].to_dataset(),
+        fit.idata["posterior"].to_dataset().assign(last_h=fit.idata["state"]["h"]),
         seconds,
         peak / (1e6 if sys.platform == "darwin" else 1e3),
     )
 
 
 def effective_draws(draws):
-    """ArviZ's bulk ESS of each entry of (chain, draw, ...) that is not constant."""
+    """The lesser of bulk and tail ESS of each entry of (chain, draw, ...) that is not constant."""
     import arviz_stats
 
     flat = np.asarray(draws).reshape(*draws.shape[:2], -1)
     flat = flat[:, :, np.ptp(flat, axis=(0, 1)) > 0]
-    return arviz_stats.ess(xr.DataArray(flat, dims=("chain", "draw", "entry"))).to_numpy()
+    if not flat.size:
+        return np.empty(0)
+    entries = xr.DataArray(flat.astype(float), dims=("chain", "draw", "entry"))
+    tail = arviz_stats.ess(entries, method="tail", prob=0.05)
+    return np.fmin(arviz_stats.ess(entries), tail).to_numpy()

@@ -1,5 +1,8 @@
 """The data sets that the factor SV benchmarks run on."""
 
+import os
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 
@@ -27,6 +30,13 @@ def simulated(seed, assets=20, factors=4, days=2000, tails_and_jumps=False):
         )
     returns = pd.DataFrame(shocks[:, :assets] + shocks[:, assets:] @ B.T).add_prefix("y")
     return returns, list(returns.columns[:factors])
+
+
+def stocks():
+    """Daily log returns of 471 US stocks, from stocks-471-prices.csv.gz in the data folder."""
+    folder = Path(__file__).resolve().parents[2] / "shared" / "data"
+    file = Path(os.environ.get("COVZOO_DATA", folder), "stocks-471-prices.csv.gz")
+    return np.log(pd.read_csv(file, index_col=0, parse_dates=True)).diff()[1:]
 
 
 def fx10():

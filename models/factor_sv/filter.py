@@ -25,7 +25,7 @@ _LAW = ("nu", "kappa", "delta", "jump_scale")
 _DIMS = {"rows": ("process", "factor"), "law": ("process", "term")}
 _DRAWS_IN_MOMENTS, _PATHS_OF_TERMS = 500, 128
 _WARM_UP = 250  # The filter reaches the end of the fitted days through this many of them.
-_MANY_ASSETS = 50
+_MANY_ASSETS, _PARTICLES_FOR_MANY = 50, 64
 
 
 def factor_filter(record: Record, particles: int | None) -> "FactorFilter":
@@ -133,6 +133,8 @@ class BuiltInFilter(FactorFilter):
 
     def __init__(self, record: Record, particles: int | None) -> None:
         super().__init__(record, particles)
+        if particles is None and not self.updated and self.assets > _MANY_ASSETS:
+            self.particles = _PARTICLES_FOR_MANY
         self.mean = constant_mean(record, np.arange(len(record.draws("h", "state")))).mean(axis=0)
         if self.updated:
             parameters = Parameters(*(self.stored(name) for name in Parameters._fields))

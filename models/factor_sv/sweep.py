@@ -69,7 +69,7 @@ class FactorInference(Inference):
         steps = self._loading_steps(panel, audit) if panel.has_factors else []
         tails: list[GraphStep] = [Tails(panel, self.marginal_nu)] if panel.has_tails else []
         if fast and exact and audit.allows(marginal := MarginalVolatility(panel)):
-            steps += [marginal, mixture.occasionally(7)]
+            steps += [marginal, mixture.occasionally(7 if marginal.prior.is_coupled else 21)]
             student = StudentVolatility(panel) if tails and self.marginal_nu else None
             if student is not None and student.applies and audit.allows(student):
                 tails = [student]
@@ -93,7 +93,7 @@ class FactorInference(Inference):
         if self.exact is not False and (panel.has_tails or panel.has_jumps):
             marginal.occasionally(2)  # Beside nu and kappa, B mixes faster than it needs to.
         conditional = ConditionalLoadings(panel, by_row=True)
-        return [conditional.occasionally(1 if conditional.prior.drifts else 7), marginal]
+        return [conditional.occasionally(1 if conditional.prior.drifts else 21), marginal]
 
     def reported(self, task: Task) -> list[str]:
         model, days = task.model, task.data.sizes["time"]

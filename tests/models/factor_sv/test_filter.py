@@ -7,6 +7,7 @@ import xarray as xr
 from scipy import stats
 
 import covzoo as cz
+from covzoo.models.factor_sv import filter as filters
 from support.factor_sv import quick_fit, simulate
 
 RETURNS = simulate(3, days=100, nu=6.0, kappa=0.03)[0]
@@ -30,6 +31,18 @@ def test_a_day_does_not_depend_on_later_days_or_on_how_days_are_split(fit):
     np.testing.assert_array_equal(chained.forecast(2).draws, at_once.forecast(2).draws)
     np.testing.assert_array_equal(chained.covariance(), at_once.covariance())
     np.testing.assert_array_equal(fit.update(NEW).log_predictive()[90:], whole)
+
+
+def test_a_large_panels_filter_starts_from_the_last_days_draws(fit, monkeypatch):
+    usual = fit.log_predictive(NEW, particles=512)
+    monkeypatch.setattr(filters, "_MANY_ASSETS", 0)
+    monkeypatch.setattr(filters.FactorFilter, "fitted_days", None)
+    direct = fit.log_predictive(NEW, particles=512)
+    assert (direct != usual).all()
+    np.testing.assert_allclose(direct, usual, atol=0.25)
+    np.testing.assert_array_equal(
+        fit.update(NEW[:4]).log_predictive(NEW[4:]), fit.log_predictive(NEW)[4:]
+    )
 
 
 def test_a_zero_is_missing_and_a_blank_day_has_probability_one(fit):
