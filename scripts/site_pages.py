@@ -90,6 +90,7 @@ def notebook(path: Path, folder: Path) -> str:
                 parts.append(directive("{raw} html", '<div class="output">', html, "</div>"))
             elif text := "".join(data.get("text/plain", "")).rstrip():
                 parts.append(directive("text", text))
+    parts[0] = parts[0].replace("# ", f"# Notebook {path.stem.split('-')[0].lstrip('0')}: ", 1)
     return "\n\n".join([*parts, f"{{download}}`Download this notebook <{path.name}>`\n"])
 
 
@@ -131,9 +132,10 @@ def reference(pinned: list[str]) -> tuple[str, dict[str, str]]:
         lines = [f".. auto{kind}:: covzoo.{name}"]
         if kind == "module":
             lines = [f".. autofunction:: covzoo.{name}.{member}" for member in members]
-        elif members:
-            lines += [f"   :members: {', '.join(members)}", "   :undoc-members:"]
-            lines += ["   :inherited-members:"]
+        elif kind == "class":
+            for member in members:
+                role = "property" if isinstance(getattr(value, member), property) else "method"
+                lines += ["", f"   .. auto{role}:: {member}"]
         # Backtest and backtest need two files even where names ignore case.
         page = f"reference/{kind}/{name}"
         pages[page] = f"# `{name}`\n{directive('{eval-rst}', *lines)}\n{after}"

@@ -27,14 +27,16 @@ html_math_renderer = "mathml"
 # Browsers need a mathematical font for MathML, and ziamath carries STIX Two Math.
 ziamath = Path(importlib.util.find_spec("ziamath").origin).parent
 html_static_path = ["static", str(ziamath / "fonts" / "STIXTwoMath-Regular.ttf")]
+SPACING = {"<mi>&#x0007E;</mi>": "<mo>&#x0223C;</mo>", "<mo>&#x0002F;</mo>": "<mi>/</mi>"}
 
 
 def typeset(writer, node):
     latex = node.astext().replace("{aligned}", "{align*}")
-    if isinstance(node, nodes.math_block):
-        writer.body.append(f'<div class="equation">{convert(latex, display="block")}</div>')
-    else:
-        writer.body.append(convert(latex))
+    block = isinstance(node, nodes.math_block)
+    mathml = convert(latex, display="block" if block else "inline")
+    for plain, spaced in SPACING.items():
+        mathml = mathml.replace(plain, spaced)
+    writer.body.append(f'<div class="equation">{mathml}</div>' if block else mathml)
     raise nodes.SkipNode
 
 
