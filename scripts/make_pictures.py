@@ -26,6 +26,7 @@ RETURNS = 100 * cz.datasets.fx(["EUR", "GBP", "AUD", "CAD", "SEK"], start="2008"
 RUN = {"draws": 300, "tune": 200, "chains": 1, "cores": 1, "random_seed": 1, "progressbar": False}
 PAGES = {
     "factor-sv": lambda: cz.FactorSV(2),
+    "dynamic-factor-sv": lambda: cz.DynamicFactorSV(2),
     "wishart-rcov": lambda: cz.WishartRCOV(2, max_window=12),
     "uwar": lambda: cz.UWAR(k="calibrated"),
     "matrix-dlm": lambda: cz.MatrixDLM(beta="shared"),
