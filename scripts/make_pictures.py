@@ -77,7 +77,7 @@ def report() -> None:
         page, shot = cz.report(fit, Path(folder, "report.html")), Path(folder, "report.png")
         flags = ["--headless", "--disable-gpu", "--disable-background-networking"]
         flags += ["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
-        flags += [f"--user-data-dir={folder}", "--hide-scrollbars", "--window-size=1100,672"]
+        flags += [f"--user-data-dir={folder}", "--hide-scrollbars", "--window-size=1100,860"]
         command = ["chromium", *flags, f"--screenshot={shot}", page.resolve().as_uri()]
         subprocess.run(command, check=True, capture_output=True)
         save(shot, "report.png", 128)
