@@ -94,8 +94,9 @@ def in_words(problems: list[str]) -> str | None:
         return None
     problems = sorted(problems, key=lambda problem: ON_BOUNDARY in problem)
     words = problems[:3]
-    if ON_BOUNDARY in problems[0]:
-        words.insert(0, f"{ON_BOUNDARY} in one of its steps.")
+    opening = f"{ON_BOUNDARY} in one of its steps."
+    if ON_BOUNDARY in problems[0] and not problems[0].startswith(opening):
+        words.insert(0, opening)
     if len(problems) > 3:
         words.append(f"There are {len(problems) - 3} more such problems.")
     return " ".join(words)

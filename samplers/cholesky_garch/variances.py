@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import expit, logit
@@ -25,15 +26,21 @@ class Coordinates:
     """Unbounded coordinates (variable, row): the logs of the ``positive``, and else the values.
 
     With ``weights`` the first three are (omega, alpha, beta), and ``weights * values`` is each
-    variable's mean contribution to the next variance, or zero. Omega then gives way to the log of
-    the mean variance, each other contribution to its log ratio to omega, and beta to its logit. The
-    data fix the first closely however little they say of the rest, so no curved ridge is left.
-    Alpha is first added to the ``shifted``, which are bounded by minus alpha.
+    variable's mean contribution to the next variance, or zero. The three then give way to the log
+    of the mean variance, the log ratio of all news to omega, and the logit of beta. The data fix
+    the first closely however little they say of the rest, so no curved ridge is left. Each further
+    kind of news has an angle, whose squared sine is its share: the logs of shares near zero would
+    have long tails. Alpha is first added to the ``shifted``, which are bounded by minus alpha.
     """
 
     positive: Array
     weights: Floats | None = None
     shifted: Sequence[int] = ()
+
+    @cached_property
+    def _further(self) -> list[int]:
+        weights = () if self.weights is None else self.weights
+        return [i for i, row in enumerate(weights) if i > 2 and row.all()]
 
     def position(self, x: Floats) -> Floats:
         for i in self.shifted:
@@ -41,23 +48,27 @@ class Coordinates:
         u = np.where(self.positive[:, None], np.log(x), x)
         if self.weights is not None:
             parts = self.weights * x
-            u = np.where(self.weights > 0, np.log(parts / x[0]), u)
-            u[0], u[2] = np.log(parts.sum(axis=0) / (1 - x[2])), logit(x[2])
+            for i in self._further:
+                parts[1] += parts[i]
+                u[i] = np.arcsin(np.sqrt(parts[i] / parts[1]))
+            u[:3] = np.log((x[0] + parts[1]) / (1 - x[2])), np.log(parts[1] / x[0]), logit(x[2])
         return u
 
     def natural(self, u: Floats) -> tuple[Floats, Floats]:
         """The values, and the log Jacobian up to a constant."""
-        x, jacobian = np.where(self.positive[:, None], np.exp(u), u), 0.0
+        x, logs = np.where(self.positive[:, None], np.exp(u), u), u * self.positive[:, None]
         if self.weights is not None:
-            ratios, rest = np.where(self.weights > 0, x, 0.0), expit(-u[2])
-            ratios[0] = 1.0
-            parts = ratios * (x[0] * rest / ratios.sum(axis=0))
-            x = np.where(self.weights > 0, parts / self.weights, x)
-            x[2], jacobian = expit(u[2]), np.log(rest)
-        jacobian = jacobian + np.log(x[self.positive]).sum(axis=0)
+            total = x[0] * (rest := expit(-u[2]))
+            x[0], news, x[2] = total * expit(-u[1]), total * expit(u[1]), expit(u[2])
+            logs[:3] = np.log([x[0], news, x[2] * rest])
+            for i in reversed(self._further):
+                inside = (u[i] > 0) & (u[i] < np.pi / 2)
+                logs[i] = np.where(inside, np.log(news * np.sin(2 * u[i])), -np.inf)
+                x[i], news = news * np.sin(u[i]) ** 2 / self.weights[i], news * np.cos(u[i]) ** 2
+            x[1] = news / self.weights[1]
         for i in self.shifted:
             x[i] -= x[1]
-        return x, jacobian
+        return x, logs.sum(axis=0)
 
 
 class RowMoves(GraphStep):

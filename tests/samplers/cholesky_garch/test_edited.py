@@ -63,13 +63,13 @@ def test_fresh_draws_fail_without_their_density(monkeypatch):
 
 
 def test_the_jacobian_is_that_of_the_coordinates():
-    weights = np.array([[1.0], [0.7], [0.0], [0.4], [0.0], [0.0]])
-    coordinates = variances.Coordinates(np.arange(6) < 5, weights, [3])
+    weights = np.array([[1.0], [0.7], [0.0], [0.4], [0.2], [0.0], [0.0]])
+    coordinates = variances.Coordinates(np.arange(7) < 6, weights, [3])
     gaps = []
     with np.errstate(all="ignore"):
-        for u in np.random.default_rng(0).normal(size=(3, 6, 1)):
+        for u in np.random.default_rng(0).uniform(0.1, 1.5, (3, 7, 1)):
             x, jacobian = coordinates.natural(u)
-            slopes = (coordinates.natural(u + 1e-7 * np.eye(6))[0] - x) / 1e-7
+            slopes = (coordinates.natural(u + 1e-7 * np.eye(7))[0] - x) / 1e-7
             gaps.append(np.linalg.slogdet(slopes)[1] - jacobian[0])
             np.testing.assert_allclose(coordinates.position(x), u)
     assert np.ptp(gaps) < 1e-4
