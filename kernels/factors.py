@@ -95,6 +95,21 @@ def draw_factors(
 
 
 @kernel
+def normals_of(
+    B: Floats, weighted: Floats, weights: Floats, factor_weights: Floats, f: Floats
+) -> Floats:
+    """The ``normals`` from which :func:`draw_factors` would make these factors."""
+    root, solved = _factorise(B, weighted, weights, factor_weights)
+    for a in range(len(f)):
+        row, own, pivot = solved[a], f[a], root[pair_row(a, a)]
+        for t in range(row.size):
+            row[t] = own[t] / pivot[t] - row[t]
+        for b in range(a + 1, len(f)):
+            add_product(row, 1.0, root[pair_row(b, a)], f[b])
+    return solved
+
+
+@kernel
 def factor_moments(
     B: Floats, weighted: Floats, weights: Floats, factor_weights: Floats
 ) -> tuple[float, Floats, Floats]:

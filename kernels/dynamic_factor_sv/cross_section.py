@@ -8,7 +8,7 @@ import numpy as np
 
 from covzoo.kernels.compiled import Floats, kernel
 from covzoo.kernels.dynamic_factor_sv.paths import UNSEEN
-from covzoo.kernels.factors import draw_factors, factor_moments, pair_row
+from covzoo.kernels.factors import draw_factors, factor_moments, normals_of, pair_row
 from covzoo.kernels.vector_math import add_product
 
 
@@ -23,14 +23,20 @@ def _block(values: Floats, weights: Floats, first: int, days: int) -> tuple[Floa
 
 
 @kernel
-def draw(rows: Floats, values: Floats, weights: Floats, length: int, normals: Floats) -> Floats:
-    """The factors (factor, time) from their full conditional. O(time * asset * factor^2)."""
+def draw(
+    rows: Floats, values: Floats, weights: Floats, length: int, normals: Floats, undo: bool
+) -> Floats:
+    """The factors (factor, time) from their full conditional. O(time * asset * factor^2).
+
+    With ``undo`` it takes the factors, and gives the normals.
+    """
     f = np.empty(normals.shape)
     for b in range(len(rows)):
         first = b * length
         noise = normals[:, first : first + length].copy()
         weighted, own = _block(values, weights, first, noise.shape[1])
-        drawn = draw_factors(rows[b], weighted, own, np.zeros(noise.shape), noise)
+        given = rows[b], weighted, own, np.zeros(noise.shape), noise
+        drawn = normals_of(*given) if undo else draw_factors(*given)
         for a in range(len(f)):
             for t in range(noise.shape[1]):
                 f[a, first + t] = drawn[a, t]

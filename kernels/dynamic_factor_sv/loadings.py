@@ -82,3 +82,17 @@ def draw_drift(parts: Floats, persistence: float, B: Floats, normals: Floats) ->
             pull = coupling * inverse[b, i] * drift[after, i]
             drift[b, i] = (u[b, i] - v[b, i] * B[i] + normals[b, i] + pull) * inverse[b, i]
     return drift
+
+
+@kernel
+def normals_of_drift(parts: Floats, persistence: float, B: Floats, drift: Floats) -> Floats:
+    """The inverse of :func:`draw_drift`."""
+    inverse, u, v, blocks = parts[0], parts[1], parts[2], parts.shape[1]
+    normals = np.empty(drift.shape)
+    for b in range(blocks):
+        after = min(b + 1, blocks - 1)
+        coupling = persistence / (1 - persistence**2) if after > b else 0.0
+        for i in range(B.size):
+            pull = coupling * inverse[b, i] * drift[after, i]
+            normals[b, i] = drift[b, i] / inverse[b, i] - pull - u[b, i] + v[b, i] * B[i]
+    return normals

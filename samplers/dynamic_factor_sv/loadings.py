@@ -3,10 +3,16 @@
 import numpy as np
 
 from covzoo.kernels.compiled import Floats
-from covzoo.kernels.dynamic_factor_sv.loadings import block_sums, draw_drift, integrate, subtract
+from covzoo.kernels.dynamic_factor_sv.loadings import (
+    block_sums,
+    draw_drift,
+    integrate,
+    normals_of_drift,
+    subtract,
+)
 from covzoo.samplers.dynamic_factor_sv.panel import Panel
 from covzoo.samplers.dynamic_factor_sv.state import State
-from covzoo.samplers.dynamic_factor_sv.variances import factor_prior
+from covzoo.samplers.dynamic_factor_sv.variances import factor_prior, reflected
 from covzoo.samplers.elementwise import Walk, can_walk
 from covzoo.samplers.graph import Values
 from covzoo.samplers.prior import BlockPrior
@@ -51,6 +57,13 @@ class Loadings:
         rng, values, rho = step.rng, state.values, state.persistence
         size, unit = state["drift_size"], state["drift_share"] * self.panel.scale
         height, (mean, precision), parts = integrate(sums, size[j] * unit, rho, *normal[:, j])
+        B = state["B"]
+        of_B = (B[:, j] - mean) * np.sqrt(precision)
+        of_drift = (
+            normals_of_drift(parts, rho, B[:, j].copy(), state.drift[j])
+            if self.drifts
+            else 0 * of_B
+        )
         if self.size_prior:
             width, trial = (
                 step.memory.setdefault("size steps", np.full(len(size), 0.2)),
@@ -65,9 +78,8 @@ class Loadings:
                 _, (mean, precision), parts = other
                 size = values["drift_size"] = trial
             width[j] *= np.exp(step.learning_rate * (taken - 0.44))
-        B = state["B"]
         if self.prior:
-            B[:, j] = mean + rng.standard_normal(len(mean)) / np.sqrt(precision)
+            B[:, j] = mean + reflected(step, of_B) / np.sqrt(precision)
             if not self.normal:
                 gains = self._excess(values, B, normal) - self._excess(values, values["B"], normal)
                 groups = np.repeat(np.arange(len(B))[:, None], B.shape[1], axis=1)
@@ -75,8 +87,7 @@ class Loadings:
                 B = np.where(taken, B, values["B"])
             values["B"] = B
         if self.drifts:
-            normals = rng.standard_normal(sums.shape[1:])
-            state.drift[j] = draw_drift(parts, rho, B[:, j].copy(), normals)
+            state.drift[j] = draw_drift(parts, rho, B[:, j].copy(), reflected(step, of_drift))
         return B[:, j] + size[j] * unit * state.drift[j]
 
     def _shares(self, step: GraphStep, state: State, residuals: Floats, weights: Floats) -> None:

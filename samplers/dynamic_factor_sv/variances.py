@@ -15,6 +15,7 @@ from covzoo.samplers.step import GraphStep
 
 # An asset that makes this much of its own fitted value moves with the factors integrated out.
 _HIGH_LEVERAGE = 0.3
+_REFLECTION = 0.97
 
 
 class Variances:
@@ -74,11 +75,13 @@ class Variances:
         series = np.concatenate([state.y, linear / precision])
         every = np.concatenate([weights[:assets], precision])
         chosen = np.arange(assets) if step.at_checkpoint else step.memory["high leverage"]
+        normals = reflected(
+            step, cross_section.draw(rows, series, every, panel.block, state.f, True)
+        )
         if len(chosen):
             self._in_turn(step, state, rows, series, every, chosen)
             weights[:assets] = every[:assets]
-        normals = step.rng.standard_normal(state.f.shape)
-        state.f = cross_section.draw(rows, series, every, panel.block, normals)
+        state.f = cross_section.draw(rows, series, every, panel.block, normals, False)
 
     def _in_turn(
         self,
@@ -123,6 +126,16 @@ class Variances:
             shift = _best_level(values[name]) - _best_level(now)
             values["mu"] = values["mu"] + shift
             state.H[:assets] += shift[:, None]
+
+
+def reflected(step: GraphStep, normals: Floats) -> Floats:
+    """Standard normals on the other side of zero from these: Adler's (1981) overrelaxation.
+
+    Factors and loadings hold each other closely. Reflected in turn, they keep a direction for
+    several sweeps, where fresh draws would make a random walk.
+    """
+    kept = 0.0 if step.settling else _REFLECTION
+    return np.sqrt(1 - kept**2) * step.rng.standard_normal(normals.shape) - kept * normals
 
 
 def _best_level(nu: Floats) -> Floats:
