@@ -25,10 +25,9 @@ def test_the_common_path():
     noise = np.linalg.solve(np.linalg.cholesky(precision).T, x[0])
     drawn = common.draw_path(phi, sigma, 3.0, linear, x[0])
     np.testing.assert_allclose(drawn, np.linalg.solve(precision, linear) + noise)
-    expected = normal(x[0], cov=covariance(0.5, 0.7, 60) + 0.09 * np.eye(60)) + 30 * np.log(
-        2 * np.pi
-    )
-    assert common.noisy_log_likelihood(x[0], 0.5, 0.7, 0.3) == pytest.approx(expected)
+    expected = normal(x[0], cov=covariance(0.5, 0.7, 60) + 0.09 * np.eye(60))
+    found = common.noisy_log_likelihood(x[0], 0.5, 0.7, 0.3)
+    assert found == pytest.approx(expected + 30 * np.log(2 * np.pi))
 
 
 def test_a_column_of_loadings():
@@ -50,6 +49,8 @@ def test_a_column_of_loadings():
         mean = size * (drift[:, blocks] * f) @ np.linalg.solve(own, y[:, 0] - 0.5 * f)
         drawn = loadings.draw_drift(parts, 0.8, np.array([0.5]), np.zeros((4, 1)))
         np.testing.assert_allclose(drawn[:, 0], mean)
+        drawn = loadings.draw_drift(parts, 0.8, B[0], column)
+        np.testing.assert_allclose(loadings.normals_of_drift(parts, 0.8, B[0], drawn), column)
     assert heights[0] == pytest.approx(heights[1])
 
 
@@ -69,6 +70,8 @@ def test_leaving_a_series_out():
         gain = np.linalg.solve(others.T * weights[1:, t] @ others, own)
         assert error[t] == pytest.approx(y[0, t] - gain @ (others.T * weights[1:, t]) @ y[1:, t])
         assert floor[t] == pytest.approx(gain @ own)
+    f = cross_section.draw(rows, y, weights, 4, y[:2], False)
+    np.testing.assert_allclose(cross_section.draw(rows, y, weights, 4, f, True), y[:2])
     cross_section.revise(found, kept, weights[0].copy())
     weights[0] *= 2
     np.testing.assert_allclose(found, cross_section.moments(rows, y, weights, 4))
