@@ -8,6 +8,7 @@ from covzoo.models.core.record import Record
 from covzoo.models.dynamic_factor_sv.filter import DynamicFilter
 from covzoo.models.dynamic_factor_sv.lanes import Belief, Lanes, daily_terms
 from covzoo.models.dynamic_factor_sv.simulation import Paths
+from covzoo.models.parts.factor_variances import mean_covariance, usable_shares, warn_of_extremes
 
 
 def forecast(record: Record, steps: int, draws: int, rng: np.random.Generator) -> Forecast:
@@ -23,21 +24,28 @@ def forecast(record: Record, steps: int, draws: int, rng: np.random.Generator) -
     if terms is not None:
         ahead = terms.ahead(record.parameters(lanes.samples()), owner, steps, rng)
     y, covariances, days = [], [], Paths(lanes, belief, owner, rng)
+    limited = np.zeros(lanes.nu.shape[1], dtype=bool)
     for _ in range(steps):
         mean, offset = ahead.next() if ahead else np.zeros((2, 1, 1))
         y.append(mean + days.next(offset))
         if ahead:
             ahead.feed(y[-1])
         belief = lanes.next_day(belief)
-        covariance = covariance_of(lanes, belief, np.exp(offset).mean(axis=0))
-        covariances.append(covariance + np.cov(mean.T, ddof=0))
+        expected, typical = _variances(lanes, belief, np.exp(offset).mean(axis=0))
+        loadings = belief.loadings.transpose(0, 2, 1)
+        shares = usable_shares(expected, typical, loadings)
+        covariances.append(mean_covariance(expected * shares, loadings) + np.cov(mean.T, ddof=0))
+        limited |= shares < 1
+    warn_of_extremes(record.idata["paths"]["process"].to_numpy()[limited].tolist())
     return labelled_forecast(np.array(covariances), np.stack(y, axis=1), record.assets)
 
 
-def covariance_of(lanes: Lanes, belief: Belief, times: Floats | float = 1.0) -> Floats:
-    """Later pushes count as normal: under a t, a variance two days ahead has no mean."""
+def _variances(lanes: Lanes, belief: Belief, times: Floats) -> tuple[Floats, Floats]:
+    """Their means and medians (lane, process).
+
+    Later pushes count as normal: under a t, a variance two days ahead has no mean.
+    """
     mean, variance = lanes.log_variances(belief)
-    own, common = np.split(np.exp(mean + variance / 2) * times, [lanes.assets], axis=1)
-    own = own + (common[:, None] @ belief.loadings_var)[:, 0]
-    scaled = (belief.loadings * np.sqrt(common)[..., None]).reshape(-1, lanes.assets)
-    return scaled.T @ scaled / len(own) + np.diag(own.mean(axis=0))
+    expected = np.exp(np.minimum(mean + variance / 2, 300)) * times
+    expected[:, : lanes.assets] += (expected[:, None, lanes.assets :] @ belief.loadings_var)[:, 0]
+    return expected, np.exp(mean) * times

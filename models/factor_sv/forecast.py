@@ -5,8 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from covzoo.data.errors import warn
-from covzoo.data.labels import listed
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.models.core.daily import Ahead, DailyTerms
 from covzoo.models.core.forecast import Forecast, labelled_forecast, warn_of_unknown_mean
@@ -15,10 +13,9 @@ from covzoo.models.factor_sv import posterior
 from covzoo.models.factor_sv.day_law import daily_rows
 from covzoo.models.factor_sv.recorder import own_variance
 from covzoo.models.factor_sv.shock_laws import NODES
+from covzoo.models.parts.factor_variances import mean_covariance, usable_shares, warn_of_extremes
 
 _FEWEST_PATHS, _DRAWS_WITH_TERMS, _TABLE_SIZE = 2000, 500, 3e7
-_DRAWS_IN_MEDIANS = 500
-_MOST_EXCESS = 10.0  # Of a variance's mean over its median. A log variance with sd 2.1 reaches it.
 
 
 class Day(NamedTuple):
@@ -53,19 +50,13 @@ def forecast(record: Record, steps: int, draws: int, rng: np.random.Generator) -
         variances, typical, B = (
             next(exact) if exact else (day.variances, day.variances, day.loadings)
         )
-        shares = _usable_shares(variances, typical, B)
+        shares = usable_shares(variances, typical, B)
         mean = day.mean if general or terms else constant_mean(record, np.arange(total))
         spread = np.atleast_2d(np.cov(mean.T, ddof=0))
-        covariances.append(_covariance(variances * shares, B) + spread)
+        covariances.append(mean_covariance(variances * shares, B) + spread)
         limited |= shares < 1
         y.append(day.y[:draws])
-    if limited.any():
-        names = record.idata["state"]["process"].to_numpy()[limited].tolist()
-        warn(
-            f"The forecast variance of {listed(names)} rests on a few extreme draws, as after a "
-            "broken peg. The covariance holds it to about ten times its median, which may be too "
-            "low. The draws and the value at risk keep the whole tail."
-        )
+    warn_of_extremes(record.idata["state"]["process"].to_numpy()[limited].tolist())
     return labelled_forecast(np.array(covariances), np.stack(y, axis=1), record.assets)
 
 
@@ -155,27 +146,6 @@ def _expected_variances(record: Record, total: int) -> Iterator[tuple[Floats, Fl
         h, spread = mu + phi * (h - mu), phi**2 * spread + sigma**2
         means = np.exp(np.minimum(h + spread / 2, 300))
         yield _with_extras(means, assets, extra), _with_extras(np.exp(h), assets, extra), B
-
-
-def _usable_shares(variances: Floats, typical: Floats, B: Floats) -> Floats:
-    """One for each process, or less where the mean of its variance rests on the far tail."""
-    assets, some = B.shape[1], slice(None, None, -(-len(B) // _DRAWS_IN_MEDIANS))
-    own, common = typical[some, :assets], np.square(B[some]) * typical[some, None, assets:]
-    # Each part is judged by what it does to an asset's whole variance.
-    whole = np.median(own + common.sum(axis=2), axis=0)
-    means = np.einsum("sia,sia,sa->ia", B, B, variances[:, assets:]) / len(B)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        of_assets = (_MOST_EXCESS * np.median(own, axis=0) + whole) / variances[:, :assets].mean(0)
-        of_factors = (_MOST_EXCESS * np.median(common, axis=0) + whole[:, None]) / means
-    shares = np.r_[of_assets, of_factors.min(axis=0)]
-    return np.where((shares > 0) & (shares < 1), shares, 1.0)
-
-
-def _covariance(variances: Floats, B: Floats) -> Floats:
-    assets = B.shape[1]
-    scaled = B * np.sqrt(variances[:, None, assets:])
-    common = np.tensordot(scaled, scaled, ((0, 2), (0, 2))) / len(B)
-    return common + np.diag(variances[:, :assets].mean(axis=0))
 
 
 def _with_extras(variances: Floats, assets: int, extra: dict[str, Floats]) -> Floats:

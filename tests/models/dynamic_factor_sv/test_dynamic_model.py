@@ -1,5 +1,7 @@
 """Dynamic factor SV as its users meet it."""
 
+import warnings
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -133,3 +135,11 @@ def test_the_kernels_stand_aside_for_another_law():
 def test_bad_options(options, words):
     with pytest.raises(cz.CovzooError, match=words):
         cz.DynamicFactorSV(**options)
+
+
+def test_a_broken_peg_leaves_a_usable_forecast():
+    returns = 100 * cz.datasets.fx(["EUR", "CHF", "JPY", "GBP"], "2014", "2015-01-30")
+    pegged = quick_fit(cz.DynamicFactorSV(), returns, draws=100, tune=150, chains=1)
+    with warnings.catch_warnings(action="ignore", category=cz.CovzooWarning):
+        volatility = np.sqrt(pegged.forecast(20, draws=10).covariance[:, 1, 1])
+    assert volatility.min() > 0.5 and volatility.max() < 5
