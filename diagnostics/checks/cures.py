@@ -85,7 +85,7 @@ def cure(spec: object, fault: str, new_days: bool) -> str:
         "break": [(True, f"a fit to the days since, or {_first(moving)}")],
         "products": moving,
     }  # fmt: skip
-    return _first(options[fault])
+    return _first(options["thin" if fault == "spreads" else fault])
 
 
 def _first(options: list[tuple[bool, str]]) -> str:

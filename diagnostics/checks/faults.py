@@ -44,6 +44,10 @@ KINDS = {
         "tails", 1, 0.15, "tails too thin",
         lambda size: f"a robust kurtosis of {3 + size:.1f} is left where 3 is due",
     ),
+    "spreads": Kind(
+        "tails of spreads", 1, 0.12, "tails too thin",
+        lambda size: f"their differences have a robust kurtosis of {3 + size:.1f} where 3 is due",
+    ),
     "thick": Kind(
         "tails", -1, 0.15, "tails too thick",
         lambda size: f"a robust kurtosis of {3 - size:.1f} is left where 3 is due",
@@ -77,7 +81,7 @@ KINDS = {
         _correlated("the correlation's misses and earlier ones"),
     ),
 }  # fmt: skip
-OF_PAIRS = ("correlation", "break", "cross products")
+OF_PAIRS = ("correlation", "break", "cross products", "tails of spreads")
 
 
 @dataclass(frozen=True)
@@ -90,7 +94,7 @@ class Fault:
 
 
 def run_tests(
-    z: Floats, ratio: Floats, misses: Floats, signed: bool, blind: int, pairs: int
+    z: Floats, ratio: Floats, misses: Floats, spreads: Floats, signed: bool, blind: int, pairs: int
 ) -> tuple[dict[str, Scores], list[Fault]]:
     """Every test, and the faults.
 
@@ -98,9 +102,9 @@ def run_tests(
     ----------
     z, ratio : (time, series) and (series,)
         Normal scores, and the mean of what came over the forecast variance.
-    misses : (time, pair)
-        From ``correlation_misses``. The first ``blind`` pairs were chosen without the data, and
-        the others among all ``pairs``.
+    misses, spreads : (time, pair)
+        From ``correlation_misses``, and the differences' normal scores. The first ``blind`` pairs
+        were chosen without the data, and the others among all ``pairs``.
     """
 
     def of_pairs(test: Callable[[Floats], Scores], x: Floats) -> Scores:
@@ -124,7 +128,11 @@ def run_tests(
         # A break would pass for clustering too.
         rest = scores.without_step(misses) if faults("break") else misses
         tests["cross products"] = of_pairs(scores.clustering, rest)
+        # A difference is rid of the common factor, which hides each series' own tails.
+        tests["tails of spreads"] = of_pairs(scores.tails, spreads)
     found = faults(*tests)
+    if found.keys() & {"thin", "break", "products"}:
+        found.pop("spreads", None)
     if found.keys() & {"large", "small"}:  # A Student-t of the wrong scale has the wrong shape too.
         found.pop("thick", None)
     return tests, list(found.values())

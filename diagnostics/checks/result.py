@@ -31,6 +31,7 @@ _SIZES = {
     "correlation": "what came less the forecast, in Fisher's z",
     "break": "the largest step of that miss",
     "cross products": "correlation of that miss with earlier ones",
+    "tails of spreads": "robust kurtosis of a pair's difference; 3 is right",
 }
 
 
@@ -93,9 +94,12 @@ class FitCheck:
         z = scores.normal_scores(pit, signed)
         ratios = np.square(margins.residuals) if signed else margins.value / margins.mean
         ratio = pd.DataFrame(ratios).where(np.isfinite(z)).mean().to_numpy()[:count]
-        misses = scores.correlation_misses(*np.hsplit(z[:, count:], 2))
+        sums, spreads = np.hsplit(z[:, count:], 2)
+        misses = scores.correlation_misses(sums, spreads)
         every = size * (size - 1) // 2
-        self._tests, self._faults = run_tests(z[:, :count], ratio, misses, signed, blind, every)
+        self._tests, self._faults = run_tests(
+            z[:, :count], ratio, misses, spreads, signed, blind, every
+        )
         if not np.isfinite(self._tests["variance"].z).any():
             raise CovzooError("No series has enough days with a sound forecast to judge it by.")
 
@@ -242,4 +246,4 @@ def _skips_zeros(fit: Fit) -> bool:
 
 
 def _natural(test: str, size: Floats) -> Floats:
-    return np.exp(size) if test == "variance" else size + 3 if test == "tails" else size
+    return np.exp(size) if test == "variance" else size + 3 if "tails" in test else size

@@ -29,7 +29,7 @@ def right():
 def test_a_right_model_fits_on_fitted_days_and_on_new_ones(right):
     for new in (None, garch(0, 4, 1300)[1000:]):
         check = cz.check_fit(right, new)
-        assert check.faults == [] and check.verdict().headline.startswith("Fits: 7 tests")
+        assert check.faults == [] and check.verdict().headline.startswith("Fits: 8 tests")
     assert "300 new days" in repr(check) and len(check.by_pair) == 6
     assert set(check.by_series.index) == {*right.assets, "equal weights"}
 
