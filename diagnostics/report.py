@@ -21,6 +21,7 @@ from covzoo.diagnostics.page import Section, picture, write_page
 from covzoo.diagnostics.summary import summary
 from covzoo.models.core.fit import Fit
 from covzoo.models.core.forecast import Forecast
+from covzoo.models.core.forward import is_slow
 from covzoo.models.core.options import Data, Labelled
 from covzoo.models.core.overview import facts, model_name
 from covzoo.models.inference.convergence import Verdict, judge
@@ -110,7 +111,11 @@ def _sections(fit: Fit, verdict: Verdict, shown: list[str]) -> Iterator[Section]
         f"The data among {_REPLICATES} histories simulated from the fit. About one point in five "
         "falls outside a band of so few; many, or far outside, are features that the model lacks."
     )
-    yield from plot("Simulated panels", caption, partial(plot_replicates, draws=_REPLICATES))
+    if is_slow(fit.record):
+        caption = "For so many series they take minutes. cz.plot_replicates(fit) draws them."
+        yield Section("Simulated panels", caption)
+    else:
+        yield from plot("Simulated panels", caption, partial(plot_replicates, draws=_REPLICATES))
     sampled = fit.idata["posterior"].sizes.get("draw", 1) > 1
     band = (
         "Posterior means with 90 % bands." if sampled else "At the estimate. Any band holds 90 %."

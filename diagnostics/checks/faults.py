@@ -82,6 +82,8 @@ KINDS = {
     ),
 }  # fmt: skip
 OF_PAIRS = ("correlation", "break", "cross products", "tails of spreads")
+# A Student-t of the wrong scale has the wrong shape too, as has a spread whose variance moves.
+_FOLLOWS_FROM = {"thick": {"large", "small"}, "spreads": {"thin", "break", "products"}}
 
 
 @dataclass(frozen=True)
@@ -130,12 +132,13 @@ def run_tests(
         tests["cross products"] = of_pairs(scores.clustering, rest)
         # A difference is rid of the common factor, which hides each series' own tails.
         tests["tails of spreads"] = of_pairs(scores.tails, spreads)
-    found = faults(*tests)
-    if found.keys() & {"thin", "break", "products"}:
-        found.pop("spreads", None)
-    if found.keys() & {"large", "small"}:  # A Student-t of the wrong scale has the wrong shape too.
-        found.pop("thick", None)
-    return tests, list(found.values())
+    return tests, list(faults(*tests).values())
+
+
+def primary(faults: list[Fault]) -> list[Fault]:
+    """Without those that follow from another."""
+    kinds = {fault.kind for fault in faults}
+    return [fault for fault in faults if not kinds & _FOLLOWS_FROM.get(fault.kind, set())]
 
 
 def _fault(

@@ -12,7 +12,7 @@ from covzoo.data.errors import CovzooError
 from covzoo.data.labels import day_name
 from covzoo.diagnostics.checks import plots, scores
 from covzoo.diagnostics.checks.cures import cure
-from covzoo.diagnostics.checks.faults import KINDS, OF_PAIRS, Fault, run_tests
+from covzoo.diagnostics.checks.faults import KINDS, OF_PAIRS, Fault, primary, run_tests
 from covzoo.diagnostics.checks.pairs import chosen_pairs, sums_and_differences
 from covzoo.kernels.compiled import Floats
 from covzoo.models.core.card import card
@@ -97,7 +97,7 @@ class FitCheck:
         sums, spreads = np.hsplit(z[:, count:], 2)
         misses = scores.correlation_misses(sums, spreads)
         every = size * (size - 1) // 2
-        self._tests, self._faults = run_tests(
+        self._tests, self._found = run_tests(
             z[:, :count], ratio, misses, spreads, signed, blind, every
         )
         if not np.isfinite(self._tests["variance"].z).any():
@@ -109,6 +109,7 @@ class FitCheck:
         self._spec, self._new, self._assets, self._signed = fit.spec, new is not None, size, signed
         self._margins, self._pit, self._z = margins, pit[:, :count], z[:, :count]
         self._misses, self._blind = misses, blind
+        self._faults = primary(self._found)
         self.faults = [KINDS[fault.kind].words for fault in self._faults]
 
     def __repr__(self) -> str:
@@ -141,6 +142,8 @@ class FitCheck:
                 sizes, names = _natural(name, test.size), self._columns(name)
                 typical = sizes[: self._blind if name in OF_PAIRS else self._assets]
                 found = [KINDS[f.kind].words for f in self._faults if KINDS[f.kind].test == name]
+                if not found and any(KINDS[f.kind].test == name for f in self._found):
+                    found = ["follows from another"]
                 rows[name] = (
                     *(", ".join(found) or "none", pd.Series(typical).median()),
                     *(sizes[worst], names[worst], _SIZES[name]),

@@ -12,10 +12,16 @@ from pytensor.graph.traversal import ancestors
 
 from covzoo.data.errors import CovzooError
 from covzoo.kernels.compiled import Array, Floats
+from covzoo.models.core.record import Record
 from covzoo.models.inference.edits import runs_over_time
 from covzoo.samplers.graph import in_terms_of
 
 Parameters = Mapping[str, Array]
+
+
+def is_slow(record: Record) -> bool:
+    """Whether each simulated day factorises a large matrix, which factor models never do."""
+    return len(record.assets) > 100 and "paths" not in record.idata.children
 
 
 def require_data(model: pm.Model) -> None:

@@ -21,6 +21,7 @@ from covzoo.models.inference.sampling import draws_dataset
 
 # Fewer serve where each takes a run of a filter, or is a panel from the prior.
 _DRAWS, _FEWER_DRAWS, _FEWEST_DRAWS, _BYTES = 1000, 100, 52, 200e6
+_SLOW_PANELS = 5
 _NO_POSTERIOR = 'A point estimate has no posterior to reweight. Fit with method="mcmc".'
 
 
@@ -104,7 +105,8 @@ def to_arviz(
             stacked = {n: np.array([[draw[n] for draw in prior]]) for n in prior[0]}
             groups["prior"] = draws_dataset(model, stacked)
             with _noting(reasons, "prior_predictive"):
-                groups["prior_predictive"] = simulated(prior[:_FEWER_DRAWS], 1)
+                some = prior[: _SLOW_PANELS if forward.is_slow(record) else _FEWER_DRAWS]
+                groups["prior_predictive"] = simulated(some, 1)
         if point:
             fixed = record.idata.attrs["method"] == "fixed"
             reasons["log_prior"] = "Every parameter is fixed." if fixed else _NO_POSTERIOR
