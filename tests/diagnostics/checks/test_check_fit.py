@@ -26,10 +26,13 @@ def right():
     return ccc(garch(0, 4, 1300)[:1000])
 
 
-def test_a_right_model_fits_on_fitted_days_and_on_new_ones(right):
-    for new in (None, garch(0, 4, 1300)[1000:]):
-        check = cz.check_fit(right, new)
-        assert check.faults == [] and check.verdict().headline.startswith("Fits: 8 tests")
+def test_a_right_model_is_blamed_in_at_most_one_panel_in_ten(right):
+    checks = []
+    for y in (garch(seed, 4, 1300) for seed in range(10)):
+        fit = ccc(y[:1000])
+        checks += [cz.check_fit(fit), cz.check_fit(fit, y[1000:])]
+    assert sum(check.verdict().headline.startswith("Fits: 8 tests") for check in checks) >= 18
+    check = checks[1]
     assert "300 new days" in repr(check) and len(check.by_pair) == 6
     assert set(check.by_series.index) == {*right.assets, "equal weights"}
 
