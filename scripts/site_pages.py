@@ -134,7 +134,7 @@ def reference(pinned: list[str]) -> tuple[str, dict[str, str]]:
             lines = [f".. autofunction:: covzoo.{name}.{member}" for member in members]
         elif kind == "class":
             for member in members:
-                role = "property" if isinstance(getattr(value, member), property) else "method"
+                role = "method" if callable(getattr(value, member)) else "property"
                 lines += ["", f"   .. auto{role}:: {member}"]
         # Backtest and backtest need two files even where names ignore case.
         page = f"reference/{kind}/{name}"
