@@ -99,7 +99,8 @@ def tails():
     table("Seconds", "Parameter", "Median inefficiency", "Largest", "Largest R-hat")
     for name in ("B", "mu", "phi", "sigma", "nu"):
         factors = 4000 / effective_draws(posterior[name])
-        r_hat = f"{np.nanmax(arviz_stats.rhat(posterior[name])):.3f}"
+        with np.errstate(invalid="ignore"):  # Some entries are constant.
+            r_hat = f"{np.nanmax(arviz_stats.rhat(posterior[name])):.3f}"
         row(seconds, name, np.median(factors), factors.max(), r_hat)
 
 
