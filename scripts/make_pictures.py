@@ -48,7 +48,7 @@ def graph(model: pm.Model, name: str) -> None:
     drawing.node_attr["fontname"] = "sans-serif"
     svg = drawing.pipe("svg", encoding="utf-8")
     svg = re.sub(r"<!--.*?-->\n", "", svg[svg.index("<svg") :], flags=re.DOTALL)
-    (FOLDER / name).write_text(svg, encoding="utf-8")
+    (FOLDER / name).write_text(svg.replace("_WithGaps", "Returns"), encoding="utf-8")
 
 
 def paths(fit: cz.Fit, name: str) -> None:
@@ -94,7 +94,7 @@ def main() -> None:
             continue
         spec = PAGES[page]()
         data = 1e4 * cz.datasets.fx_rcov(end="2024") if spec.of_rcov else RETURNS
-        graph(spec.build(data.where(data != 0, 0.001)), f"{page}-graph.svg")  # No zeros to mask.
+        graph(spec.build(data), f"{page}-graph.svg")
         paths(spec.fit(data, **RUN), f"{page}-fit.png")
 
 
