@@ -202,7 +202,7 @@ def test_a_mean_and_a_pattern_as_options():
 def test_a_broken_peg_gives_a_usable_forecast_and_a_warning(errors):
     rates = cz.datasets.fx(["EUR", "CHF", "JPY", "GBP"], "2014", "2015-01-30")
     fit = quick_fit(cz.FactorSV(errors=errors), rates, draws=1000, tune=500)
-    with pytest.warns(cz.CovzooWarning, match="'CHF' rests on a few extreme draws"):
+    with pytest.warns(cz.CovzooWarning, match="'CHF'.* rests on a few extreme draws"):
         forecast = fit.forecast(20)
     volatility = np.sqrt(forecast.covariance.sel(asset="CHF", asset2="CHF"))
     assert volatility.min() > 0.005 and volatility.max() < 0.1, volatility.to_numpy()
