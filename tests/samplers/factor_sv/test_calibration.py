@@ -260,7 +260,7 @@ def test_the_papers_misprint_in_zeta_is_caught(monkeypatch):
         return update(step, values.replace({"f": 0 * values["f"]}))
 
     monkeypatch.setattr(jump_sizes.JumpSizes, "update", without_the_factors)
-    assert run(spec_for(jumps=True), chains=60) != {}
+    assert run(spec_for(jumps=True), chains=250) != {}
 
 
 def test_a_flip_that_leaves_zeta_behind_is_caught(monkeypatch):
