@@ -13,7 +13,7 @@ _LEVELS = ("mu", "typical_mu")
 
 
 class Levels:
-    """Each fall is drawn from the law of the path that falls, and accepted by the other priors."""
+    """A factor's fall is drawn from the law of its path, and accepted by the other priors."""
 
     def __init__(self, panel: Panel, modelled: list[str]) -> None:
         self.panel = panel
@@ -32,8 +32,8 @@ class Levels:
     def draw(self, rng: np.random.Generator, state: State) -> None:
         if not self.possible:
             return
-        assets, k, values = self.panel.assets, self.panel.factors, state.values
-        falls = _falls(rng, state.h()[assets:], state["factor_phi"], state["factor_sigma"])
+        assets, values = self.panel.assets, state.values
+        falls = rng.normal(*_fall(state.h()[assets:], state["factor_phi"], state["factor_sigma"]))
         before = self.of_factor.total(values, {})
         for j, fall in enumerate(np.diag(falls)):
             trial, jacobian = self._scaled(state, fall)
@@ -44,15 +44,22 @@ class Levels:
                 state.H[assets + j] -= fall[j]
                 state.f[j] *= np.exp(-fall[j] / 2)
         if "common" in self.panel.paths and "mu" in self.shifted:
-            law = state["common_phi"][None], state["common_sigma"][None]
-            fall = _falls(rng, state.common[None], *law)[0]
-            trial, jacobian = self._scaled(state, np.full(k, fall))
+            self._common(rng, state)
+
+    def _common(self, rng: np.random.Generator, state: State) -> None:
+        """A random walk, as all factors' priors together pull too hard for the path's own law."""
+        panel, values = self.panel, state.values
+        (mean,), (sd,) = _fall(state.common[None], state["common_phi"], state["common_sigma"][None])
+        before = self.of_all.total(values, {})
+        for fall in 2 * sd * rng.standard_normal(3):
+            trial, jacobian = self._scaled(state, np.full(panel.factors, fall))
             trial |= {name: values[name] + fall for name in self.shifted}
-            change = self.of_all.total(values, trial) - self.of_all.total(values, {})
-            if change + jacobian > -rng.standard_exponential():
+            after, of_path = self.of_all.total(values, trial), fall * (mean - fall / 2) / sd**2
+            if after - before + jacobian + of_path > -rng.standard_exponential():
                 values.update(trial)
+                before, mean = after, mean - fall
                 state.common, state.shared = state.common - fall, state.shared - fall
-                state.H[:assets] += fall
+                state.H[: panel.assets] += fall
                 state.f *= np.exp(-fall / 2)
 
     def _scaled(self, state: State, falls: Floats) -> tuple[dict[str, Floats], float]:
@@ -60,9 +67,9 @@ class Levels:
         return trial, falls.mean() * sum(_POWERS[name] * x.size for name, x in trial.items())
 
 
-def _falls(rng: np.random.Generator, x: Floats, phi: Floats, sigma: Floats) -> Floats:
-    """For each row of x, a draw of d for which ``x - d`` is an AR(1) process of mean zero."""
+def _fall(x: Floats, phi: Floats, sigma: Floats) -> tuple[Floats, Floats]:
+    """For each row of x, the mean and sd of d, given that ``x - d`` is AR(1) around zero."""
     inner, ends = x[:, 1:-1].sum(axis=1), x[:, 0] + x[:, -1]
     weight = 2 + (1 - phi) * (x.shape[1] - 2)
     sd = sigma / np.sqrt((1 - phi) * weight)
-    return (ends + (1 - phi) * inner) / weight + sd * rng.standard_normal(len(x))
+    return (ends + (1 - phi) * inner) / weight, sd
