@@ -90,6 +90,11 @@ def test_pit_and_residuals_agree_with_the_simulated_forecast(case):
     fit, new, weights = case.fit, case.new, np.array([1.0, -0.7, 0.4])
     if case.spec.of_rcov:
         pytest.skip("tests/diagnostics/checks has the models of realized covariances.")
+    if isinstance(case.spec, cz.FactorSV):
+        # Its filter runs at the posterior medians, and its forecast over all draws. On so few days
+        # those are different laws, so every draw gets the medians.
+        fit, posterior = cz.Fit(case.spec, fit.idata.copy()), fit.idata["posterior"].to_dataset()
+        fit.idata["posterior"] = xr.DataTree(0 * posterior + posterior.median(("chain", "draw")))
     pit = np.r_[fit.pit(new)[3], fit.pit(new, weights=weights)[3]]
     residuals = np.r_[fit.residuals(new)[3], fit.residuals(new, weights=weights)[3]]
     every = np.c_[np.eye(3), weights]
