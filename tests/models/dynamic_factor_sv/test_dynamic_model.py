@@ -1,7 +1,5 @@
 """Dynamic factor SV as its users meet it."""
 
-import warnings
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -137,9 +135,12 @@ def test_bad_options(options, words):
         cz.DynamicFactorSV(**options)
 
 
-def test_a_broken_peg_leaves_a_usable_forecast():
-    returns = 100 * cz.datasets.fx(["EUR", "CHF", "JPY", "GBP"], "2014", "2015-01-30")
-    pegged = quick_fit(cz.DynamicFactorSV(), returns, draws=100, tune=150, chains=1)
-    with warnings.catch_warnings(action="ignore", category=cz.CovzooWarning):
-        volatility = np.sqrt(pegged.forecast(20, draws=10).covariance[:, 1, 1])
-    assert volatility.min() > 0.5 and volatility.max() < 5
+def test_one_extreme_draw_does_not_carry_the_forecast(fit):
+    """As after a broken peg. Unheld, this draw would make the variance some 1e12 times larger."""
+    wild = cz.Fit(fit.spec, fit.idata.copy(deep=True))
+    wild.idata["paths"]["sigma"][0, 0, 3], wild.idata["paths"]["phi"][0, 0, 3] = 2.0, 0.99
+    with pytest.warns(cz.CovzooWarning, match="'s3' rests on a few extreme draws"):
+        held = wild.forecast(20, draws=10).covariance[-1]
+    ratios = np.diag(held) / np.diag(fit.forecast(20, draws=10).covariance[-1])
+    assert 1 < ratios[3] < 12
+    np.testing.assert_allclose(np.delete(ratios, 3), 1)
