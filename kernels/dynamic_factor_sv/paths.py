@@ -18,7 +18,8 @@ from typing import NamedTuple
 import numpy as np
 
 from covzoo.kernels.compiled import Array, Floats, kernel
-from covzoo.kernels.vector_math import exp, fused, log
+from covzoo.kernels.path_loops import backwards, copy, forwards, kinetic_energy
+from covzoo.kernels.vector_math import exp, log
 
 UNSEEN = 1e100
 _ROWS = 14
@@ -61,32 +62,6 @@ class Moves(NamedTuple):
 
 
 @kernel
-def forwards(source: Floats, rho: float, target: Floats) -> None:
-    """``target[t] = rho target[t - 1] + source[t]``. Four days a turn wait less."""
-    last, square = 0.0, rho * rho
-    for turn in range(source.size // 4):
-        t = 4 * turn
-        a, c = source[t], source[t + 2]
-        b, d = fused(rho, a, source[t + 1]), fused(rho, c, source[t + 3])
-        second = fused(square, last, b)
-        target[t], target[t + 1], target[t + 2] = rho * last + a, second, rho * second + c
-        last = target[t + 3] = fused(square * square, last, fused(square, b, d))
-    for t in range(source.size - source.size % 4, source.size):
-        last = target[t] = rho * last + source[t]
-
-
-@kernel
-def _backwards(source: Floats, rho: float, target: Floats) -> None:
-    forwards(source[::-1], rho, target[::-1])
-
-
-@kernel
-def _copy(source: Floats, target: Floats) -> None:
-    for t in range(source.size):
-        target[t] = source[t]
-
-
-@kernel
 def _coefficients(position: Floats, w: float) -> tuple[float, float, float, float]:
     """phi, sigma, the kappa of rho = phi / kappa and s^2 = sigma^2 / kappa, and its root.
 
@@ -103,7 +78,7 @@ def _look_ahead(c: float, rho: float, work: Floats) -> Floats:
     anchor, regressor, centred = work[_ANCHOR], work[_REGRESSOR], work[_SCORE]
     for t in range(anchor.size):
         centred[t] = anchor[t] - c * regressor[t]
-    _backwards(centred, rho, work[_AHEAD])
+    backwards(centred, rho, work[_AHEAD])
     return work[_AHEAD]
 
 
@@ -236,7 +211,7 @@ def _gradient(
 
     # Back to the inputs, then through the look ahead. by_s and by_first_s are in their logs.
     force, score, regressor = work[_FORCE], work[_SCORE], work[_REGRESSOR]
-    _backwards(score, rho, force)
+    backwards(score, rho, force)
     by_first_input = force[0]
     by_first_s = by_first_input * (inputs[0] + w * first_s * first_s * ahead[0]) + 1
     force[0] *= kappa / first_kappa
@@ -260,23 +235,15 @@ def _gradient(
 
 
 @kernel
-def _kinetic_energy(momentum: Floats) -> float:
-    total = 0.0
-    for t in range(momentum.size):
-        total += momentum[t] * momentum[t]
-    return total / 2
-
-
-@kernel
 def _trajectory(moves: Moves, j: int, work: Floats) -> float:
     """The shocks' standard normal part is integrated exactly, as a rotation."""
     root, prior, size, steps = moves.root[j], moves.prior[j], moves.size[j], moves.steps[j]
     position, own, slope, tail = moves.end[j], moves.momenta[j].copy(), np.empty(3), moves.tail[j]
     shocks, force, momentum, w = work[_SHOCKS], work[_FORCE], work[_MOMENTUM], moves.information[j]
     target = position.copy()
-    _copy(moves.start[j], position)
+    copy(moves.start[j], position)
     _shocks(position, w, work)
-    log_ratio = _kinetic_energy(own) + _kinetic_energy(momentum) - _log_likelihood(tail, work)
+    log_ratio = kinetic_energy(own) + kinetic_energy(momentum) - _log_likelihood(tail, work)
     cosine, sine, carried = np.cos(size), np.sin(size), steps == 0
     if carried:
         steps, size, cosine, sine = 1, 0.0, 1.0, 0.0
@@ -293,7 +260,7 @@ def _trajectory(moves: Moves, j: int, work: Floats) -> float:
             log_ratio += density
             cosine, sine = 1.0, 0.0
         elif carried:
-            _copy(target, position)
+            copy(target, position)
         else:
             for a in range(3):
                 for b in range(3):
@@ -303,7 +270,7 @@ def _trajectory(moves: Moves, j: int, work: Floats) -> float:
             p = momentum[t] + kick * (force[t] + u)
             shocks[t], momentum[t] = cosine * u + sine * p, cosine * p - sine * u
     log_ratio += _log_likelihood(tail, work)
-    return log_ratio - _kinetic_energy(own) - _kinetic_energy(momentum)
+    return log_ratio - kinetic_energy(own) - kinetic_energy(momentum)
 
 
 @kernel
@@ -312,14 +279,14 @@ def propose(moves: Moves, first: int, last: int) -> None:
     for j in range(first, last):
         begin, stop = moves.span[j]
         work, new, noise = np.zeros((_ROWS, stop - begin)), moves.new_h[j], moves.noise[j]
-        _copy(moves.error[j, begin:stop], work[_ERROR])
-        _copy(moves.floor[j, begin:stop], work[_FLOOR])
-        _copy(noise[begin:stop], work[_MOMENTUM])
-        _copy(moves.reference[j, begin:stop], work[_H])
+        copy(moves.error[j, begin:stop], work[_ERROR])
+        copy(moves.floor[j, begin:stop], work[_FLOOR])
+        copy(noise[begin:stop], work[_MOMENTUM])
+        copy(moves.reference[j, begin:stop], work[_H])
         moves.information[j] = _expand(moves.typical[j], moves.tail[j], moves.of_factors, work)
-        _copy(moves.h[j, begin:stop], work[_H])
+        copy(moves.h[j, begin:stop], work[_H])
         moves.log_ratio[j] = _trajectory(moves, j, work)
-        _copy(work[_H], new[begin:stop])
+        copy(work[_H], new[begin:stop])
         # A stationary AR(1) process looks the same backwards.
         level, phi, sigma = moves.end[j, 0], np.tanh(moves.end[j, 1]), np.exp(moves.end[j, 2])
         for t in range(begin - 1, -1, -1):

@@ -20,6 +20,7 @@ from covzoo.kernels.factor_sv.whitened import (
     log_likelihood,
     whiten,
 )
+from covzoo.kernels.path_loops import copy, kinetic_energy
 
 
 class Days(NamedTuple):
@@ -87,14 +88,14 @@ def move_in_turn(days: Days, moves: Moves, first: int, last: int, careful: bool)
             returns, seen, square = days.returns[j], days.scales[j], work[SQUARE]
             for t in range(square.size):
                 square[t] = seen[t] * returns[t] * returns[t]
-            _copy(seen, work[TAU])
-        _copy(days.h[j], work[X])
-        _copy(days.momenta[j], work[MOMENTUM])
+            copy(seen, work[TAU])
+        copy(days.h[j], work[X])
+        copy(days.momenta[j], work[MOMENTUM])
         moves.log_ratio[j] = _trajectory(moves, j, days.reference[j], work)
         prior = _prior_change(moves.prior_table[j], moves.start[j], moves.end[j])
         moves.taken[j] = moves.log_ratio[j] + prior > moves.threshold[j]
         if moves.taken[j]:
-            _copy(work[X], days.h[j])
+            copy(work[X], days.h[j])
             revise(days.h[j], series, moments, days.kept)
     return last
 
@@ -109,10 +110,10 @@ def _trajectory(moves: Moves, j: int, reference: Floats, work: Floats) -> float:
     root, table, size, steps = moves.root[j], moves.prior_table[j], moves.size[j], moves.steps[j]
     position, own, slope = moves.end[j], moves.momenta[j].copy(), np.empty(3)
     x, shocks, force, momentum = work[X], work[SHOCKS], work[FORCE], work[MOMENTUM]
-    _copy(moves.start[j], position)
+    copy(moves.start[j], position)
     tails = moves.candidates[j], moves.chances[j]
     w = whiten(position, reference, moves.typical_nu[j], work)
-    log_ratio = _kinetic_energy(own) + _kinetic_energy(momentum) - log_likelihood(tails, work)
+    log_ratio = kinetic_energy(own) + kinetic_energy(momentum) - log_likelihood(tails, work)
     cosine, sine = np.cos(size), np.sin(size)
     for step in range(steps + 1):
         density = gradient(position, w, tails, work, slope)
@@ -123,7 +124,7 @@ def _trajectory(moves: Moves, j: int, reference: Floats, work: Floats) -> float:
                 own[b] += kick * root[a, b] * slope[a]
         if step == 0:
             log_ratio -= density
-            _copy(slope, moves.gradient[j])
+            copy(slope, moves.gradient[j])
         if step == steps:
             log_ratio += density
             cosine, sine = 1.0, 0.0
@@ -138,17 +139,7 @@ def _trajectory(moves: Moves, j: int, reference: Floats, work: Floats) -> float:
     mu = position[0]
     for t in range(x.size):
         x[t] += mu
-    return (
-        log_ratio + log_likelihood(tails, work) - _kinetic_energy(own) - _kinetic_energy(momentum)
-    )
-
-
-@kernel
-def _kinetic_energy(momentum: Floats) -> float:
-    total = 0.0
-    for t in range(momentum.size):
-        total += momentum[t] * momentum[t]
-    return total / 2
+    return log_ratio + log_likelihood(tails, work) - kinetic_energy(own) - kinetic_energy(momentum)
 
 
 @kernel
@@ -172,9 +163,3 @@ def _interpolate(grid: Floats, values: Floats, x: float) -> float:
         return values[-1]
     below = int(place)
     return values[below] + (place - below) * (values[below + 1] - values[below])
-
-
-@kernel
-def _copy(source: Floats, target: Floats) -> None:
-    for t in range(source.size):
-        target[t] = source[t]

@@ -21,7 +21,8 @@ import numpy as np
 
 from covzoo.kernels.compiled import Floats, kernel
 from covzoo.kernels.factor_sv.student import add_slopes, weigh_candidates
-from covzoo.kernels.vector_math import exp, fused, log
+from covzoo.kernels.path_loops import backwards, forwards
+from covzoo.kernels.vector_math import exp, log
 
 Tails = tuple[Floats, Floats]
 """The candidates for nu, and room for their chances."""
@@ -29,27 +30,6 @@ KNEE = 0.25
 """Below this the data fix sigma to within a share of it, and above to within an amount."""
 WORK_ROWS = 11
 TAU, SQUARE, X, SHOCKS, FORCE, MOMENTUM, _AHEAD, _INPUT, _SCORE, _ERROR, _ANCHOR = range(WORK_ROWS)
-
-
-@kernel
-def _forwards(source: Floats, rho: float, target: Floats) -> None:
-    """``target[t] = rho target[t - 1] + source[t]``. Four days a turn wait less."""
-    last, square = 0.0, rho * rho
-    for turn in range(source.size // 4):
-        t = 4 * turn
-        a, c = source[t], source[t + 2]
-        b, d = fused(rho, a, source[t + 1]), fused(rho, c, source[t + 3])
-        second = fused(square, last, b)
-        target[t], target[t + 1], target[t + 2] = rho * last + a, second, rho * second + c
-        last = target[t + 3] = fused(square * square, last, fused(square, b, d))
-    for t in range(source.size - source.size % 4, source.size):
-        last = target[t] = rho * last + source[t]
-
-
-@kernel
-def _backwards(source: Floats, rho: float, target: Floats) -> None:
-    """``target[t] = rho target[t + 1] + source[t]``."""
-    _forwards(source[::-1], rho, target[::-1])
 
 
 @kernel
@@ -69,7 +49,7 @@ def _look_ahead(mu: float, rho: float, work: Floats) -> Floats:
     anchor, centred = work[_ANCHOR], work[_SCORE]
     for t in range(anchor.size):
         centred[t] = anchor[t] - mu
-    _backwards(centred, rho, work[_AHEAD])
+    backwards(centred, rho, work[_AHEAD])
     return work[_AHEAD]
 
 
@@ -170,17 +150,17 @@ def gradient(position: Floats, w: float, tails: Tails, work: Floats, by_position
     for t in range(days):
         inputs[t] = s * shocks[t] + gain * ahead[t]
     inputs[0] = first_s * shocks[0] + first_gain * ahead[0]
-    _forwards(inputs, rho, x)
+    forwards(inputs, rho, x)
     _slopes(mu, tails, work)
     squares, by_mu, by_phi = _path_gradient(phi, sigma, work)
 
     # Back to the inputs, then through the look ahead. by_s and by_first_s are in their logs.
     force, score = work[FORCE], work[_SCORE]
-    _backwards(score, rho, force)
+    backwards(score, rho, force)
     by_first_input = force[0]
     by_first_s = by_first_input * (inputs[0] + first_gain * ahead[0]) + 1
     force[0] *= kappa / first_kappa
-    _forwards(force, rho, score)
+    forwards(force, rho, score)
     next_force, next_input, next_ahead = force[1:], inputs[1:], ahead[1:]
     by_rho, by_s, total = 0.0, days - 1.0, score[-1]
     for t in range(days - 1):
