@@ -75,9 +75,9 @@ def cavities(y: Floats, rows: Floats, variances: Floats) -> tuple[Floats, Floats
     """``error`` and ``error_var`` (..., process), for normal shocks with these variances."""
     seen = np.isfinite(y)
     z, precision = np.where(seen, y, 0.0), np.where(seen, 1 / variances, 0.0)
-    gain = rows @ np.linalg.inv((rows.T * precision[..., None, :]) @ rows)
+    gain = rows @ np.linalg.inv((rows.mT * precision[..., None, :]) @ rows)
     spread = (gain * rows).sum(axis=-1)
-    fitted = (gain * ((precision * z) @ rows)[..., None, :]).sum(axis=-1)
+    fitted = (gain * ((precision * z)[..., None, :] @ rows)).sum(axis=-1)
     others = np.maximum(1 - precision * spread, 1e-9)
     return (z - fitted) / others, spread / others
 

@@ -264,8 +264,9 @@ class Fit[S: Fitted]:
         Parameters
         ----------
         draws : int, optional
-            How many the posterior is thinned to. By default 1,000; 100 where each takes a run of a
-            particle filter; and fewer if the data are large.
+            How many the posterior is thinned to. By default 1,000, or as many as
+            ``az.psense_summary`` needs; 100 where each takes a run of a particle filter; and fewer
+            if the data are large.
         of : {"rcov", "returns"}, optional
             What counts as observed in a model of realized covariances. By default the matrices.
         """

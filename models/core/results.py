@@ -1,7 +1,7 @@
 """The contract of a model's results."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -79,6 +79,21 @@ class Results:
         if None in densities:
             return self.log_predictive(None), y.copy(data=drawn)
         return xr.DataArray(densities, [y["time"]]), y.copy(data=drawn)
+
+    def replicates(
+        self, samples: Array, rng: np.random.Generator, **of: str
+    ) -> Iterator[tuple[Array, Array]]:
+        """:meth:`replicate` at each of these draws, counted with the chains end to end."""
+        for sample in samples:
+            place = divmod(int(sample), self.record.idata["posterior"].sizes["draw"])
+            one = replace(self, record=self.record.at_draw(*place, int(rng.integers(2**31))))
+            density, drawn = one.replicate(rng, **of)
+            yield density.to_numpy(), drawn.to_numpy()
+
+    @property
+    def replicates_slowly(self) -> bool:
+        """Whether each draw takes a run of a particle filter."""
+        return "paths" in self.record.idata.children
 
     def whole_draws(self) -> Array:
         """The draws of each chain at which every parameter is kept."""

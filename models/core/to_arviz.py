@@ -1,8 +1,7 @@
 """A fit as a tree with every group of ArviZ's workflow."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import replace
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache, wraps
 from typing import Any
 
@@ -14,6 +13,7 @@ from covzoo.data.errors import CovzooError, warn, whole_number
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.models.core import forward
 from covzoo.models.core.margins import chosen_data
+from covzoo.models.core.record import Record
 from covzoo.models.core.results import Results
 from covzoo.models.inference.memory import require_memory
 from covzoo.models.inference.progress import progress_bars
@@ -22,6 +22,9 @@ from covzoo.models.inference.sampling import draws_dataset
 # Fewer serve where each takes a run of a filter, or is a panel from the prior.
 _DRAWS, _FEWER_DRAWS, _FEWEST_DRAWS, _BYTES = 1000, 100, 52, 200e6
 _SLOW_PANELS = 5
+# ArviZ marks a sensitivity of 0.05. One that is truly zero comes out near _NOISE times the sd of
+# the log prior, over the root of the number of draws, and seldom at twice that.
+_NOISE, _MOST_NOISE = 0.32, 0.025
 _NO_POSTERIOR = 'A point estimate has no posterior to reweight. Fit with method="mcmc".'
 
 
@@ -39,8 +42,10 @@ def to_arviz(
     observed, posterior = whole.isel(time=counts), record.idata["posterior"].to_dataset()
     chains, length = posterior.sizes["chain"], posterior.sizes["draw"]
     point, usable = chains * length == 1, results.whole_draws()
+    needed = 0 if point else _draws_for_sensitivity(record)
     if draws is None:
-        most = _FEWER_DRAWS if point or "paths" in record.idata.children else _DRAWS
+        slow = point or results.replicates_slowly
+        most = _FEWER_DRAWS if slow else max(_DRAWS, needed)
         draws = int(np.clip(_BYTES // (4 * observed.size), _FEWEST_DRAWS, most))
     each = -(-whole_number("draws", draws, 1) // chains)
     # A fit without chains gives all its replicates from its one draw.
@@ -80,11 +85,10 @@ def to_arviz(
         record.require_structure("the density of each day")
         densities = np.empty((chains, count, observed.sizes["time"]))
         panels = np.empty((chains, count, *observed.shape), np.float32)
-        for chain, i in _with_bar(list(np.ndindex(chains, count)), progressbar):
-            one = record.at_draw(chain, int(chosen[i]), int(rng.integers(2**31)))
-            found = replace(results, record=one).replicate(rng, **({"of": of} if of else {}))
-            density, drawn = (x.to_numpy()[counts[-len(x) :]] for x in found)
-            densities[chain, i], panels[chain, i] = density, drawn
+        every = results.replicates(samples, rng, **({"of": of} if of else {}))
+        for i, found in enumerate(_with_bar(every, len(samples), progressbar)):
+            at = divmod(i, count)
+            densities[at], panels[at] = (x[counts[-len(x) :]] for x in found)
         groups["posterior_predictive"] = like_observed(panels)
         if np.isnan(densities).all():
             raise CovzooError("A pool or a forecasting rule has no posterior to reweight.")
@@ -122,6 +126,13 @@ def to_arviz(
     tree.attrs = {f"without_{group}": reason for group, reason in reasons.items()}
     for reason in dict.fromkeys(reasons.values()):
         warn(f"Left out: {', '.join(g for g in reasons if reasons[g] == reason)}. {reason}")
+    if {"log_prior", "log_likelihood"} <= set(groups) and needed > len(samples):
+        tree.attrs["draws_for_psense"] = needed
+        warn(
+            f"With {len(samples):,} draws az.psense_summary will mark some priors by chance: it "
+            f"needs about {needed:,} here. Raise draws=, scale one prior at a time with its "
+            "prior_var_names=, or read the table of prior sensitivity in cz.report(fit)."
+        )
     _let_days_weigh_assets()
     return tree
 
@@ -136,12 +147,24 @@ def _observed(scored: xr.Dataset, of: str | None) -> xr.DataArray:
     return scored["y"].where(scored["rcov"].notnull().any(("asset", "asset2")).cumsum() > 0)
 
 
-def _with_bar[T](items: list[T], shown: bool) -> Iterator[T]:
+def _draws_for_sensitivity(record: Record) -> int:
+    """How many keep the noise of power-scaling all priors at once well under ArviZ's threshold."""
+    with suppress(CovzooError):
+        sizes = record.idata["posterior"].sizes
+        some = np.arange(_FEWER_DRAWS) * sizes["chain"] * sizes["draw"] // _FEWER_DRAWS
+        terms = forward.log_prior(record.model(fitted=True), record.parameters(some))
+        total = sum(x.reshape(len(some), -1).sum(axis=1) for x in terms.values())
+        if np.isfinite(total).all():
+            return int(float(f"{np.var(total) * (_NOISE / _MOST_NOISE) ** 2:.2g}"))
+    return 0
+
+
+def _with_bar[T](items: Iterable[T], total: int, shown: bool) -> Iterator[T]:
     with progress_bars(shown) as bars:
-        task = bars.add_task("Replicating", total=len(items))
+        task = bars.add_task("Replicating", total=total)
         for done, item in enumerate(items, 1):
             yield item
-            bars.update(task, completed=done, refresh=done % -(-len(items) // 100) == 0)
+            bars.update(task, completed=done, refresh=done % -(-total // 100) == 0)
 
 
 @contextmanager

@@ -17,7 +17,7 @@ from covzoo.models.core.margins import Laws
 from covzoo.models.core.options import Data
 from covzoo.models.core.record import Record
 from covzoo.models.core.results import Results
-from covzoo.models.factor_sv import posterior
+from covzoo.models.factor_sv import each_draw, posterior
 from covzoo.models.factor_sv.evidence import marginal_likelihood
 from covzoo.models.factor_sv.filter import factor_filter
 from covzoo.models.factor_sv.forecast import forecast
@@ -80,6 +80,17 @@ class FactorResults(Results):
         if particles and len(self.record.assets) > _MANY_ASSETS:  # The factors are all but known.
             particles, lanes = 8, lanes // 2
         return factor_filter(self.record, particles).one_day_laws(first, lanes)
+
+    def replicates(
+        self, samples: Array, rng: np.random.Generator, **of: str
+    ) -> Iterator[tuple[Array, Array]]:
+        if self.replicates_slowly or len(samples) <= 2 * each_draw.ANCHORS:
+            return super().replicates(samples, rng)
+        return each_draw.replicates(self.record, samples, super().replicates, rng)
+
+    @property
+    def replicates_slowly(self) -> bool:
+        return posterior.is_general(self.record)
 
     def update(self, new: Data, particles: int | None = None) -> xr.DataTree:
         return factor_filter(self.record, particles).update(new)

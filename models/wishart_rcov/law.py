@@ -21,7 +21,9 @@ from pytensor.tensor.random.utils import normalize_size_param
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.wishart_rcov.history import History, are_windows, is_present
 from covzoo.kernels.wishart_rcov.paths import Parameters, simulate_paths
+from covzoo.kernels.wishart_rcov.predictive import log_predictive
 from covzoo.models.parts.inverse_wishart import log_det_and_trace
+from covzoo.samplers.by_day import ByDay
 
 
 class PythonOp(Op):
@@ -204,9 +206,19 @@ class WishartProcess(Continuous):
         density += (
             (nu - k - 1) * log_det_data - nu * (log_det_powers + days * log_det + trace)
         ) / 2
-        return check_parameters(
+        total = check_parameters(
             density,
             nu > k - 1,
             ~pt.isnan(log_det_data + log_det),
             msg="nu > k - 1, positive definite matrices, and windows that rise from 1",
         )
+        return ByDay(_each_day)(total, value, given, d, window, nu, A)
+
+
+def _each_day(total: Floats, matrices: Floats, given: Array, *parameters: Array) -> Floats:
+    """Zero on the days that only start the windows, and on missing ones."""
+    present = is_present(matrices)
+    scored, days = present & (np.cumsum(present) > given), np.zeros(len(matrices))
+    one = Parameters(*(np.array(x)[None] for x in parameters))
+    days[scored] = log_predictive(History(matrices, int(given)), one) if total > -np.inf else total
+    return days

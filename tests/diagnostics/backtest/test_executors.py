@@ -32,6 +32,8 @@ def dask_client(processes=True):
     where = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
     shape = {"n_workers": 1, "threads_per_worker": 2, "processes": processes}
     with (
+        # Dask drops for good a worker that is still restarting 15 seconds after a death.
+        pytest.importorskip("dask").config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
         distributed.LocalCluster(**shape, **where) as cluster,
         cluster.get_client() as client,
     ):

@@ -151,3 +151,17 @@ def test_an_old_fit_gets_all_of_it(path):
     [name] = tree["observed_data"].data_vars
     ratio = abs(tree["posterior_predictive"][name]).mean() / abs(tree["observed_data"][name]).mean()
     assert 0.7 < ratio < 1.5 and np.isfinite(fit.residuals()).all()
+
+
+def test_too_few_draws_for_power_scaling_are_named_with_enough(factor_fit):
+    with pytest.warns(cz.CovzooWarning, match="With 4 draws az.psense_summary will mark"):
+        needed = factor_fit.to_arviz(draws=4, progressbar=False).attrs["draws_for_psense"]
+    terms = factor_fit.to_arviz(progressbar=False)["log_prior"].to_dataset()
+    spread = terms.to_stacked_array("term", ["chain", "draw"]).sum("term").std().item()
+
+    def marked(draws):
+        x = np.random.default_rng(0).standard_normal((1, draws, 101))
+        groups = {"posterior": {"x": x[..., 1:]}, "log_prior": {"x": spread * x[..., 0]}}
+        return (az.psense(az.from_dict(groups))["x"] > 0.05).mean().item()
+
+    assert marked(needed) < 0.05 < marked(needed // 3)

@@ -57,7 +57,9 @@ def test_process_density_and_gradient():
     def expected(d):
         return plain.log_densities(MATRICES, 6, d, [1, 6], 5.7, A).sum()
 
-    function = NumpyFunction(logp)
+    days = np.r_[np.zeros(6), plain.log_densities(MATRICES, 6, at["d"], [1, 6], 5.7, A)]
+    np.testing.assert_allclose(NumpyFunction(logp)(at), days, rtol=1e-9)
+    function = NumpyFunction(logp := logp.sum())
     assert function(at) == pytest.approx(expected(at["d"]), rel=1e-10)
     for wrong in ([1, 7], [2, 4], [1, 1]):
         assert function(at | {"window": np.array(wrong)}) == -np.inf

@@ -271,6 +271,8 @@ def test_windows_pass_over_missing_days(cls):
     np.testing.assert_allclose(densities[~gaps[8:]], dropped.log_predictive())
     logp = fit.model.logp(fit.model["rcov"]).eval(mode="FAST_COMPILE")
     assert logp == pytest.approx(np.nansum(densities[:82]))
+    days = fit.model.logp(fit.model["rcov"], sum=False)[0].eval(mode="FAST_COMPILE")
+    np.testing.assert_allclose(days, np.r_[np.zeros(8), np.nan_to_num(densities[:82])])
     np.testing.assert_allclose(*(f.forecast(1, draws=20).covariance for f in (updated, dropped)))
 
     returns = fit.log_predictive(of="returns").to_numpy()
