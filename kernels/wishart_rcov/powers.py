@@ -45,6 +45,7 @@ def diagonalise(matrix: Floats, vectors: Floats) -> None:
     """
     size, _, width = matrix.shape
     cos, sin, low, high = np.empty(width), np.empty(width), np.empty(width), np.empty(width)
+    left = np.empty(width)
     for p in range(size):
         for q in range(size):
             for lane in range(width):
@@ -62,7 +63,9 @@ def diagonalise(matrix: Floats, vectors: Floats) -> None:
                 settled = False
                 for lane in range(width):
                     a, b, off = matrix[p, p, lane], matrix[q, q, lane], matrix[p, q, lane]
-                    half = 0.5 * (b - a)
+                    # A settled lane stands still, so that no day's rounding rests on later days.
+                    left[lane] = 0.0 if off * off > 1e-30 * abs(a * b) else off
+                    half, off = 0.5 * (b - a), off - left[lane]
                     reach = abs(half) + np.sqrt(half * half + off * off) + 1e-300
                     tan = (off if half >= 0 else -off) / reach
                     cos[lane] = 1 / np.sqrt(1 + tan * tan)
@@ -72,7 +75,7 @@ def diagonalise(matrix: Floats, vectors: Floats) -> None:
                 _rotate(vectors[p], vectors[q], cos, sin)
                 for lane in range(width):
                     matrix[p, p, lane], matrix[q, q, lane] = low[lane], high[lane]
-                    matrix[p, q, lane] = matrix[q, p, lane] = 0.0
+                    matrix[p, q, lane] = matrix[q, p, lane] = left[lane]
                 for row in range(size):
                     if row != p and row != q:
                         for lane in range(width):

@@ -31,6 +31,8 @@ from covzoo.samplers.step import Changes
 BEYOND = 'method="ml" in two steps, which takes no priors; or CholeskyGARCH'
 MOST_JOINT = 50
 """The most assets whose DCC parameters are estimated together."""
+MOST_WHOLE = 150
+"""The most whose second step takes the whole likelihood, which then needs minutes and gigabytes."""
 
 
 def _dcc_law(spec: object, p: Parameters) -> tuple[CompiledLaw, tuple[Any, ...]]:

@@ -23,6 +23,7 @@ from covzoo.models.rivals.conditional_correlation import (
     BEYOND,
     DCC_KERNELS,
     MOST_JOINT,
+    MOST_WHOLE,
     WIDE_KERNELS,
     ConditionalCorrelation,
     TwoStepInference,
@@ -62,7 +63,7 @@ class DCC(RecursiveRival, ConditionalCorrelation):
         returns' sample correlation (Jin and Maheu 2009).
     two_step : bool
         Whether ``method="ml"`` fits each variance alone, then the rest (Engle 2002). That suits
-        any number of assets; every other way takes up to 50.
+        any number of assets, by pairs beyond 150; every other way takes up to 50.
     priors : "paper" or dict, optional
         For any of ``omega``, ``alpha``, ``beta``, ``gamma``, ``a``, ``b``, ``g``, ``nu`` and
         ``mu``. "paper" is Jin and Maheu's, for returns in percent.
@@ -113,7 +114,7 @@ class DCC(RecursiveRival, ConditionalCorrelation):
         dataset = first_step(moments_dataset(data, self.mean, wide=self.shrink), self.mean)
         if dataset.sizes["asset"] < 2:
             raise CovzooError("One series has no correlation. For univariate GARCH use CCC.")
-        if self.asymmetric or self.shrink:
+        if self.asymmetric or self.shrink or dataset.sizes["asset"] > MOST_WHOLE:
             dataset = with_targets(dataset, self.target, self.asymmetric, self.shrink)
         return with_own_numbers(self, dataset)
 

@@ -1,4 +1,4 @@
-"""The two steps of DCC under ``asymmetric`` or ``shrink``.
+"""The two steps of DCC under ``asymmetric`` or ``shrink``, or for hundreds of assets.
 
 The second has few parameters, and takes its gradient by differences. Its sandwich errors treat the
 first step as known.

@@ -73,11 +73,10 @@ class WideCorrelation(RecursiveLaw):
         first, shared = self._parts(state)
         h, y = np.tile(first, (paths, 1)), np.empty((paths, steps, self.size))
         own, weights, H = np.empty((2 * steps, *h.shape)), np.empty(0), []
+        squares = np.zeros(h.shape)
         for step in range(steps):
             shocks, some = own[: 2 * step], slice(_PATHS_FOR_CORRELATIONS)
-            unit = 1 / np.sqrt(
-                shared.diagonal() + np.einsum("k,kpi,kpi->pi", weights, shocks, shocks)
-            )
+            unit = 1 / np.sqrt(shared.diagonal() + squares)
             scale = (unit * np.sqrt(h))[some]
             scaled = (np.sqrt(weights)[:, None, None] * shocks[:, some] * scale).reshape(
                 -1, self.size
@@ -91,6 +90,7 @@ class WideCorrelation(RecursiveLaw):
             y[:, step], own[2 * step], own[2 * step + 1] = np.sqrt(h) * z, z, np.minimum(z, 0)
             h = self.omega + ((self.alpha + self.gamma * (z < 0)) * z * z + self.beta) * h
             shared = self.intercept + self.b * shared
+            squares = self.b * squares + (self.a + self.g * (z < 0)) * z * z
             weights = np.r_[self.b * weights, self.a, self.g]
         variances = garch_expected(steps, self.omega, 0 * first, self.memory, first)
         return y, with_variances(np.array(H), variances)

@@ -9,7 +9,7 @@ from scipy import stats
 import covzoo as cz
 from covzoo.kernels.rivals.large_dcc import nonlinear_shrinkage, pair_densities
 from covzoo.models.parts.compiled_law import law_of
-from covzoo.models.rivals import dcc
+from covzoo.models.rivals import conditional_correlation, dcc
 from covzoo.models.rivals.wide_dcc import WideCorrelation
 from support import rivals
 
@@ -106,3 +106,14 @@ def test_the_joint_fit_is_no_less_likely_than_two_steps():
     y.iloc[:30, 0] = np.nan
     fits = [cz.DCC(asymmetric=True, shrink=True).fit(days, method="ml") for days in (y, y[30:])]
     np.testing.assert_allclose(*(fit.forecast().covariance for fit in fits), rtol=0.15)
+
+
+def test_hundreds_of_assets_are_fitted_by_pairs_unasked(monkeypatch):
+    y = simulated(600, 4, 3)
+    whole = cz.DCC().fit(y, method="ml")
+    monkeypatch.setattr(dcc, "MOST_WHOLE", 3)
+    monkeypatch.setattr(dcc, "MOST_JOINT", 3)
+    monkeypatch.setattr(conditional_correlation, "MOST_JOINT", 3)
+    pairs = cz.DCC().fit(y, method="ml")
+    assert "pairs" in pairs.notes[0] and "pairs" not in whole.notes[0]
+    assert 0 < (whole.log_predictive() - pairs.log_predictive()).sum() < 3
