@@ -49,10 +49,18 @@ def point_estimate(
             f'method="{method}" needs a gradient, which this model lacks. Use method="mcmc".'
         ) from error
     labels = None if blocks is None else np.concatenate([blocks[n] for n in density.names])
-    optimum = maximise(density, density.vector(start), blocks=labels)
+    first = density.vector(start)
+    optimum = maximise(density, first, blocks=labels)
 
     transformed = np.array([graph.key(name) != name for name in density.owners])
-    moved = not np.array_equal(optimum.vector, density.vector(start))
+    # A log or logit scale is flat near its bound, and can hold a search that ought to turn back.
+    stranded = transformed & (np.abs(optimum.curvature.diagonal()) < _AT_BOUND**-2)
+    stranded &= density(optimum.vector)[1] * (first - optimum.vector) > 0
+    if stranded.any() and np.isfinite(
+        density(back := np.where(stranded, first, optimum.vector))[0]
+    ):
+        optimum = max(optimum, maximise(density, back, blocks=labels), key=lambda end: end.value)
+    moved = not np.array_equal(optimum.vector, first)
     regular, problem = assess(optimum, transformed, density.owners, moved)
 
     values = graph.read(density.point(optimum.vector))

@@ -93,7 +93,10 @@ def in_words(problems: list[str]) -> str | None:
     if not problems:
         return None
     problems = sorted(problems, key=lambda problem: ON_BOUNDARY in problem)
-    words = problems[:3]
+    *words, last = problems[:3]
+    if ON_BOUNDARY in problems[0]:  # The advice is the same for all, so the last gives it.
+        words = [problem.partition(", where")[0].rstrip(".") + "." for problem in words]
+    words.append(last)
     opening = f"{ON_BOUNDARY} in one of its steps."
     if ON_BOUNDARY in problems[0] and not problems[0].startswith(opening):
         words.insert(0, opening)

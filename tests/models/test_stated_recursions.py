@@ -120,7 +120,8 @@ def test_the_statement_gives_the_kernels_results(name):
 )
 def test_the_statement_gives_the_same_posterior_and_evidence(name):
     run = {"draws": 300 if name == "uwar" else 1500, "chains": 2, "cores": 1, "progressbar": False}
-    specs = FREE[name], edited(FREE[name])
+    # An outlying new day's density rests on a few draws, so the long runs keep them all.
+    specs, run["paths"] = (FREE[name], edited(FREE[name])), 200 if name == "uwar" else "all"
     fits = [spec.fit(OLD, random_seed=seed, **run) for seed, spec in enumerate(specs)]
     means = [fit.idata["posterior"].to_dataset().mean(("chain", "draw")) for fit in fits]
     sd = fits[0].idata["posterior"].to_dataset().std(("chain", "draw"))

@@ -5,6 +5,7 @@ import numpy as np
 import pymc as pm
 import pytest
 
+import covzoo as cz
 from covzoo.data.errors import ConvergenceWarning, CovzooError
 from covzoo.models.inference.convergence import judge
 from covzoo.models.inference.recorder import Recorder
@@ -49,6 +50,14 @@ def test_a_boundary_is_reported_and_has_no_error():
     errors = fit.idata["standard_error"]["phi"].to_numpy()
     assert np.isfinite(errors[0]) and np.isnan(errors[1])
     assert judge(fit.idata).level == "rough" and caught[0].filename == __file__
+
+
+@pytest.mark.filterwarnings("error::covzoo.ConvergenceWarning")
+def test_a_search_that_overshoots_to_a_bound_turns_back():
+    """Here one long step takes the pound's omega to 1e-25, which is 3.2 below the maximum."""
+    y = cz.datasets.fx(["GBP", "EUR", "SEK", "AUD", "CAD", "CHF", "JPY"], end="2003-10-28")
+    fit = cz.StructuredCorrelation("toeplitz").fit(-y.tail(1224)[:1000], method="ml")
+    assert fit.log_predictive().sum() > 27088.6
 
 
 def test_a_parameter_that_the_likelihood_ignores_is_reported():

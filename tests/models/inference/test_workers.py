@@ -20,12 +20,13 @@ posix = pytest.mark.skipif(os.name != "posix", reason="They send signals.")
 
 # It has no `if __name__ == "__main__":`, and a class of its own.
 SCRIPT = """
-import os, pathlib
+import os, pathlib, signal
 import covzoo as cz
 from covzoo.models.inference import chains
 from covzoo.samplers.step import GraphStep
 
 print("began", flush=True)
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job inherits none.
 chains.START_METHOD = {method!r}
 
 class Mark(GraphStep):
