@@ -202,6 +202,8 @@ class StructuredCorrelation(Spec):
         }
         # Where the GARPs can stand in for one of them, it is zero unless the user says otherwise.
         priors: dict[str, Any] = {name: 0.0 for name in IV if name not in structure.identified}
+        if self.structure == "tensor":  # The first asset's entry scales it against all the others.
+            priors["iv_level"] = 0.0
         priors |= self.priors if isinstance(self.priors, Mapping) else {}
         return parameters | {name: parameter(name, (), priors, defaults[name]) for name in IV}
 

@@ -74,7 +74,7 @@ CONSTANT = [
     ({"structure": "polynomial"}, {"garp": [0.6, -0.15]} | IV),
     ({"structure": "banded", "bands": 1}, {"garp": [0.5, -0.7, 0.3]}),
     ({"structure": "box-cox", "on": "garp"}, {"garp": [0.4], "lam": [0.2], "iv_level": -0.3}),
-    ({"structure": "tensor"}, {"garp": [0.8, 0.5, -0.4, 0.6]} | IV),
+    ({"structure": "tensor"}, {"garp": [0.8, 0.5, -0.4, 0.6], "iv_decay": 0.3}),
 ]
 RETURNS = simulate([matrix(*CONSTANT[3])] * 60)
 
