@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import signal, stats
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from covzoo.kernels.compiled import Array, Floats
 
@@ -96,22 +96,40 @@ def step(x: Floats) -> tuple[Floats, Floats, Array]:
 
     The score allows for the search over days, by the bound of Miller and Siegmund (1982).
     """
-    terms, days = _centred(x), _count(x)
-    share = np.isfinite(x).cumsum(axis=0) / days
-    inside = np.minimum(share, 1 - share) >= np.maximum(_TRIM, 10 / days)
-    weight = np.where(inside, days * share * (1 - share), np.inf)
+    terms, days, weight = _centred(x), _count(x), _weights_of_splits(x)
     change = -terms.cumsum(axis=0) / weight
     found = np.nan_to_num(np.abs(terms.cumsum(axis=0)) / np.sqrt(weight))
     last = found.argmax(axis=0)
-    b = np.maximum(found.max(axis=0) / np.sqrt(np.square(terms).sum(axis=0) / days), 1.5)
-    log_p = stats.norm.logpdf(b) + np.log((b - 1 / b) * 2 * np.log(1 / _TRIM - 1) + 4 / b)
-    return -ndtri(np.exp(log_p).clip(1e-300, 0.5)), change[last, np.arange(len(last))], last + 1
+    chance = _chance_of_peak(found.max(axis=0) ** 2 * days / np.square(terms).sum(axis=0), 1)
+    return -ndtri(chance), change[last, np.arange(len(last))], last + 1
 
 
 def steps(x: Floats) -> Scores:
-    """:func:`step` of each column and of their mean, whatever its direction."""
-    z, size, _ = step(np.c_[x, _mean(x.T)])
-    return Scores(z[:-1], np.abs(size[:-1]), float(z[-1]))
+    """:func:`step` of each column. Pooled, of their mean or of all on one day, each its own way."""
+    z, size, _ = step(np.c_[x, mean := _mean(x.T)])
+    basis, lengths, _ = np.linalg.svd(_centred(x), full_matrices=False)
+    basis = basis[:, lengths > 1e-6 * lengths[0]]
+    # Each column's sum keeps the spread of its own days, so this needs nearly all on all days.
+    squares = np.square(basis.cumsum(axis=0)).sum(axis=1) / _weights_of_splits(mean)
+    whole = basis.size and np.isfinite(x).sum(axis=0).min() >= 0.9 * _count(mean)
+    together = _chance_of_peak(_count(mean) * squares.max(), basis.shape[1]) if whole else 0.5
+    pooled = -ndtri(min(2 * np.fmin(ndtr(-z[-1]), together), 0.5))
+    return Scores(z[:-1], np.abs(size[:-1]), float(pooled))
+
+
+def _weights_of_splits(x: Floats) -> Floats:
+    """The variance of the running sum of centred terms of variance one; infinite near the ends."""
+    days = _count(x)
+    share = np.isfinite(x).cumsum(axis=0) / days
+    inside = np.minimum(share, 1 - share) >= np.maximum(_TRIM, 10 / days)
+    return np.where(inside, days * share * (1 - share), np.inf)
+
+
+def _chance_of_peak(square: Floats, dof: int) -> Floats:
+    """That the largest chi-square over all splits is this large."""
+    square = np.maximum(square, dof + 1.25)
+    crossings = (square - dof) * 2 * np.log(1 / _TRIM - 1) + 4
+    return (stats.chi2.pdf(square, dof) * crossings).clip(1e-300, 0.5)
 
 
 def without_step(x: Floats) -> Floats:
