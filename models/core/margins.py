@@ -21,7 +21,7 @@ Entries = Callable[[Array, Array], Floats]
 Terms = tuple[Array, Floats, Floats, Floats]
 """The distribution function and the density at some values, the mean and the variance."""
 
-LANES = 512
+LANES, MANY_ASSETS = 512, 150
 _NUMBERS_AT_ONCE = 20_000_000
 # Draws have no density, so each is spread by a Student-t of this many standard deviations.
 _BANDWIDTH, _KERNEL_DOF = 0.25, 4.0

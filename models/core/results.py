@@ -12,7 +12,7 @@ from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.correlation import Kind
 from covzoo.models.core.check import Check
 from covzoo.models.core.forecast import Forecast
-from covzoo.models.core.margins import LANES, Laws, Margins, margins_of
+from covzoo.models.core.margins import LANES, MANY_ASSETS, Laws, Margins, margins_of
 from covzoo.models.core.options import Data
 from covzoo.models.core.record import Record
 
@@ -66,7 +66,8 @@ class Results:
     def margins(self, first: int, weights: Floats) -> Margins:
         """Those forecasts against the data, for each asset and each row of ``weights``."""
         y = self.record.data["y"].to_pandas()
-        return margins_of(self.one_day_laws(first, LANES), y, weights).since(first)
+        lanes = LANES // 2 if y.shape[1] > MANY_ASSETS else LANES
+        return margins_of(self.one_day_laws(first, lanes), y, weights).since(first)
 
     def replicate(self, rng: np.random.Generator) -> tuple[xr.DataArray, xr.DataArray]:
         """For a record of one draw: each day's log density, and a draw from its forecast."""

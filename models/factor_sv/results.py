@@ -13,7 +13,7 @@ from covzoo.kernels.correlation import Kind, entries_of
 from covzoo.kernels.packed import position
 from covzoo.models.core.check import Check
 from covzoo.models.core.forecast import Forecast
-from covzoo.models.core.margins import Laws
+from covzoo.models.core.margins import MANY_ASSETS, Laws
 from covzoo.models.core.options import Data
 from covzoo.models.core.record import Record
 from covzoo.models.core.results import Results
@@ -28,7 +28,7 @@ from covzoo.models.parts.particle_filter import filtered_draws
 
 # Given h, a day's covariance rests on these laws, but not on how h moves.
 _GIVEN_H = ("y", "f", "lam", "q", "zeta")
-_DAYS_AT_ONCE, _MANY_ASSETS = 16, 150
+_DAYS_AT_ONCE = 16
 
 
 class FactorResults(Results):
@@ -77,8 +77,8 @@ class FactorResults(Results):
     def one_day_laws(self, first: int, lanes: int) -> Iterator[Laws]:
         # Margins need fewer particles than the density of a whole day does.
         particles = None if lanes == 1 or posterior.is_general(self.record) else 32
-        if particles and len(self.record.assets) > _MANY_ASSETS:  # The factors are all but known.
-            particles, lanes = 8, lanes // 2
+        if particles and len(self.record.assets) > MANY_ASSETS:  # The factors are all but known.
+            particles = 8
         return factor_filter(self.record, particles).one_day_laws(first, lanes)
 
     def replicates(
