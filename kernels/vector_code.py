@@ -6,21 +6,34 @@ as long, and does not vectorise so large a loop.
 
 import ctypes
 import math
+import struct
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 import llvmlite.binding as llvm
 import numpy as np
-from llvmlite import ir
 from numba.core.compiler_lock import global_compiler_lock
 
-from covzoo.kernels.compiled import Floats
+from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.expressions import ROW, SCALAR, TOTAL, Expression, Slot, ancestors, lift
 
-WIDTH = 8
-_DOUBLE, _LONG = ir.DoubleType(), ir.IntType(64)
-_VECTOR, _LONGS = ir.VectorType(_DOUBLE, WIDTH), ir.VectorType(_LONG, WIDTH)
+
+class _Precision(NamedTuple):
+    """A kind of float: LLVM's name, its layout, and the terms that its exp and log need."""
+
+    name: str
+    bits: int
+    fraction: int
+    bias: int
+    largest_log: float
+    terms: tuple[int, int]
+
+
+_DOUBLE = _Precision("double", 64, 52, 1023, 700.0, (12, 9))
+_SINGLE = _Precision("float", 32, 23, 127, 85.0, (7, 4))
+WIDTH = 16
 _SUMS = "sums"
 
 
@@ -35,21 +48,29 @@ class VectorCode:
     Where an array has shifted slots, which overlap, its rows are added to what it holds.
     It is called with a multiple of ``WIDTH`` lanes, and C-ordered arrays of floats by name. A row
     is read from an array of two dimensions, and a scalar from one of any shape.
+    With ``single``, rows are float32 and take half the time. Scalars are always float64.
     """
 
     def __init__(
-        self, scalars: Sequence[Expression], rows: Mapping[Slot, Expression] | None = None
+        self,
+        scalars: Sequence[Expression],
+        rows: Mapping[Slot, Expression] | None = None,
+        *,
+        single: bool = False,
     ) -> None:
+        scalars = [lift(scalar) for scalar in scalars]
         rows = {slot: lift(row) for slot, row in (rows or {}).items()}
-        nodes = ancestors([*map(lift, scalars), *rows.values()])
+        nodes = ancestors([*scalars, *rows.values()])
         slots = [(n.value, n.stage) for n in nodes if isinstance(n.value, Slot)]
         slots += [(slot, ROW) for slot in rows] + [(Slot(_SUMS, len(scalars)), SCALAR)]
         self._needs: dict[str, tuple[int, int, int]] = {}
         for slot, stage in slots:
             index, shift, _ = self._needs.get(slot.array, (0, 0, stage))
             self._needs[slot.array] = max(index, slot.place), max(shift, slot.shift), stage
-        self._count = len(scalars)
-        self._source = _Writer(list(self._needs)).function(nodes, list(map(lift, scalars)), rows)
+        self.rows = [name for name, (_, _, stage) in self._needs.items() if stage == ROW]
+        self._count, self._row_type = len(scalars), np.float32 if single else np.float64
+        writer = _Writer(list(self._needs), _SINGLE if single else _DOUBLE)
+        self._source = writer.function(nodes, scalars, rows)
         self._bound = threading.local()
 
     def __getstate__(self) -> dict[str, object]:
@@ -58,7 +79,7 @@ class VectorCode:
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state, _bound=threading.local())
 
-    def __call__(self, lanes: int, arrays: Mapping[str, Floats]) -> Floats:
+    def __call__(self, lanes: int, arrays: Mapping[str, Array]) -> Floats:
         bound = vars(self._bound)
         if bound.get("lanes") != lanes:
             if lanes % WIDTH:
@@ -78,12 +99,13 @@ class VectorCode:
         bound["code"][0](table, lanes)
         return sums[:-1].copy()
 
-    def _check(self, name: str, array: Floats, lanes: int) -> None:
+    def _check(self, name: str, array: Array, lanes: int) -> None:
         index, shift, stage = self._needs[name]
         room = array.size > index
         if stage == ROW:
             room = array.ndim == 2 and len(array) > index and array.shape[1] >= lanes + shift
-        if not (room and array.dtype == np.float64 and array.flags.c_contiguous):
+        kind = self._row_type if stage == ROW else np.float64
+        if not (room and array.dtype == kind and array.flags.c_contiguous):
             raise ValueError(f"{name!r} must be C-ordered floats, with room for all that is read.")
 
 
@@ -103,147 +125,207 @@ def _machine(source: str) -> tuple[Callable[..., None], object]:
 
 
 class _Writer:
-    """Writes ``run(table, lanes)``, where the table holds each array's address and row length."""
+    """Writes ``run(table, lanes)``, where the table holds each array's address and row length.
 
-    def __init__(self, arrays: list[str]) -> None:
-        self.module = ir.Module()
-        kind = ir.FunctionType(ir.VoidType(), [_LONG.as_pointer(), _LONG])
-        self.run = ir.Function(self.module, kind, "run")
-        self.code = code = ir.IRBuilder(self.run.append_basic_block())
-        entries = [
-            code.load(code.gep(self.run.args[0], [_LONG(i)])) for i in range(2 * len(arrays))
-        ]
-        starts = [code.inttoptr(address, _DOUBLE.as_pointer()) for address in entries[::2]]
-        self.arrays = dict(zip(arrays, zip(starts, entries[1::2], strict=True), strict=True))
-        self.values: dict[Expression, ir.Value] = {}
-        self.lane = _LONG(0)
+    It writes LLVM's text itself, which is five times as fast as llvmlite's builder.
+    """
+
+    def __init__(self, arrays: list[str], precision: _Precision) -> None:
+        self.precision, self.width = precision, 512 // precision.bits
+        self.vector = f"<{self.width} x {precision.name}>"
+        self.integers = f"<{self.width} x i{precision.bits}>"
+        self.lines: list[str] = []
+        self.declared: dict[str, str] = {}
+        self.values: dict[Expression, str] = {}
+        self.spread: dict[Expression, str] = {}
+        places = [self._address("i64", "%table", i) for i in range(2 * len(arrays))]
+        self.starts = {n: self._load("ptr", places[2 * i]) for i, n in enumerate(arrays)}
+        self.lengths = {n: self._load("i64", places[2 * i + 1]) for i, n in enumerate(arrays)}
 
     def function(
-        self, nodes: list[Expression], scalars: list[Expression], rows: Mapping[Slot, Expression]
+        self,
+        nodes: list[Expression],
+        scalars: Sequence[Expression],
+        rows: Mapping[Slot, Expression],
     ) -> str:
-        code = self.code
-        totals = {node: code.alloca(_VECTOR) for node in nodes if node.op == "total"}
+        vector, write = self.vector, self.lines.append
+        totals = {node: self._new(f"alloca {vector}") for node in nodes if node.op == "total"}
         for cell in totals.values():
-            code.store(_splat(0.0), cell)
-        self._work_out(nodes, SCALAR)
-        before, loop, after = code.block, *(self.run.append_basic_block() for _ in range(2))
-        code.cbranch(code.icmp_signed(">", self.run.args[1], _LONG(0)), loop, after)
-        code.position_at_end(loop)
-        self.lane = code.phi(_LONG)
-        self._work_out(nodes, ROW)
-        cells = [(cell, node.args[0], True) for node, cell in totals.items()]
-        shifted = {slot.array for slot in rows if slot.shift}
-        cells += [(self._row(slot), row, slot.array in shifted) for slot, row in rows.items()]
-        for cell, row, adds in cells:
-            value = self._vector(row)
-            code.store(code.fadd(code.load(cell, align=8), value) if adds else value, cell, align=8)
-        following = code.add(self.lane, _LONG(WIDTH))
-        self.lane.add_incoming(_LONG(0), before)
-        self.lane.add_incoming(following, loop)
-        code.cbranch(code.icmp_signed("<", following, self.run.args[1]), loop, after)
-        code.position_at_end(after)
-        add = self._declared(f"llvm.vector.reduce.fadd.v{WIDTH}f64", _DOUBLE, _DOUBLE, _VECTOR)
-        for node, cell in totals.items():
-            self.values[node] = code.call(add, [_DOUBLE(0), code.load(cell)], fastmath=["reassoc"])
-        self._work_out([node for node in nodes if node not in totals], TOTAL)
-        for index, node in enumerate(scalars):
-            code.store(self.values[node], code.gep(self.arrays[_SUMS][0], [_LONG(index)]))
-        code.ret_void()
-        return str(self.module)
-
-    def _work_out(self, nodes: list[Expression], stage: int) -> None:
+            write(f"store {vector} zeroinitializer, ptr {cell}")
         for node in nodes:
-            if node.stage == stage:
+            if node.stage == SCALAR:
                 self.values[node] = self._value(node)
+        write(f"br i1 {self._new('icmp sgt i64 %lanes, 0')}, label %loop, label %after")
+        write("loop: %lane = phi i64 [0, %entry], [%next, %loop]")
+        # A term joins its sum at once, so that it need not be kept.
+        sums = {node.args[0]: cell for node, cell in totals.items()}
+        for node in nodes:
+            if node.stage == ROW:
+                self.values[node] = self._value(node)
+            if node in sums:
+                self._store(sums[node], node, adds=True)
+        shifted = {slot.array for slot in rows if slot.shift}
+        for slot, row in rows.items():
+            self._store(self._row(slot), row, adds=slot.array in shifted)
+        write(f"%next = add i64 %lane, {self.width}")
+        write(f"br i1 {self._new('icmp slt i64 %next, %lanes')}, label %loop, label %after")
+        write("after:")
+        for node in nodes:
+            if node.stage == TOTAL:
+                self.values[node] = self._sum(totals[node]) if node in totals else self._value(node)
+        for index, node in enumerate(scalars):
+            place = self._address("double", self.starts[_SUMS], index)
+            write(f"store double {self.values[node]}, ptr {place}")
+        head = "define void @run(ptr %table, i64 %lanes) {", "entry:"
+        return "\n".join([*self.declared.values(), *head, *self.lines, "ret void", "}"])
 
-    def _value(self, node: Expression) -> ir.Value:
-        code, is_row = self.code, node.stage == ROW
+    def _value(self, node: Expression) -> str:
+        is_row = node.stage == ROW
+        kind, number = (self.vector, self._splat) if is_row else ("double", _literal)
         if isinstance(slot := node.value, Slot):
             if is_row:
-                return code.load(self._row(slot), align=8)
-            return code.load(code.gep(self.arrays[slot.array][0], [_LONG(slot.place)]))
-        if node.op == "constant":
-            return _DOUBLE(node.value)
-        args = [self._vector(arg) if is_row else self.values[arg] for arg in node.args]
-        number, kind = (_splat, _VECTOR) if is_row else (_DOUBLE, _DOUBLE)
+                return self._load(kind, self._row(slot))
+            return self._load(kind, self._address(kind, self.starts[slot.array], slot.place))
+        if isinstance(node.value, float):
+            return _literal(node.value)
+        a, *rest = (self._vector(arg) if is_row else self.values[arg] for arg in node.args)
         match node.op:
             case "add" | "sub" | "mul":
-                return getattr(code, f"f{node.op}")(*args, flags=["contract"])
+                return self._new(f"f{node.op} contract {kind} {a}, {rest[0]}")
             case "reciprocal":
-                return code.fdiv(number(1.0), args[0])
+                return self._new(f"fdiv {kind} {number(1.0)}, {a}")
             case "less" | "equal":
-                holds = code.fcmp_ordered("<" if node.op == "less" else "==", *args)
-                return code.select(holds, number(1.0), number(0.0))
+                test = "olt" if node.op == "less" else "oeq"
+                return self._select(kind, a, test, rest[0], number(1.0), number(0.0))
             case "select":
-                return code.select(code.fcmp_unordered("!=", args[0], number(0.0)), *args[1:])
+                return self._select(kind, a, "une", number(0.0), *rest)
             case "sqrt" | "fabs":
-                suffix = f"v{WIDTH}f64" if is_row else "f64"
-                return code.call(self._declared(f"llvm.{node.op}.{suffix}", kind, kind), args)
+                suffix = f"v{self.width}f{self.precision.bits}" if is_row else "f64"
+                return self._call(f"llvm.{node.op}.{suffix}", kind, (kind, a))
             case "exp" if is_row:
-                return self._exp(args[0])
+                return self._exp(a)
             case "log" if is_row:
-                return self._log(args[0])
-        library = self._declared(node.op, _DOUBLE, _DOUBLE)
+                return self._log(a)
         if not is_row:
-            return code.call(library, args)
-        result = args[0]
-        for lane in map(_LONG, range(WIDTH)):
-            one = code.call(library, [code.extract_element(args[0], lane)])
-            result = code.insert_element(result, one, lane)
+            return self._call(node.op, kind, (kind, a))
+        result, one = a, self.precision.name
+        name = node.op if self.precision is _DOUBLE else f"{node.op}f"
+        for lane in range(self.width):
+            value = self._call(
+                name, one, (one, self._new(f"extractelement {kind} {a}, i64 {lane}"))
+            )
+            result = self._new(f"insertelement {kind} {result}, {one} {value}, i64 {lane}")
         return result
 
-    def _row(self, slot: Slot) -> ir.Value:
-        code, (start, length) = self.code, self.arrays[slot.array]
-        offset = code.add(code.mul(length, _LONG(slot.place)), _LONG(slot.shift))
-        return code.bitcast(code.gep(start, [code.add(offset, self.lane)]), _VECTOR.as_pointer())
+    def _new(self, instruction: str) -> str:
+        name = f"%v{len(self.lines)}"
+        self.lines.append(f"{name} = {instruction}")
+        return name
 
-    def _vector(self, node: Expression) -> ir.Value:
+    def _address(self, kind: str, start: str, offset: int | str) -> str:
+        return self._new(f"getelementptr {kind}, ptr {start}, i64 {offset}")
+
+    def _load(self, kind: str, place: str) -> str:
+        return self._new(f"load {kind}, ptr {place}, align 4")
+
+    def _store(self, place: str, node: Expression, adds: bool) -> None:
+        value = self._vector(node)
+        if adds:
+            value = self._math("fadd contract", self._load(self.vector, place), value)
+        self.lines.append(f"store {self.vector} {value}, ptr {place}, align 4")
+
+    def _row(self, slot: Slot) -> str:
+        first = self._new(f"mul i64 {self.lengths[slot.array]}, {slot.place}")
+        offset = self._new(f"add i64 {self._new(f'add i64 {first}, {slot.shift}')}, %lane")
+        return self._address(self.precision.name, self.starts[slot.array], offset)
+
+    def _vector(self, node: Expression) -> str:
         if node.stage == ROW:
             return self.values[node]
         if isinstance(node.value, float):
-            return _splat(node.value)
-        first = self.code.insert_element(_VECTOR(ir.Undefined), self.values[node], _LONG(0))
-        return self.code.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
+            return self._splat(node.value)
+        if node not in self.spread:
+            vector, value = self.vector, f"double {self.values[node]}"
+            if self.precision is _SINGLE:
+                value = f"float {self._new(f'fptrunc {value} to float')}"
+            first = self._new(f"insertelement {vector} poison, {value}, i64 0")
+            rest = f"{vector} poison, <{self.width} x i32> zeroinitializer"
+            self.spread[node] = self._new(f"shufflevector {vector} {first}, {rest}")
+        return self.spread[node]
 
-    def _declared(self, name: str, result: ir.Type, *arguments: ir.Type) -> ir.Function:
-        known = self.module.globals.get(name)
-        return known or ir.Function(self.module, ir.FunctionType(result, arguments), name)
+    def _sum(self, cell: str) -> str:
+        one, vector = self.precision.name, self.vector
+        name = f"llvm.vector.reduce.fadd.v{self.width}f{self.precision.bits}"
+        total = self._call(
+            name, one, (one, "0.0"), (vector, self._load(vector, cell)), how="reassoc"
+        )
+        return total if self.precision is _DOUBLE else self._new(f"fpext float {total} to double")
 
-    def _series(self, x: ir.Value, coefficients: Sequence[float]) -> ir.Value:
-        total = _splat(coefficients[-1])
+    def _call(self, name: str, kind: str, *arguments: tuple[str, str], how: str = "") -> str:
+        self.declared[name] = f"declare {kind} @{name}({', '.join(k for k, _ in arguments)})"
+        return self._new(f"call {how} {kind} @{name}({', '.join(map(' '.join, arguments))})")
+
+    def _select(self, kind: str, a: str, test: str, b: str, yes: str, no: str) -> str:
+        holds = self._new(f"fcmp {test} {kind} {a}, {b}")
+        flag = "i1" if kind == "double" else f"<{self.width} x i1>"
+        return self._new(f"select {flag} {holds}, {kind} {yes}, {kind} {no}")
+
+    def _math(self, op: str, a: str, b: str | float) -> str:
+        return self._new(f"{op} {self.vector} {a}, {b if isinstance(b, str) else self._splat(b)}")
+
+    def _bitwise(self, op: str, a: str, b: str | int) -> str:
+        if isinstance(b, int):
+            b = f"<{', '.join([f'i{self.precision.bits} {b}'] * self.width)}>"
+        return self._new(f"{op} {self.integers} {a}, {b}")
+
+    def _as_bits(self, x: str) -> str:
+        return self._new(f"bitcast {self.vector} {x} to {self.integers}")
+
+    def _from_bits(self, bits: str) -> str:
+        return self._new(f"bitcast {self.integers} {bits} to {self.vector}")
+
+    def _splat(self, number: float) -> str:
+        if self.precision is _SINGLE:
+            with np.errstate(over="ignore"):
+                number = float(np.float32(number))
+        return f"<{', '.join([f'{self.precision.name} {_literal(number)}'] * self.width)}>"
+
+    def _series(self, x: str, coefficients: Sequence[float]) -> str:
+        total = self._splat(coefficients[-1])
         for coefficient in coefficients[-2::-1]:
-            product = self.code.fmul(total, x, flags=["contract"])
-            total = self.code.fadd(product, _splat(coefficient), flags=["contract"])
+            total = self._math("fadd contract", self._math("fmul contract", total, x), coefficient)
         return total
 
-    def _exp(self, x: ir.Value) -> ir.Value:
+    def _exp(self, x: str) -> str:
         """As ``vector_math.exp``: to 1e-13, with the argument held within 700 of zero."""
-        code, magic = self.code, _splat(1.5 * 2.0**52 + 1023)
-        x = code.select(code.fcmp_ordered("<", x, _splat(-700.0)), _splat(-700.0), x)
-        x = code.select(code.fcmp_ordered(">", x, _splat(700.0)), _splat(700.0), x)
-        rounded = code.fadd(code.fmul(x, _splat(1 / math.log(2))), magic)
-        rest = code.fsub(x, code.fmul(code.fsub(rounded, magic), _splat(math.log(2))))
-        scale = code.bitcast(code.shl(code.bitcast(rounded, _LONGS), _longs(52)), _VECTOR)
-        return code.fmul(self._series(rest, [1 / math.factorial(k) for k in range(12)]), scale)
+        precision, apply = self.precision, self._math
+        for test, end in (("olt", -precision.largest_log), ("ogt", precision.largest_log)):
+            x = self._select(self.vector, x, test, self._splat(end), self._splat(end), x)
+        magic = 1.5 * 2.0**precision.fraction + precision.bias
+        rounded = apply("fadd", apply("fmul", x, 1 / math.log(2)), magic)
+        rest = apply("fsub", x, apply("fmul", apply("fsub", rounded, magic), math.log(2)))
+        scale = self._from_bits(self._bitwise("shl", self._as_bits(rounded), precision.fraction))
+        series = self._series(rest, [1 / math.factorial(k) for k in range(precision.terms[0])])
+        return apply("fmul", series, scale)
 
-    def _log(self, x: ir.Value) -> ir.Value:
+    def _log(self, x: str) -> str:
         """As ``vector_math.log``, with minus infinity at zero and NaN below it."""
-        code = self.code
-        bits = code.bitcast(x, _LONGS)
-        exponent = code.ashr(code.sub(bits, _longs(0x3FE6A09E667F3BCD)), _longs(52))
-        mantissa = code.bitcast(code.sub(bits, code.shl(exponent, _longs(52))), _VECTOR)
-        s = code.fdiv(code.fsub(mantissa, _splat(1.0)), code.fadd(mantissa, _splat(1.0)))
-        series = code.fmul(s, self._series(code.fmul(s, s), [2 / k for k in range(1, 19, 2)]))
-        result = code.fadd(code.fmul(code.sitofp(exponent, _VECTOR), _splat(math.log(2))), series)
-        result = code.select(code.fcmp_ordered("<", x, _splat(math.inf)), result, x)
-        is_zero = code.fcmp_ordered("==", x, _splat(0.0))
-        edge = code.select(is_zero, _splat(-math.inf), _splat(math.nan))
-        return code.select(code.fcmp_ordered(">", x, _splat(0.0)), result, edge)
+        precision, apply, vector, bits = self.precision, self._math, self.vector, self._as_bits(x)
+        least = self._bitwise("sub", bits, self._as_bits(self._splat(math.sqrt(0.5))))
+        power = self._bitwise("ashr", least, precision.fraction)
+        rest = self._from_bits(
+            self._bitwise("sub", bits, self._bitwise("shl", power, precision.fraction))
+        )
+        s = apply("fdiv", apply("fsub", rest, 1.0), apply("fadd", rest, 1.0))
+        series = self._series(
+            apply("fmul", s, s), [2 / (2 * k + 1) for k in range(precision.terms[1])]
+        )
+        whole = apply("fmul", self._new(f"sitofp {self.integers} {power} to {vector}"), math.log(2))
+        result, zero = apply("fadd", whole, apply("fmul", s, series)), self._splat(0.0)
+        result = self._select(vector, x, "olt", self._splat(math.inf), result, x)
+        edge = self._select(vector, x, "oeq", zero, self._splat(-math.inf), self._splat(math.nan))
+        return self._select(vector, x, "ogt", zero, result, edge)
 
 
-def _splat(number: float) -> ir.Constant:
-    return _VECTOR([number] * WIDTH)
-
-
-def _longs(number: int) -> ir.Constant:
-    return _LONGS([number] * WIDTH)
+def _literal(number: float) -> str:
+    return f"0x{struct.pack('>d', number).hex()}"

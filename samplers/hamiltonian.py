@@ -12,18 +12,29 @@ from covzoo.kernels.compiled import Floats
 Density = Callable[[Floats], tuple[float, Floats]]
 """A log density and its gradient."""
 
-_LENGTH, _WIDEST, _MOST_STEPS = 1.9, 1.2, 48
-_TARGET_ACCEPTANCE = 0.75
+_LENGTH, _WIDEST, _MOST_STEPS = 1.9, 1.2, 96
+_DIVERGENT = 4.0
 _FEWEST_DRAWS = 40
 
 
 class Move(NamedTuple):
-    """Where a trajectory ended, its chance of being taken, and the density at both ends."""
+    """Where a trajectory ended, its chance of being taken, and the gradient at its start."""
 
     end: Floats
     chance: float
-    before: tuple[float, Floats]
-    after: tuple[float, Floats]
+    slope: Floats
+    retried: bool
+
+
+class _State(NamedTuple):
+    position: Floats
+    momentum: Floats
+    density: float
+    slope: Floats
+
+    @property
+    def energy(self) -> float:
+        return self.momentum @ self.momentum / 2 - self.density
 
 
 class Hamiltonian:
@@ -33,41 +44,77 @@ class Hamiltonian:
         self.memory, self.size = memory, size
         memory.setdefault("angle", 0.15)
 
-    def move(self, rng: np.random.Generator, density: Density, start: Floats) -> Move:
-        """A trajectory. Kicks of tan(angle / 2) and drifts of sin(angle) suit a normal exactly."""
-        memory, size, root = self.memory, self.size, self.memory["root"]
+    def move(
+        self,
+        rng: np.random.Generator,
+        density: Density,
+        start: Floats,
+        rough: Density | None = None,
+    ) -> Move:
+        """A proposal. Between its ends it is steered by the ``rough`` gradient, if that is finite.
+
+        A trajectory that diverges is made again with half the step, so that a narrow region does
+        not hold the chain.
+        """
+        memory = self.memory
         angle = memory["angle"] * rng.uniform(0.8, 1.1)
-        length = _LENGTH * memory["width"] * rng.uniform(0.75, 1.1)
+        # A length near a whole turn would bring most coordinates back to where they began.
+        length = _LENGTH * memory["width"] * rng.uniform(0.5, 1.4)
         steps = int(np.clip(np.round(length / angle), 1, _MOST_STEPS))
-        position, momentum = start.copy(), noise.normals(rng, start.shape)
-        before = after = density(position)
-        log_ratio, kick, drift = (
-            momentum @ momentum / 2 - before[0],
-            np.tan(angle / 2),
-            np.sin(angle),
-        )
+        first = _State(start, noise.normals(rng, start.shape), *density(start))
+
+        def diverges(begin: _State, end: _State) -> bool:
+            return not abs(end.energy - begin.energy) < _DIVERGENT
+
+        last = self._follow(first, angle, steps, density, rough)
+        if retried := diverges(first, last):
+            last = self._follow(first, angle / 2, 2 * steps, density, rough)
+        chance = float(np.nan_to_num(np.exp(np.minimum(first.energy - last.energy, 0.0))))
+        if retried and chance > 0:
+            # The way back must also need the shorter step.
+            back = last._replace(momentum=-last.momentum)
+            if not diverges(back, self._follow(back, angle, steps, density, rough)):
+                chance = 0.0
+        return Move(last.position, chance, first.slope, retried)
+
+    def _follow(
+        self, start: _State, angle: float, steps: int, density: Density, rough: Density | None
+    ) -> _State:
+        """Kicks of tan(angle / 2) and drifts of sin(angle) suit a standard normal exactly."""
+        size, root, kick, drift = self.size, self.memory["root"], np.tan(angle / 2), np.sin(angle)
+        position, momentum = start.position.copy(), start.momentum.copy()
+        value, slope = start.density, start.slope
         for step in range(steps + 1):
             strength = 2 * kick if 0 < step < steps else kick
-            own = momentum[:size] + strength * (after[1][:size] @ root)
-            daxpy(after[1], momentum, a=strength)
+            own = momentum[:size] + strength * (slope[:size] @ root)
+            daxpy(slope, momentum, a=strength)
             momentum[:size] = own
-            if step < steps:
-                moved = position[:size] + drift * (root @ own)
-                daxpy(momentum, position, a=drift)
-                position[:size] = moved
-                after = density(position)
-                if not np.isfinite(after[0]):
-                    return Move(position, 0.0, before, after)
-        log_ratio += after[0] - momentum @ momentum / 2
-        chance = 0.0 if np.isnan(log_ratio) else float(np.exp(np.minimum(log_ratio, 0.0)))
-        return Move(position, chance, before, after)
+            if step == steps:
+                break
+            moved = position[:size] + drift * (root @ own)
+            daxpy(momentum, position, a=drift)
+            position[:size] = moved
+            if rough is not None and step < steps - 1:
+                slope = rough(position)[1]
+                if np.isfinite(slope @ slope):
+                    continue
+            value, slope = density(position)
+            if not np.isfinite(value):
+                return _State(position, momentum, -np.inf, slope)
+        return _State(position, momentum, value, slope)
 
-    def observe(self, start: Floats, move: Move, rate: float) -> None:
-        """Learn from a move made while tuning."""
+    def may_steer(self, rough: Density, density: Density, position: Floats) -> bool:
+        """Whether a rough gradient is so close here that it will cost few rejections."""
+        gap = rough(position)[1] - density(position)[1]
+        gap[: self.size] = gap[: self.size] @ self.memory["root"]
+        return bool(np.linalg.norm(gap) < 0.2)
+
+    def observe(self, start: Floats, move: Move, rate: float, acceptance: float) -> None:
+        """Learn from a move made while tuning, aiming at this ``acceptance``."""
         memory = self.memory
-        growth = np.exp(rate * (move.chance - _TARGET_ACCEPTANCE))
+        growth = np.exp(rate * ((0.0 if move.retried else move.chance) - acceptance))
         memory["angle"] = min(memory["angle"] * growth, _WIDEST)
-        if np.isfinite(slope := move.before[1][: self.size]).all():
+        if np.isfinite(slope := move.slope[: self.size]).all():
             memory.setdefault("history", []).append(np.array([start[: self.size], slope]))
 
     def learn(self, density: Density, position: Floats) -> None:

@@ -1,6 +1,8 @@
 """The step for whatever an edit leaves the hand-written ones unable to draw."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
+from typing import Self
 
 import numpy as np
 
@@ -17,6 +19,7 @@ from covzoo.samplers.prior import BlockPrior
 from covzoo.samplers.step import Changes, GraphStep
 
 _TAIL_MOVES = 2
+_EXACT_EVERY = 16  # So that no region where single precision fails can hold a chain.
 
 
 class JointMove(GraphStep):
@@ -43,6 +46,8 @@ class JointMove(GraphStep):
         # Without the paths the laws are normal, so the standard factors need not move.
         # Under a law with corners, they would cross so many that the steps had to be far shorter.
         self.holds_factors = not paths or self.density.code.has_corners
+        # At corners the error falls only as fast as the step, so short steps buy less.
+        self.acceptance = 0.6 if self.density.code.has_corners else 0.75
         self.stats = (f"accept_joint_{kind}", *["accept_joint_factors"] * self.moves_factors)  # type: ignore[misc]
         super().__init__(graph, moves, modelled=())
         self.prior = BlockPrior(graph, [self.discrete] if self.discrete else [], ["lam"])
@@ -61,11 +66,16 @@ class JointMove(GraphStep):
         start = density.position(memory)[: density.moving if self.holds_factors else None]
         summed = None if self.nu is None else _Summed(density, self.nu.candidates(rng, values)[0])
         target: Density = summed or density
+        rough: Density | None = None
+        if density.code.rough and (self.at_checkpoint or self.iteration % _EXACT_EVERY):
+            twin = density.roughly()
+            rough = twin if summed is None else summed.over(twin)
         if self.at_checkpoint:
             hamiltonian.learn(target, start)
-        move = hamiltonian.move(rng, target, start)
+            memory["rough"] = rough is not None and hamiltonian.may_steer(rough, target, start)
+        move = hamiltonian.move(rng, target, start, rough if memory["rough"] else None)
         if self.tune:
-            hamiltonian.observe(start, move, self.learning_rate)
+            hamiltonian.observe(start, move, self.learning_rate, self.acceptance)
         changes, rates = Changes(), [move.chance]
         if not (taken := rng.random() < move.chance):
             density.place(start)
@@ -126,6 +136,11 @@ class _Summed:
         excess = excess_over_mean(density.squares(), self.counts, self.table, density.given("nu"))
         value, slope = density.evaluate(len(position))
         return value + excess, slope
+
+    def over(self, density: JointDensity) -> Self:
+        twin = copy.copy(self)
+        twin.density = density
+        return twin
 
     def draw(self, rng: np.random.Generator) -> Array:
         """Give the density one candidate for each asset, drawn at the present position."""

@@ -30,6 +30,7 @@ from pytensor.tensor.math import Sum
 from covzoo.kernels.expressions import (
     ROW,
     Expression,
+    Number,
     Slot,
     ancestors,
     apply,
@@ -55,12 +56,20 @@ class JointCode:
     """The functions for moving some parameters, with the paths or with the paths held.
 
     The factors move too, unless nothing that moves reaches the returns.
+
+    Attributes
+    ----------
+    exact, rough : dict
+        What a trajectory calls at each step. The rough ones leave out the log density, and work
+        in single precision.
     """
 
     def __init__(
         self, graph: Graph, statement: Statement, names: Sequence[str], paths: bool, lanes: int
     ) -> None:
         self.names, self.moves_paths, self.lanes = list(names), paths, lanes
+        self.exact: dict[str, VectorCode] = {}
+        self.rough: dict[str, VectorCode] = {}
         self.margin = margin = statement.order
         self._statement, self._model = statement, graph.model
         terms = list(graph.terms) if paths else graph.terms_of(names)
@@ -97,10 +106,17 @@ class JointCode:
         rows, rest = slots("d_v", rest[: len(v)]), rest[len(v) :]
         for shift in range(margin + 2) if paths else ():
             rows, rest = rows | slots("d_x", rest[: statement.rows], shift), rest[statement.rows :]
-        self.days = VectorCode([density, *scalars], {s: r for s, r in rows.items() if r.value != 0})
+        self._compile("days", density, scalars, {s: r for s, r in rows.items() if r.value != 0})
         if paths:
             self._compile_paths(trace, dynamics, h, x[margin], theta)
         self.constants = trace.constants(lanes)
+
+    def _compile(
+        self, name: str, value: Number, slopes: list[Expression], rows: dict[Slot, Expression]
+    ) -> None:
+        self.exact[name] = VectorCode([lift(value), *slopes], rows)
+        if self.reads_days:
+            self.rough[name] = VectorCode([lift(0.0), *slopes], rows, single=True)
 
     def _inputs(self, graph: Graph, x: list[Expression]) -> dict[str | Variable, Input | Variable]:
         statement, model, point = self._statement, self._model, graph.default_point
@@ -211,7 +227,7 @@ class JointCode:
         if statement.integrates_tails:
             errors = substitute(list(trace.by_row(statement.standard)), to_natural)
             squares = [own * error * error for own, error in zip(counted, errors, strict=False)]
-            self.squares = VectorCode([], slots("squares", squares))
+            self._compile("squares", 0.0, [], slots("squares", squares))
         density += (live * whitened.log_jacobian).total()
         # Beyond the data the standard factors are standard normals, which integrate to one.
         density += ((1 - live) * sum(-0.5 * each * each - _LOG_ROOT_2PI for each in v)).total()
@@ -276,13 +292,13 @@ class JointCode:
             leverage if statement.has_leverage else [],
             self.lanes,
         )
-        self.modes = VectorCode([], slots("modes", whitened.natural))
+        self._compile("modes", 0.0, [], slots("modes", whitened.natural))
         self.standard_paths = VectorCode([], slots("u", whitened.standard))
         pulled = sum(map(Expression.__mul__, read_all("d_modes", len(x), ROW), whitened.natural))
         jacobian, u = whitened.log_jacobian.total(), read_all("u", len(x), ROW)
         back = gradient({lift(pulled).total() + jacobian: 1.0}, [*theta, *u])
         rows = slots("d_u", back[len(theta) :])
-        self.modes_back = VectorCode([jacobian, *back[: len(theta)]], rows)
+        self._compile("modes_back", jacobian, back[: len(theta)], rows)
 
 
 def _rounded(cell: Expression, value: Expression, spread: Expression) -> Expression:

@@ -1,15 +1,16 @@
 """The posterior of any factor SV graph, as a function of one vector of whitened coordinates."""
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 from itertools import takewhile
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-from scipy import fft
+from scipy import fft, fftpack
 
 from covzoo.kernels import noise
-from covzoo.kernels.compiled import Floats
+from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.factor_sv.paths import continue_paths
 from covzoo.kernels.vector_code import WIDTH, padded
 from covzoo.samplers.daywise import CONSTANTS
@@ -21,23 +22,24 @@ from covzoo.samplers.graph import Values
 from covzoo.samplers.step import Changes
 
 _SHOWN = ("f", "h", "shock", "residual", "score", "pull")
+_WORK = ("u", "d_u", "modes", "d_modes", "x", "d_x", "d_v", "squares")
 # A normal shock tells one half about its log variance.
 _MOST_INFORMATION, _MOST_PULL = 0.6, 15.0
 _TAILS = 4.0
 
 
 def cosine_transform(rows: Floats) -> Floats:
-    return fft.dct(rows, norm="ortho")
+    return fftpack.dct(rows, norm="ortho")
 
 
 def from_cosines(modes: Floats) -> Floats:
-    return fft.idct(modes, norm="ortho")
+    return fftpack.idct(modes, norm="ortho", overwrite_x=True)
 
 
 def _fast_length(least: int) -> int:
     """With small factors, but no large power of two: such rows would share their cache lines."""
-    blocks = fft.next_fast_len(padded(least) // WIDTH, real=True)
-    return _fast_length(WIDTH * blocks + 1) if blocks % 32 == 0 else WIDTH * blocks
+    blocks = fft.next_fast_len(padded(least) // WIDTH)
+    return _fast_length(WIDTH * blocks + 1) if blocks % 16 == 0 else WIDTH * blocks
 
 
 class JointDensity:
@@ -73,8 +75,23 @@ class JointDensity:
         arrays["waves"] = np.where(lags == 0, day == 0, np.cos(np.pi * lags * day / lanes))
         arrays[CONSTANTS], arrays["theta"] = code.constants, np.zeros(code.size)
         # The error that rounding leaves has a variance of the cells times its cube.
-        arrays["rounding"] = np.array([0.55 / np.cbrt(panel.seen.sum())])
+        arrays["rounding"] = np.array([1 / np.cbrt(panel.seen.sum())])
         arrays["first"] = np.zeros((statement.rows, code.margin))
+        self.functions, self._single = code.exact, dict[str, Array]()
+
+    def roughly(self) -> Self:
+        """A twin for the values that were loaded, which gives only the gradient, and to 1e-4.
+
+        It is twice as fast. A trajectory may be steered by any function of its position.
+        """
+        twin, single = copy.copy(self), self._single
+        for name in {name for function in self.code.rough.values() for name in function.rows}:
+            if name not in single:
+                single[name] = self.arrays[name].astype(np.float32)
+            elif name not in _WORK or not self._rows:
+                single[name][:] = self.arrays[name]
+        twin.functions, twin.arrays = self.code.rough, self.arrays | single
+        return twin
 
     def __call__(self, position: Floats) -> tuple[float, Floats]:
         """The log density, with all its constants if the paths move, and its gradient."""
@@ -87,13 +104,13 @@ class JointDensity:
         slope = np.empty(length)
         if self._rows:
             arrays["d_x"].fill(0.0)
-        sums = code.days(lanes, arrays)
+        sums = self.functions["days"](lanes, arrays)
         value, slope[:size] = sums[0], sums[1 : 1 + size]
         if self._rows:
             d_x = arrays["d_x"][:, code.margin : -1]
             d_x[:, : code.margin] += sums[1 + size :].reshape(arrays["first"].shape)
-            arrays["d_modes"][:] = cosine_transform(d_x.astype(np.float32))  # It only steers.
-            sums = code.modes_back(lanes, arrays)
+            arrays["d_modes"][:] = cosine_transform(d_x.astype(np.float32, copy=False))
+            sums = self.functions["modes_back"](lanes, arrays)
             value += sums[0]
             slope[:size] += sums[1:]
             slope[size : self.moving] = arrays["d_u"].ravel()
@@ -108,11 +125,11 @@ class JointDensity:
             arrays["v"].ravel()[:] = position[self.moving :]
         if self._rows:
             arrays["u"].ravel()[:] = position[size : self.moving]
-            self._set_paths(from_cosines(self._filled("modes", self.code.modes)))
+            self._set_paths(from_cosines(self._filled("modes", self.functions["modes"])))
 
     def squares(self) -> Floats:
         """The squared variates of the t errors at the present position, and zero at the gaps."""
-        return self._filled("squares", self.code.squares)
+        return self._filled("squares", self.functions["squares"]).astype(float, copy=False)
 
     def move_factors(self, rng: np.random.Generator, heavy: bool) -> float:
         """Propose each day's standard factors afresh, from a normal law or a ``heavy`` one.

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import special
 
-from covzoo.kernels.expressions import ROW, apply, gradient, read, select
+from covzoo.kernels.expressions import ROW, apply, gradient, read, select, slots
 from covzoo.kernels.formula import Formula
 from covzoo.kernels.vector_code import VectorCode
 
@@ -40,6 +40,15 @@ def test_values_and_slopes(name):
         np.testing.assert_allclose(found[1], slope, rtol=1e-5, atol=1e-9)
 
 
+@pytest.mark.parametrize("name", CASES)
+def test_single_precision(name):
+    expression, plain = CASES[name]
+    arrays = {"x": x[None, :16].astype("f"), "a": np.array([a]), "out": np.zeros((1, 16), "f")}
+    [total] = VectorCode([expression.total()], slots("out", [expression]), single=True)(16, arrays)
+    np.testing.assert_allclose(arrays["out"][0], plain(x[:16], a), rtol=1e-5, atol=1e-6)
+    assert total == pytest.approx(plain(x[:16], a).sum(), rel=1e-5)
+
+
 def test_a_scalars_slope_is_summed_over_the_lanes():
     total = (A * X).exp().total()
     found = VectorCode([total, *gradient({total: 1.0}, [A])])(
@@ -51,7 +60,7 @@ def test_a_scalars_slope_is_summed_over_the_lanes():
 
 def test_an_array_that_is_too_short_is_refused():
     with pytest.raises(ValueError, match="room for all"):
-        VectorCode([X.total()])(24, {"x": x[None]})
+        VectorCode([X.total()])(32, {"x": x[None]})
 
 
 def test_a_formula_survives_pickling():

@@ -11,6 +11,7 @@ from pytensor.graph.replace import clone_replace
 from covzoo.kernels import noise
 from covzoo.kernels.expressions import lift
 from covzoo.models.factor_sv.centring import centred
+from covzoo.samplers import hamiltonian
 from covzoo.samplers.factor_sv import joint, joint_code, joint_density
 from covzoo.samplers.numpy_function import NumpyFunction
 from support.factor_edits import OtherLaws, SecondOrderLeverage, Trend, pooled
@@ -68,6 +69,36 @@ def test_the_coordinates_lead_back_and_the_gradient_is_the_densitys(name):
     for direction in np.random.default_rng(1).standard_normal((3, len(position))):
         up, down = (step.density(position + side * 1e-6 * direction)[0] for side in (1, -1))
         assert (up - down) / 2e-6 == pytest.approx(slope @ direction, rel=1e-5)
+
+
+@pytest.mark.parametrize("name", SPECS)
+def test_the_rough_gradient_is_close_and_forgets_where_it_has_been(name):
+    step, _, position = placed(name)
+    rough = step.density.roughly()
+    exact, first = step.density(position)[1], rough(position)[1]
+    assert 0 < np.linalg.norm(first - exact) < 1e-3 * np.linalg.norm(exact)
+    rough(position + 0.1)
+    np.testing.assert_array_equal(step.density.roughly()(position)[1], first)
+
+
+@pytest.mark.parametrize("error", [0.5, np.nan])
+def test_a_trajectory_that_is_badly_steered_can_still_be_retraced(error, monkeypatch):
+    def density(x):
+        return -(x**4).sum() / 4, -(x**3)
+
+    def rough(x):
+        path.append(x.copy())
+        return 0.0, -(x**3) + error
+
+    def move(start, momentum):
+        monkeypatch.setattr(hamiltonian, "noise", SimpleNamespace(normals=lambda *_: momentum))
+        return steps.move(np.random.default_rng(0), density, start, rough)
+
+    steps = hamiltonian.Hamiltonian({"root": np.eye(1), "width": 1.0}, 1)
+    path, start, momentum = [], np.array([0.3, -1.0]), np.array([1.0, 0.4])
+    there = move(start, momentum)
+    assert len(path) > 3 and there.chance > 0
+    np.testing.assert_allclose(move(there.end, -momentum).end, start)
 
 
 def test_the_density_is_the_graphs_times_the_jacobian_with_every_constant():
@@ -187,4 +218,4 @@ def test_a_wrong_proposal_of_the_factors_is_noticed(monkeypatch):
 def test_priors_counted_twice_are_noticed(monkeypatch):
     right = joint_code.JointCode._priors
     monkeypatch.setattr(joint_code.JointCode, "_priors", lambda *a: 2 * right(*a))
-    assert run("mean and hyperpriors", chains=60)
+    assert run("mean and hyperpriors")
