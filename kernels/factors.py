@@ -132,16 +132,22 @@ def factor_moments(
 @kernel
 def marginal_likelihood(
     B: Floats, weighted: Floats, weights: Floats, factor_weights: Floats
-) -> tuple[float, Floats]:
-    """The log likelihood of :func:`factor_moments`, and its gradient in every entry of B."""
+) -> tuple[float, Floats, Floats]:
+    """The log likelihood of :func:`factor_moments`, and two gradients.
+
+    They are in every entry of B, and in the log of a number that multiplies an asset's weights.
+    """
     assets, k = B.shape
     total, mean, second = factor_moments(B, weighted, weights, factor_weights)
     for a in range(k):
         for b in range(a + 1):
             add_product(second[pair_row(a, b)], 1.0, mean[a], mean[b])
     gradient, sums = np.dot(weighted, mean.T), np.dot(weights, second.T)
+    by_weight = np.zeros(assets)
     for i in range(assets):
         for a in range(k):
+            pull = gradient[i, a]
             for b in range(k):
                 gradient[i, a] -= B[i, b] * sums[i, pair_row(a, b)]
-    return total, gradient
+            by_weight[i] += 0.5 * B[i, a] * (pull + gradient[i, a])
+    return total, gradient, by_weight

@@ -42,6 +42,26 @@ def information(
     return total.reshape(assets * k, assets * k)
 
 
+def level_information(
+    B: Floats, weighted: Floats, weights: Floats, factor_weights: Floats
+) -> tuple[Floats, Floats]:
+    """The expected information on a shift of each asset's log variances.
+
+    Returns that between two shifts (asset, asset), and with the loadings (asset, ``B.size``).
+    """
+    assets, k = B.shape
+    F = unpack(factor_moments(B, weighted, weights, factor_weights)[2].T, k)
+    own, crossed = np.zeros((assets, assets)), np.zeros((assets, assets, k))
+    for first in range(0, len(F), piece := max(_CELLS // assets**2, 1)):
+        w = weights[:, first : first + piece].T
+        gain = w[:, :, None] * B @ F[first : first + piece]
+        # Entry (i, j) is the returns' precision over asset j's weight.
+        share = (np.eye(assets) - gain @ B.T) * (w > 0)[:, None]
+        own += np.einsum("tij,tji->ij", share, share) / 2
+        crossed += share.transpose(2, 1, 0) @ gain.transpose(1, 0, 2)
+    return own, crossed.reshape(assets, -1)
+
+
 def structured_information(
     B: Floats, weighted: Floats, weights: Floats, factor_weights: Floats, mask: Array
 ) -> tuple[Floats, Floats, Floats]:

@@ -34,6 +34,8 @@ from covzoo.samplers.factor_sv.volatility import MixtureVolatility
 from covzoo.samplers.graph import Graph
 from covzoo.samplers.step import GraphStep, Start
 
+_FEW_ASSETS = 50
+
 
 @dataclass
 class FactorInference(Inference):
@@ -45,7 +47,7 @@ class FactorInference(Inference):
     loadings: str
     marginal_nu: bool
     marginal_delta: bool
-    draws, tune, most_draws = "auto", 1000, 8000
+    draws, tune, most_draws = "auto", 600, 8000
 
     def __post_init__(self) -> None:
         self._panel, self._audit = cache(Panel), cache(_audit)
@@ -73,7 +75,8 @@ class FactorInference(Inference):
             student = StudentVolatility(panel) if tails and self.marginal_nu else None
             if student is not None and student.applies and audit.allows(student):
                 tails = [student]
-                marginal.occasionally(2)
+                # Among many series, the factors are too well known to hold a variance in place.
+                marginal.occasionally(1 if panel.factors > 0 and panel.assets <= _FEW_ASSETS else 2)
         else:
             steps += [mixture]
         steps += tails

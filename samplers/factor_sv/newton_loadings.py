@@ -45,7 +45,7 @@ class NewtonLoadings(Factors):
         def log_weight(free: Floats) -> float:
             distance = np.square(np.linalg.solve(root, free - mode)).sum()
             proposal = -(_DEGREES + len(free)) / 2 * np.log1p(distance / _DEGREES)
-            likelihood, _ = marginal_likelihood(self.panel.fill_pattern(free), *data)
+            likelihood, *_ = marginal_likelihood(self.panel.fill_pattern(free), *data)
             return likelihood + self.prior.total(values, {"B_free": free}) - proposal
 
         spread = np.sqrt(_DEGREES / self.rng.chisquare(_DEGREES))
@@ -60,7 +60,7 @@ class NewtonLoadings(Factors):
         flat = np.ravel_multi_index(self.free, self.fixed.shape)
 
         def evaluate(free: Floats) -> tuple[float, Floats]:
-            density, gradient = marginal_likelihood(self.panel.fill_pattern(free), *data)
+            density, gradient, _ = marginal_likelihood(self.panel.fill_pattern(free), *data)
             pull = precision * (mean - free)
             return density - pull @ (mean - free) / 2, gradient[self.free] + pull
 

@@ -56,7 +56,8 @@ class StudentVolatility(GraphStep):
 
     def update(self, values: Values) -> tuple[Changes, Mapping[str, float]]:
         panel, rng, assets = self.panel, self.rng, self.panel.assets
-        tuning = Tuning(self.memory, self.moving, self.aim)
+        # A long ridge comes from the factors, which are given here: no trajectory would cross it.
+        tuning = Tuning(self.memory, self.moving, self.aim, most_steps=10)
         candidates, place = self.nu.candidates(rng, values)
         levels, now = _level(candidates.nu) * self.moving[0], (np.arange(assets), place)
         before = np.array([panel.vector(values, name, panel.processes) for name in PARAMETERS])

@@ -16,7 +16,7 @@ LONG, SHORT = (2.2, 0.85, 0.0), (1.6, 0.82, 0.15)
 # The table of a prior that ties processes together goes stale. Aiming high would then shrink the
 # moves to nothing.
 LENIENT = (1.6, 0.4, 0.0)
-_LARGEST_STEP, _MOST_STEPS = 0.8, 48
+_LARGEST_STEP = 0.8
 _GRID = np.linspace([-12.0, -2.0, -4.0], [12.0, 6.0, 6.0], 41).T
 
 Prior = Callable[[int, Floats], Floats]
@@ -39,8 +39,10 @@ def log_jacobian(block: Floats) -> Floats:
 class Tuning:
     """Keeps each process's step size, mass, reference path and table of the prior in ``memory``."""
 
-    def __init__(self, memory: dict[str, Any], moving: Array, aim: tuple[float, ...]) -> None:
-        self.memory, self.moving = memory, moving
+    def __init__(
+        self, memory: dict[str, Any], moving: Array, aim: tuple[float, ...], most_steps: int = 64
+    ) -> None:
+        self.memory, self.moving, self.most_steps = memory, moving, most_steps
         self.length, self.acceptance, self.cautious = aim
 
     def moves(
@@ -56,7 +58,7 @@ class Tuning:
         memory, count = self.memory, len(start)
         # Now and then short steps free a process from where the usual ones are always refused.
         size = memory["size"] * np.where(rng.random(count) < self.cautious, 0.5, 1.0)
-        steps = np.clip(np.round(memory["length"] / size), 2, _MOST_STEPS)
+        steps = np.clip(np.round(memory["length"] / size), 2, self.most_steps)
         if candidates is None or typical_nu is None:
             candidates, typical_nu = np.zeros((count, 3, 0)), np.zeros(count)
         return Moves(

@@ -47,19 +47,29 @@ def test_marginal_likelihood_and_gradient(case):
     def dense(flat):
         return dense_likelihood(case, flat.reshape(case.B.shape), case.h)
 
-    here, gradient = factors.marginal_likelihood(case.B, *case.data)
-    there, _ = factors.marginal_likelihood(2 * case.B, *case.data)
+    here, gradient, by_weight = factors.marginal_likelihood(case.B, *case.data)
+    there, *_ = factors.marginal_likelihood(2 * case.B, *case.data)
     assert there - here == pytest.approx(dense(2 * case.B) - dense(case.B))
     numeric = optimize.approx_fprime(case.B.ravel(), dense, 1e-7)
     np.testing.assert_allclose(gradient.ravel(), numeric, atol=1e-4)
+    numeric = optimize.approx_fprime(
+        np.zeros(ASSETS), lambda shifts: dense_likelihood(case, case.B, shifted(case, shifts)), 1e-7
+    )
+    own = (case.data[0] * case.y - (case.scales > 0)).sum(axis=1) / 2
+    np.testing.assert_allclose(own - by_weight, numeric, atol=1e-4)
+
+
+def shifted(case, shifts):
+    return case.h + np.pad(shifts, (0, FACTORS))[:, None]
 
 
 def test_observed_and_expected_information(case):
     def gradient(flat):
         return factors.marginal_likelihood(flat.reshape(case.B.shape), *case.data)[1].ravel()
 
-    def divergence(flat):
-        pairs = (covariances(case, B, case.h) for B in (case.B, flat.reshape(case.B.shape)))
+    def divergence(step):
+        B, h = case.B + step[ASSETS:].reshape(case.B.shape), shifted(case, step[:ASSETS])
+        pairs = covariances(case, case.B, case.h), covariances(case, B, h)
         ratios = [np.linalg.solve(new, old) for (_, old), (_, new) in zip(*pairs, strict=True)]
         return sum(np.trace(r) - len(r) - np.linalg.slogdet(r)[1] for r in ratios) / 2
 
@@ -68,8 +78,10 @@ def test_observed_and_expected_information(case):
         observed, -optimize.approx_fprime(case.B.ravel(), gradient, 1e-7), atol=1e-3
     )
     expected = curvature.information(case.B, *case.data, expected=True)
-    for step in case.rng.normal(0, 1e-4, (5, case.B.size)):
-        assert step @ expected @ step / 2 == pytest.approx(divergence(case.B.ravel() + step), 2e-3)
+    own, crossed = curvature.level_information(case.B, *case.data)
+    expected = np.block([[own, crossed], [crossed.T, expected]])
+    for step in case.rng.normal(0, 1e-4, (5, len(expected))):
+        assert step @ expected @ step / 2 == pytest.approx(divergence(step), 2e-3)
 
 
 def test_the_structured_information_is_part_of_the_whole(case):

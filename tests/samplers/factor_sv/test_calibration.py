@@ -98,7 +98,7 @@ def run(spec, *, days=20, chains=200, length=6, plant=None, noise_law=None):
     # The loadings or the tails step alone leaves these where they were.
     dynamics = any("phi" in getattr(step, "moves", ()) for step in sweep)
     still = set() if dynamics else {"phi", "sigma", "innovation", "first day"}
-    still |= {"mu"} if all(step.name == "loadings" for step in sweep) else set()
+    still |= {"mu"} if all(step.name == "loadings" and not step.levels for step in sweep) else set()
 
     def moved_statistics(values):
         return {k: v for k, v in statistics(values).items() if k.removesuffix("^2") not in still}
@@ -204,6 +204,25 @@ def test_a_missing_jacobian_in_the_loadings_is_caught():
 
     assert run(spec_for(), plant=alone, chains=1000, length=3) == {}
     assert run(spec_for(), plant=plant, chains=1000, length=3) != {}
+
+
+def test_a_missing_term_of_the_levels_is_caught():
+    def plant(sweep):
+        sweep[:] = [step for step in sweep if step.name == "loadings"]
+        sweep[0].counts = sweep[0].counts - 1
+
+    assert run(spec_for(), plant=plant, chains=300, length=3) != {}
+
+
+def test_a_chain_visits_both_signs_of_a_factor_whose_leader_says_nothing():
+    rng = np.random.default_rng(0)
+    y = np.outer(rng.normal(size=300), [0, 1, 1, -1, 1]) + 0.5 * rng.normal(size=(300, 5))
+    y[150:] = y[:150] * [-1, 1, 1, 1, 1]  # So the two signs fit equally well.
+    spec = cz.FactorSV(1, leaders=["y1"], priors={"B": pm.Normal.dist(0, 10)})
+    with pytest.warns(cz.CovzooWarning):
+        fit = spec.fit(y, draws=300, tune=150, chains=1, random_seed=1, progressbar=False)
+    positive = fit.idata["posterior"]["B"][0, :, 1, 0].to_numpy() > 0
+    assert 0.3 < positive.mean() < 0.7 and np.count_nonzero(np.diff(positive)) > 50
 
 
 def test_the_loadings_with_the_mass_of_a_large_panel(monkeypatch):
