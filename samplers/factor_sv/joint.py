@@ -77,8 +77,8 @@ class JointMove(GraphStep):
         if self.tune:
             hamiltonian.observe(start, move, self.learning_rate, self.acceptance)
         changes, rates = Changes(), [move.chance]
-        if not (taken := rng.random() < move.chance):
-            density.place(start)
+        if not (taken := rng.random() < move.chance) or move.retried:
+            density.place(move.end if taken else start)
         if self.discrete is not None and summed is None:
             moved = values.replace(density.changes(values))
             changes[self.discrete] = self.move_discrete(moved, 1.0, np.zeros_like)

@@ -61,7 +61,7 @@ class JointCode:
     ----------
     exact, rough : dict
         What a trajectory calls at each step. The rough ones leave out the log density, and work
-        in single precision.
+        in single precision. They serve only the long trajectories that move the paths.
     """
 
     def __init__(
@@ -115,7 +115,7 @@ class JointCode:
         self, name: str, value: Number, slopes: list[Expression], rows: dict[Slot, Expression]
     ) -> None:
         self.exact[name] = VectorCode([lift(value), *slopes], rows)
-        if self.reads_days:
+        if self.moves_paths:
             self.rough[name] = VectorCode([lift(0.0), *slopes], rows, single=True)
 
     def _inputs(self, graph: Graph, x: list[Expression]) -> dict[str | Variable, Input | Variable]:

@@ -88,7 +88,7 @@ class JointDensity:
         for name in {name for function in self.code.rough.values() for name in function.rows}:
             if name not in single:
                 single[name] = self.arrays[name].astype(np.float32)
-            elif name not in _WORK or not self._rows:
+            elif name not in _WORK:
                 single[name][:] = self.arrays[name]
         twin.functions, twin.arrays = self.code.rough, self.arrays | single
         return twin

@@ -33,7 +33,9 @@ def test_a_day_does_not_depend_on_later_days_or_on_how_days_are_split(fit):
     np.testing.assert_array_equal(fit.update(NEW).log_predictive()[90:], whole)
 
 
-def test_a_large_panels_filter_starts_from_the_last_days_draws(fit, monkeypatch):
+def test_a_large_panels_filter_starts_from_the_last_days_draws(monkeypatch):
+    # The density of a wild day rests on the few highest draws, so there must be many.
+    fit = quick_fit(cz.FactorSV(1, errors="t", jumps=True), OLD, draws=1000)
     usual = fit.log_predictive(NEW, particles=512)
     monkeypatch.setattr(filters, "_MANY_ASSETS", 0)
     monkeypatch.setattr(filters.FactorFilter, "fitted_days", None)

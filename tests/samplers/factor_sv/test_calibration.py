@@ -98,7 +98,7 @@ def run(spec, *, days=20, chains=200, length=6, plant=None, noise_law=None):
     # The loadings or the tails step alone leaves these where they were.
     dynamics = any("phi" in getattr(step, "moves", ()) for step in sweep)
     still = set() if dynamics else {"phi", "sigma", "innovation", "first day"}
-    still |= {"mu"} if all(step.name == "loadings" and not step.levels for step in sweep) else set()
+    still |= {"mu"} if all(getattr(step, "levels", None) == 0 for step in sweep) else set()
 
     def moved_statistics(values):
         return {k: v for k, v in statistics(values).items() if k.removesuffix("^2") not in still}

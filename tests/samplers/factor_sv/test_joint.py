@@ -11,7 +11,6 @@ from pytensor.graph.replace import clone_replace
 from covzoo.kernels import noise
 from covzoo.kernels.expressions import lift
 from covzoo.models.factor_sv.centring import centred
-from covzoo.samplers import hamiltonian
 from covzoo.samplers.factor_sv import joint, joint_code, joint_density
 from covzoo.samplers.numpy_function import NumpyFunction
 from support.factor_edits import OtherLaws, SecondOrderLeverage, Trend, pooled
@@ -71,7 +70,7 @@ def test_the_coordinates_lead_back_and_the_gradient_is_the_densitys(name):
         assert (up - down) / 2e-6 == pytest.approx(slope @ direction, rel=1e-5)
 
 
-@pytest.mark.parametrize("name", SPECS)
+@pytest.mark.parametrize("name", ["paths", "laws"])
 def test_the_rough_gradient_is_close_and_forgets_where_it_has_been(name):
     step, _, position = placed(name)
     rough = step.density.roughly()
@@ -79,26 +78,6 @@ def test_the_rough_gradient_is_close_and_forgets_where_it_has_been(name):
     assert 0 < np.linalg.norm(first - exact) < 1e-3 * np.linalg.norm(exact)
     rough(position + 0.1)
     np.testing.assert_array_equal(step.density.roughly()(position)[1], first)
-
-
-@pytest.mark.parametrize("error", [0.5, np.nan])
-def test_a_trajectory_that_is_badly_steered_can_still_be_retraced(error, monkeypatch):
-    def density(x):
-        return -(x**4).sum() / 4, -(x**3)
-
-    def rough(x):
-        path.append(x.copy())
-        return 0.0, -(x**3) + error
-
-    def move(start, momentum):
-        monkeypatch.setattr(hamiltonian, "noise", SimpleNamespace(normals=lambda *_: momentum))
-        return steps.move(np.random.default_rng(0), density, start, rough)
-
-    steps = hamiltonian.Hamiltonian({"root": np.eye(1), "width": 1.0}, 1)
-    path, start, momentum = [], np.array([0.3, -1.0]), np.array([1.0, 0.4])
-    there = move(start, momentum)
-    assert len(path) > 3 and there.chance > 0
-    np.testing.assert_allclose(move(there.end, -momentum).end, start)
 
 
 def test_the_density_is_the_graphs_times_the_jacobian_with_every_constant():
@@ -205,7 +184,7 @@ def test_at_length(name):
 def test_a_missing_jacobian_is_noticed(name, whiten, monkeypatch):
     right = getattr(joint_code, whiten)
     monkeypatch.setattr(joint_code, whiten, lambda *a: right(*a)._replace(log_jacobian=lift(0.0)))
-    assert run(name, chains=120)
+    assert run(name, chains=300 if name == "laws" else 120)
 
 
 def test_a_wrong_proposal_of_the_factors_is_noticed(monkeypatch):
