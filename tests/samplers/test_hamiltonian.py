@@ -15,16 +15,17 @@ def funnel(at):
 
 @np.errstate(all="ignore")
 def drift(kind=Hamiltonian, rough=None, count=6000):
-    """The z score of x's change over one move from the funnel, and the share retried and taken."""
+    """The largest z score of a change over one move from the funnel, and the share rescued."""
     rng, changes, rescued = np.random.default_rng(0), [], 0
     steps = kind({"root": np.eye(1), "width": 1.0, "angle": 0.6}, 1)
     for x, z in rng.standard_normal((count, 2)):
         move = steps.move(rng, funnel, np.array([x, z * np.exp(-x)]), rough)
+        to, y = move.end
+        change = [to - x, to**2 - x**2, (y * np.exp(to)) ** 2 - z**2] if move.chance else [0] * 3
         # The retries keep the law by themselves, and the other moves would only add noise.
-        change = move.chance * (move.end[0] - x) if move.chance else 0.0
-        changes.append([change, change * move.retried])
+        changes.append(np.outer([1, move.retried], change) * move.chance)
         rescued += move.retried * move.chance
-    return max(abs(np.mean(changes, 0)) / np.std(changes, 0)) * np.sqrt(count), rescued / count
+    return (abs(np.mean(changes, 0)) / np.std(changes, 0)).max() * np.sqrt(count), rescued / count
 
 
 @pytest.mark.parametrize("error", [0.0, 0.5, np.nan])
@@ -43,4 +44,4 @@ def test_a_retry_that_ignores_the_way_back_is_noticed():
             self.last = super()._follow(start, *rest)
             return self.last
 
-    assert drift(Careless)[0] > 3.5
+    assert drift(Careless, count=12000)[0] > 3.5
