@@ -34,7 +34,7 @@ class _State(NamedTuple):
 
     @property
     def energy(self) -> float:
-        return self.momentum @ self.momentum / 2 - self.density
+        return float(self.momentum @ self.momentum / 2 - self.density)
 
 
 class Hamiltonian:

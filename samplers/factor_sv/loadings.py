@@ -171,7 +171,7 @@ class MarginalLoadings(Factors):
         if self.rescale:
             mean, precision = self.memory["mu"]
             columns, by_level = position[self.leaders], precision * (mean - at["mu"])
-            by_column = np.vecdot(prior, position, axis=0) / columns
+            by_column = np.vecdot(prior.T, position.T) / columns
             prior[self.leaders] = 2 * by_level[self.panel.assets :] - by_column - self.powers
             prior /= columns
             by_shift = by_shift + by_level[: self.levels]
