@@ -84,6 +84,9 @@ class JointCode:
         if statement.has_leverage and dynamics:
             lead = enumerate(dynamics[: statement.processes])
             ahead = [own.shock(x[-1][k], [day[k] for day in x[margin::-1]]) for k, own in lead]
+            # The first days of a higher order have their own law, and no shock.
+            if without := len(dynamics[0].coefficients) - 1:
+                ahead = [read("from_day", without, ROW) * shock for shock in ahead]
             trace.define(SHOCKS, statement.laid_out(ahead, statement.paths[0].shape))
         density = self._priors(trace, terms) + self._first_days(trace, terms)
         for k, own in enumerate(dynamics):
