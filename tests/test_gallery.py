@@ -94,7 +94,8 @@ def test_an_edit_keeps_every_result(path, tmp_path):
     latent = isinstance(spec, cz.FactorSV)
     # Bridge sampling does too, and the GARCH models have over a dozen parameters.
     draws = 420 if latent else 300 if isinstance(spec, cz.CholeskyGARCH | cz.DCC) else 100
-    fit = sample.call(spec.fit, old, random_seed=1, **QUICK | {"draws": draws})
+    length = {"draws": draws, "tune": 200 if latent else QUICK["tune"]}
+    fit = sample.call(spec.fit, old, random_seed=1, **QUICK | length)
     assert np.linalg.eigvalsh(fit.covariance()[-20:]).min() > 0
     assert np.isfinite(fit.correlation([0.1, 0.9])[:, -20:]).all()
 
