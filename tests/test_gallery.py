@@ -106,10 +106,11 @@ def test_an_edit_keeps_every_result(path, tmp_path):
     forecast = updated.forecast(3, draws=200, **sample.x)
     assert np.isfinite(forecast.draws).all() and np.linalg.eigvalsh(forecast.covariance).min() > 0
 
-    evidence = cz.marginal_likelihood(fit, **({"evaluations": 50} if latent else {}))
-    assert np.isfinite([evidence.log_value, evidence.se]).all()
     fits, brief = {"edit": fit, "again": fit}, QUICK | {"draws": 10, "tune": 10}
-    assert cz.compare(fits)["elpd"].iloc[0] == evidence.log_value
+    if not isinstance(spec, cz.DynamicFactorSV):  # Unedited, it has none either.
+        evidence = cz.marginal_likelihood(fit, **({"evaluations": 50} if latent else {}))
+        assert np.isfinite([evidence.log_value, evidence.se]).all()
+        assert cz.compare(fits)["elpd"].iloc[0] == evidence.log_value
     held_out = cz.compare(fits, method="lfo", last=NEW, **brief)
     assert np.isfinite(held_out["elpd"]).all()
 

@@ -88,13 +88,18 @@ def leave_out(
 
 
 @kernel
-def revise(found: Floats, kept: Floats, change: Floats) -> None:
-    """Update the moments, after :func:`leave_out`, for a ``change`` in that series' weights."""
-    k = len(kept) - 2
-    step, scaled = change / (1 + change * kept[k]), np.empty(change.size)
+def revise(found: Floats, kept: Floats, series: Floats, values: Floats, weights: Floats) -> None:
+    """Update the moments, after :func:`leave_out`, for that series' new values and weights."""
+    k, days = len(kept) - 2, values.size
+    step, pull, scaled = np.empty(days), np.empty(days), np.empty(days)
+    for t in range(days):
+        change = weights[t] - series[1, t]
+        inverse = 1 / (1 + change * kept[k, t])
+        step[t] = change * inverse
+        pull[t] = (change * kept[k + 1, t] + weights[t] * (values[t] - series[0, t])) * inverse
     for a in range(k):
-        for t in range(change.size):
+        for t in range(days):
             scaled[t] = step[t] * kept[a, t]
-        add_product(found[a], 1.0, scaled, kept[k + 1])
+        add_product(found[a], 1.0, pull, kept[a])
         for b in range(a + 1):
             add_product(found[k + pair_row(a, b)], -1.0, scaled, kept[b])

@@ -2,7 +2,8 @@
 
 A day's ``error`` is Student-t with variance ``floor + exp(h)``, and ``tail`` is 1 / nu, or zero for
 a normal. A day without data has a floor of ``UNSEEN``. A ``position`` is (c, atanh phi, log sigma):
-c is the level of an asset's path, and the leverage of a factor's.
+c is the level of an asset's path, and the leverage of a factor's. Leverage needs the factor's shock
+z, which a floor leaves uncertain. It is drawn, and keeps its place in its law as the path moves.
 
 Were each day a normal observation ``anchor[t]`` of ``h[t]`` with precision w, then ``x = h - c *
 regressor`` would be an AR(1) process around a smoothed mean. The moves run in its innovations::
@@ -22,9 +23,10 @@ from covzoo.kernels.path_loops import backwards, copy, forwards, kinetic_energy
 from covzoo.kernels.vector_math import exp, log
 
 UNSEEN = 1e100
-_ROWS = 14
+_ROWS = 17
 _H, _ERROR, _FLOOR, _REGRESSOR, _ANCHOR, _SHOCKS, _MOMENTUM = range(7)
-_X, _AHEAD, _INPUT, _SCORE, _FORCE, _Z, _INNOVATION = range(7, _ROWS)
+_X, _AHEAD, _INPUT, _SCORE, _FORCE, _Z, _INNOVATION = range(7, 14)
+_UNIT, _HIDDEN, _Z_SLOPE = range(14, _ROWS)
 
 
 class Moves(NamedTuple):
@@ -42,6 +44,8 @@ class Moves(NamedTuple):
     """The first day with data, and the day after the last. The others are integrated out."""
     tail: Floats
     of_factors: bool
+    shock: Floats
+    """Of factors, (process, 2, time): the sd of z given the t's scale, and standard normals."""
     start: Floats
     typical: Floats
     """A typical position. It must not depend on ``start``."""
@@ -136,10 +140,28 @@ def _log_likelihood(tail: float, work: Floats) -> float:
 
 @kernel
 def _standardise(work: Floats) -> Floats:
-    h, error, z = work[_H], work[_ERROR], work[_Z]
+    """z, and in row ``_Z_SLOPE`` its derivative in h."""
+    h, error, floor, z, slope = work[_H], work[_ERROR], work[_FLOOR], work[_Z], work[_Z_SLOPE]
+    unit, hidden = work[_UNIT], work[_HIDDEN]
     for t in range(h.size):
-        z[t] = error[t] * exp(-0.5 * h[t])
+        sd = exp(0.5 * h[t])
+        inverse = 1 / (sd * sd + floor[t])
+        mean, rest = error[t] * sd * inverse, np.sqrt(floor[t] * inverse) * hidden[t]
+        z[t] = unit[t] * (mean + rest)
+        slope[t] = unit[t] * (0.5 * mean - sd * sd * inverse * (mean + 0.5 * rest))
     return z
+
+
+@kernel
+def _draw_hidden(position: Floats, normals: Floats, work: Floats) -> None:
+    """The place of each z in its law given that day. The next day's h tells of it."""
+    leverage, phi, sigma = position[0], np.tanh(position[1]), np.exp(position[2])
+    h, floor, unit, hidden = work[_H], work[_FLOOR], work[_UNIT], work[_HIDDEN]
+    mean, next_h = _standardise(work), h[1:]
+    for t in range(next_h.size):
+        c = leverage / sigma * unit[t] * np.sqrt(floor[t] / (floor[t] + exp(h[t])))
+        surprise = (next_h[t] - phi * h[t] - leverage * mean[t]) / sigma
+        hidden[t] = (c * surprise + np.sqrt(1 + c * c) * normals[t]) / (1 + c * c)
 
 
 @kernel
@@ -185,8 +207,9 @@ def _path_gradient(
         by_phi += new * (h[t] - level)
         by_leverage += new * z[t]
         total += new
+    z_slope = work[_Z_SLOPE]
     for t in range(next_h.size):
-        score[t] += precision * (phi - 0.5 * leverage * z[t]) * following[t]
+        score[t] += precision * (phi + leverage * z_slope[t]) * following[t]
     by_c = precision * (by_leverage if of_factors else innovation[0] + (1 - phi) * total)
     for t in range(h.size):
         score[t] -= precision * innovation[t]
@@ -283,8 +306,12 @@ def propose(moves: Moves, first: int, last: int) -> None:
         copy(moves.floor[j, begin:stop], work[_FLOOR])
         copy(noise[begin:stop], work[_MOMENTUM])
         copy(moves.reference[j, begin:stop], work[_H])
+        if moves.of_factors:
+            copy(moves.shock[j, 0], work[_UNIT])
         moves.information[j] = _expand(moves.typical[j], moves.tail[j], moves.of_factors, work)
         copy(moves.h[j, begin:stop], work[_H])
+        if moves.of_factors:
+            _draw_hidden(moves.start[j], moves.shock[j, 1], work)
         moves.log_ratio[j] = _trajectory(moves, j, work)
         copy(work[_H], new[begin:stop])
         # A stationary AR(1) process looks the same backwards.

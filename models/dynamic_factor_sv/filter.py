@@ -31,7 +31,7 @@ class DynamicFilter(ParticleFilter):
         self.offset = np.zeros(1)
 
     def belief(self, cloud: Floats) -> Belief:
-        return Belief.unpacked(cloud, self.lanes.factors, self.lanes.assets)
+        return self.lanes.unpacked(cloud)
 
     def start(self, rng: np.random.Generator) -> Floats:
         return self.lanes.before_first_day().packed()

@@ -1,12 +1,15 @@
 """Draws of the parameters, each with a normal law of the state. A draw is a *lane*."""
 
-from typing import NamedTuple, Self
+from math import prod
+from typing import NamedTuple
 
 import numpy as np
 
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.models.core.daily import DailyTerms
 from covzoo.models.core.record import Record
+from covzoo.models.dynamic_factor_sv import added
+from covzoo.samplers.dynamic_factor_sv.laws import Tables
 from covzoo.samplers.dynamic_factor_sv.panel import mean_and_offset
 from covzoo.samplers.dynamic_factor_sv.state import State
 
@@ -16,7 +19,7 @@ DIMS |= dict.fromkeys(("mu", "phi", "sigma", "nu", "last_h"), ("process",))
 DIMS |= dict.fromkeys(("gamma", "last_z"), ("factor",))
 DIMS |= dict.fromkeys(("common_phi", "common_sigma", "daily_sd", "memory"), ())
 DIMS |= dict.fromkeys(("B", "drift_sd"), ("factor", "asset"))
-DIMS |= {"loadings": ("block", "factor", "asset")}
+DIMS |= {"loadings": ("block", "factor", "asset"), "law": ("process", "node")} | added.DIMS
 
 
 def kept_parameters(state: State) -> dict[str, Array]:
@@ -24,7 +27,8 @@ def kept_parameters(state: State) -> dict[str, Array]:
     found = {name: state.by_process(name) for name in ("mu", "phi", "sigma", "nu")}
     found |= {n: state[n] for n in ("gamma", "common_phi", "common_sigma", "daily_sd", "memory")}
     found |= {"B": state["B"].T, "drift_sd": state.drift_sd()}
-    return found | {"last_h": state.H[:, -1], "last_z": state.z()[:, -1]}
+    found |= {"law": state.tables().clip(-1e30).astype(np.float32)} if state.panel.laws else {}
+    return found | added.kept(state) | {"last_h": state.H[:, -1], "last_z": state.z()[:, -1]}
 
 
 def daily_terms(record: Record) -> DailyTerms | None:
@@ -38,7 +42,8 @@ class Belief(NamedTuple):
     """Means, and variances under the same name with ``_var``. Each first axis is the lane.
 
     ``h`` has the assets, the factors with their ``push``, and last ``common``. A loading is ``B +
-    drift``, both (lane, factor, asset), and ``cross`` is their covariance. All else is independent.
+    drift``, both (lane, factor, asset), and ``cross`` is their covariance. ``x`` are the added
+    paths. All else is independent.
     """
 
     h: Floats
@@ -50,6 +55,8 @@ class Belief(NamedTuple):
     B_var: Floats
     drift_var: Floats
     cross: Floats
+    x: Floats
+    x_var: Floats
 
     @property
     def loadings(self) -> Floats:
@@ -60,13 +67,7 @@ class Belief(NamedTuple):
         return self.B_var + self.drift_var + 2 * self.cross
 
     def packed(self) -> Floats:
-        return np.hstack([x.reshape(len(x), -1) for x in self])
-
-    @classmethod
-    def unpacked(cls, cloud: Floats, factors: int, assets: int) -> Self:
-        sizes = [assets + factors + 1] * 2 + [factors] * 2 + [factors * assets] * 4
-        parts = np.split(cloud, np.cumsum(sizes), axis=1)
-        return cls(*parts[:4], *(x.reshape(-1, factors, assets) for x in parts[4:]))
+        return np.hstack([x.reshape(len(x), x[0].size) for x in self])
 
 
 class Lanes:
@@ -80,6 +81,12 @@ class Lanes:
         self.nu, self.gamma, self.drift_sd = self["nu"], self["gamma"], self["drift_sd"]
         self.daily_var, self.rho = self["daily_sd"] ** 2, np.exp(-1 / self["memory"])[:, None, None]
         self.factors, self.assets = self.drift_sd.shape[1:]
+        paths = record.idata["paths"]
+        self.added = added.Added({n: self[n] for n in added.DIMS if n in paths}, *self.nu.shape)
+        self.laws = Tables(record.draws("law", "paths")[self.chosen]) if "law" in paths else None
+        self.variance = np.ones(self.nu.shape) if self.laws is None else self.laws.variance
+        self.z = 0 * self.gamma if self.laws is None else self.laws.mean[:, self.assets :]
+        self.z_var = self.variance[:, self.assets :]
 
     def __getitem__(self, name: str) -> Floats:
         return self.record.draws(name, "paths")[self.chosen].astype(float)
@@ -90,14 +97,21 @@ class Lanes:
         kept = self.record.idata["paths"]["draw"].to_numpy()
         return (np.arange(chains)[:, None] * draws + kept).ravel()[self.chosen]
 
+    def unpacked(self, cloud: Floats) -> Belief:
+        shapes = [self.mu.shape] * 2 + [self.z.shape] * 2 + [self.drift_sd.shape] * 5
+        shapes += [self.added.last.shape, self.added.step.shape]
+        parts = np.split(cloud, np.cumsum([prod(shape[1:]) for shape in shapes[:-1]]), axis=1)
+        return Belief(*map(np.reshape, parts, shapes))
+
     def before_first_day(self) -> Belief:
         """The stationary law. A free B is learnt again, as one draw is noisier than the mean."""
-        z, B, variance = 0 * self.gamma, self["B"], self.drift_sd**2
+        B, variance = self["B"], self.drift_sd**2
         h_var = self.sigma**2
         h_var[:, self.assets : -1] += self.gamma**2
         h_var /= 1 - self.phi**2
         B_var = np.where(np.ptp(B, axis=0) > 0, variance, 0.0)
-        return Belief(self.mu, h_var, z, z + 1, B, 0 * B, B_var, variance, 0 * B)
+        loadings = B, 0 * B, B_var, variance, 0 * B
+        return Belief(self.mu, h_var, self.z, self.z_var, *loadings, *self.added.settled())
 
     def on_last_day(self) -> Belief:
         """The draws themselves. The drift is that of the last block."""
@@ -105,19 +119,25 @@ class Lanes:
         common = record.draws("common", "paths") if "common" in record.idata["paths"] else None
         h = np.c_[self["last_h"], np.zeros(len(B)) if common is None else common[self.chosen, -1]]
         drift = (record.draws("loadings", "paths")[self.chosen, -1] - B) * (self.drift_sd > 0)
-        return Belief(h, 0 * h, z, 0 * z, B, drift, 0 * B, 0 * B, 0 * B)
+        x = self.added.last, 0 * self.added.step
+        return Belief(h, 0 * h, z, 0 * z, B, drift, 0 * B, 0 * B, 0 * B, *x)
 
     def next_day(self, now: Belief) -> Belief:
         h, h_var = self.mu + self.phi * (now.h - self.mu), self.phi**2 * now.h_var + self.sigma**2
         h[:, self.assets : -1] += self.gamma * now.z
         h_var[:, self.assets : -1] += self.gamma**2 * now.z_var
-        rho, z = self.rho, 0 * now.z
+        rho, x = self.rho, self.added.next_day(now.x, now.x_var)
         drift_var = rho**2 * now.drift_var + (1 - rho**2) * self.drift_sd**2
-        return Belief(
-            h, h_var, z, z + 1, now.B, rho * now.drift, now.B_var, drift_var, rho * now.cross
-        )
+        loadings = now.B, rho * now.drift, now.B_var, drift_var, rho * now.cross
+        return Belief(h, h_var, self.z, self.z_var, *loadings, *x)
 
     def log_variances(self, belief: Belief) -> tuple[Floats, Floats]:
         """The mean and the variance (lane, process) of what a fit keeps as ``log_variance``."""
-        mean = belief.h[:, :-1] + belief.h[:, -1:] + self.daily_var[:, None] / 2
-        return mean, belief.h_var[:, :-1] + belief.h_var[:, -1:]
+        mean, variance = self.own_log_variances(belief)
+        mean += belief.h[:, -1:] + self.daily_var[:, None] / 2 + np.log(self.variance)
+        return mean, variance + belief.h_var[:, -1:]
+
+    def own_log_variances(self, belief: Belief) -> tuple[Floats, Floats]:
+        """Likewise, without what all processes share."""
+        mean, variance = self.added.moments(belief.x, belief.x_var)
+        return mean + belief.h[:, :-1], variance + belief.h_var[:, :-1]

@@ -137,8 +137,10 @@ class DynamicFactorSV(Spec):
             by_block = pt.zeros((len(model.coords["block"]) * block, factors))[:days].set(f.T)
             shared = (by_block.reshape((-1, block, factors)) @ loadings).reshape((-1, assets))
             mean = pt.zeros(y.shape) + call_hook(self.mean_term, data, data["y"])
-            law = self.observation(mean + shared[:days], pt.exp(v[:assets].T / 2), nu)
-            with_gaps("y", law, mean, y, dims=("time", "asset"))
+            cells = ("time", "asset")
+            location = pm.Deterministic("own_location", mean + shared[:days], dims=cells)
+            sd = pm.Deterministic("own_sd", pt.exp(v[:assets].T / 2), dims=cells)
+            with_gaps("y", self.observation(location, sd, nu), mean, y, dims=cells)
             if self.common:  # A day's own scale is noise, like a t's: covariances average over it.
                 v += model["daily_sd"] ** 2 / 2 - model["daily"]
             v = pm.Deterministic("log_variance", v, dims=("process", "time"))
@@ -209,7 +211,7 @@ class DynamicFactorSV(Spec):
         B = parameter("B", ("asset", "factor"), self.priors, normal_gamma)
         loadings, dims = B.T[None], ("block", "factor", "asset")
         if self.drift:
-            size = self._prior("drift_size", ("factor",), pm.LogNormal, np.log(0.05), 0.7)
+            size = self._prior("drift_size", ("factor",), pm.LogNormal, np.log(0.03), 0.9)
             share = self._prior("drift_share", ("asset",), pm.LogNormal, 0.0, 0.5)
             memory = self._prior("memory", (), pm.Deterministic, pt.as_tensor(500.0))
             rho = pt.exp(-block / memory)

@@ -5,6 +5,8 @@ an asset's own variance. That leaves a proper density, whose integral over the f
 shared log variance is found by importance sampling. The belief's means then move by their variances
 times that density's gradient, which is exact for a normal belief, and the variances shrink by the
 expected information. A day costs O(lane * asset * factor * (factor + samples)).
+
+An edited law is widened by mixing it over three log variances. The nearest t then only proposes.
 """
 
 from typing import NamedTuple
@@ -15,10 +17,12 @@ from scipy.special import gammaln, logsumexp
 from covzoo.kernels.compiled import Floats
 from covzoo.kernels.vector_math import logs
 from covzoo.models.dynamic_factor_sv.lanes import Belief, Lanes
+from covzoo.samplers.dynamic_factor_sv.laws import Tables
 
 _PAIRS_IN_ALL_LANES, _ITERATIONS = 384, 5
 # Beyond this variance of a log variance, no t stands in for it well, and updates overshoot.
 _MOST_VARIANCE = 1.0
+_GAUSS_HERMITE = (-(3**0.5), 1 / 6), (0.0, 2 / 3), (3**0.5, 1 / 6)
 
 
 class Day(NamedTuple):
@@ -38,11 +42,11 @@ class Day(NamedTuple):
     s_var: Floats
 
 
-def day_of(lanes: Lanes, belief: Belief, y: Floats, offset: Floats | float) -> Day:
+def day_of(lanes: Lanes, belief: Belief, y: Floats, own: Floats, own_var: Floats) -> Day:
     """The wider t has the mean and the variance of the log of the true precision."""
-    k, tail = lanes.factors, 1 / lanes.nu
-    width = 1 / (2 * tail / (1 - tail) + belief.h_var[:, :-1].clip(1e-6, _MOST_VARIANCE))
-    rate = width * (1 - 2 * tail) / (1 - tail) * np.exp(belief.h[:, :-1] + offset)
+    k, tail = lanes.factors, 1 / (lanes.nu if lanes.laws is None else lanes.laws.nearest_nu)
+    width = 1 / (2 * tail / (1 - tail) + own_var)
+    rate = width * (1 - 2 * tail) / (1 - tail) * np.exp(own) * lanes.variance
     eye = np.broadcast_to(np.eye(k), (len(rate), k, k))
     rows = np.concatenate([belief.loadings, eye], axis=2)
     blur = np.concatenate([belief.loadings_var, 0 * eye], axis=2) * width[:, None]
@@ -57,38 +61,46 @@ def observe(
 ) -> tuple[Floats, Belief]:
     """Each lane's log density of the returns, and the belief after them."""
     belief = belief._replace(h_var=np.minimum(belief.h_var, _MOST_VARIANCE))
-    day, assets = day_of(lanes, belief, y, offset), lanes.assets
+    mean_own, own_var = lanes.own_log_variances(belief)
+    mean_own, own_var = mean_own + offset, own_var.clip(1e-6, _MOST_VARIANCE)
+    day, assets = day_of(lanes, belief, y, mean_own, own_var), lanes.assets
     f, s, log_proposal, leverage = _propose(day, rng)
     errors, own = day.y - f @ day.rows, day.rate[:, None] * np.exp(s)[..., None]
     rate, power = own + f**2 @ day.blur, (day.shape + 0.5) * day.seen
-    spread = rate + errors**2 / 2
-    log_weights = (
-        logs(rate) @ (day.shape * day.seen)[..., None] - logs(spread) @ power[..., None]
-    )[..., 0]
+    spread, share = rate + errors**2 / 2, own / rate
+    precision = power[:, None] / spread
+    if lanes.laws is None:
+        cells = logs(rate) @ (day.shape * day.seen)[..., None] - logs(spread) @ power[..., None]
+        constant = gammaln(day.shape + 0.5) - gammaln(day.shape) - np.log(2 * np.pi) / 2
+        log_weights, pull = cells[..., 0] + (constant @ day.seen)[:, None], precision * errors
+    else:
+        v = mean_own[:, None] + s[..., None]
+        cells, pull = _widened(lanes.laws, errors, v, own_var, 1 / share - 1)
+        log_weights, pull = cells @ day.seen, pull * day.seen
     log_weights -= log_proposal + (s - day.s[:, None]) ** 2 / (2 * day.s_var[:, None])
     total = logsumexp(log_weights, axis=1)
     weights = np.exp(log_weights - total[:, None])[:, None]
-    constant = (gammaln(day.shape + 0.5) - gammaln(day.shape) - np.log(2 * np.pi) / 2) @ day.seen
-    density = total + constant - np.log(s.shape[1] * np.sqrt(2 * np.pi * day.s_var))
+    density = total - np.log(s.shape[1] * np.sqrt(2 * np.pi * day.s_var))
 
     def mean(x: Floats) -> Floats:
         return (weights @ x)[:, 0]
 
-    precision, fisher = power[:, None] / spread, (2 * day.shape + 1) / (2 * day.shape + 3)
-    share, left = own / rate, day.seen * (1 - leverage)
-    score = mean(share * (precision * errors**2 - day.seen)) / 2
+    left, fisher = day.seen * (1 - leverage), (2 * day.shape + 1) / (2 * day.shape + 3)
+    score = mean(share * (pull * errors - day.seen)) / 2
     information = (left * mean(share)) ** 2 * day.shape / (2 * day.shape + 3)
+    information /= 1 + own_var * information
     h, h_var = belief.h.copy(), belief.h_var.copy()
     h[:, :-1] += h_var[:, :-1] * score
-    h_var[:, :-1] /= 1 + h_var[:, :-1] * information
+    h_var[:, :-1] -= h_var[:, :-1] ** 2 * information
+    x = lanes.added.observe(belief.x, belief.x_var, score, information)
+    z = f * np.exp(-((mean_own + own_var * score)[:, None, assets:] + s[..., None]) / 2)
     s_mean, s_square = mean(np.stack([s, s**2], axis=2)).T
     gain = h_var[:, -1] / day.s_var
     h[:, -1] += gain * (s_mean - day.s)
     h_var[:, -1] += gain**2 * np.minimum(s_square - s_mean**2 - day.s_var, 0)
-    z = f * np.exp(-((h[:, :-1] + offset)[:, None, assets:] + s[..., None]) / 2)
     z_mean = mean(z)
 
-    score = ((f.transpose(0, 2, 1) * weights) @ (precision * errors))[..., :assets]
+    score = ((f.transpose(0, 2, 1) * weights) @ pull)[..., :assets]
     information = mean(f)[..., None] ** 2 * (left * fisher * mean(precision))[:, None, :assets]
     information /= 1 + information * belief.loadings_var
     of_B, of_drift = belief.B_var + belief.cross, belief.drift_var + belief.cross
@@ -96,13 +108,27 @@ def observe(
         h,
         h_var,
         z_mean,
-        np.minimum(mean(z**2) - z_mean**2, 1),
+        np.minimum(mean(z**2) - z_mean**2, lanes.z_var),
         belief.B + of_B * score,
         belief.drift + of_drift * score,
         belief.B_var - information * of_B**2,
         belief.drift_var - information * of_drift**2,
         belief.cross - information * of_B * of_drift,
+        *x,
     )
+
+
+def _widened(
+    laws: Tables, errors: Floats, v: Floats, v_var: Floats, blur: Floats
+) -> tuple[Floats, Floats]:
+    """Each cell's log density, and its fall as the error rises. ``blur`` is a share of exp(v)."""
+    density, pull = np.full(errors.shape, 1e-300), np.zeros(errors.shape)
+    for node, weight in _GAUSS_HERMITE:
+        inverse = (np.exp(v) * (np.exp(node * np.sqrt(v_var))[:, None] + blur)) ** -0.5
+        height, slope = laws.at(errors * inverse)
+        part = weight * inverse * np.exp(height)
+        density, pull = density + part, pull - part * slope * inverse
+    return np.log(density), pull / density
 
 
 def _propose(day: Day, rng: np.random.Generator) -> tuple[Floats, Floats, Floats, Floats]:

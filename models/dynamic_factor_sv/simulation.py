@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from covzoo.kernels.compiled import Array, Floats
-from covzoo.models.core.margins import FactorNormals, Laws, Terms
+from covzoo.models.core.margins import Draws, FactorNormals, Laws, Terms
 from covzoo.models.dynamic_factor_sv.lanes import Belief, Lanes
 
 
@@ -25,37 +25,40 @@ class Paths:
             rng.normal(mean[owner], np.sqrt(variance[owner].clip(0)))
             for mean, variance in ((belief.h, belief.h_var), (belief.z, belief.z_var))
         )
+        self.x = lanes.added.draw(belief.x, belief.x_var, owner, rng)
 
     def next(self, offset: Floats) -> Floats:
         """The next day's returns (path, asset), less their mean."""
-        y, f, rng = *self._advance(offset)[1:], self.rng
+        y, f, rng = *self._advance(offset)[2:], self.rng
         loadings, blur = self.belief.loadings, self.belief.loadings_var.clip(0)
-        y = np.sqrt(y) * rng.standard_normal(y.shape)
         for lane, paths in self.groups.items():
             y[paths] += rng.normal(f[paths] @ loadings[lane], np.sqrt(f[paths] ** 2 @ blur[lane]))
         return y
 
     def next_laws(self, day: int, mean: Floats, offset: Floats) -> Laws:
         """The next day's forecast. ``owner`` must be in order."""
-        common, own, _ = self._advance(offset)
+        if self.lanes.laws is not None:
+            return Draws(day, mean + self.next(offset))
+        common, own, *_ = self._advance(offset)
         loadings, blur, parts = self.belief.loadings, self.belief.loadings_var.clip(0), []
         for lane, paths in self.groups.items():
             wider = own[paths] + common[paths] @ blur[lane]
             parts.append(FactorNormals(day, 0 * wider, wider, common[paths], loadings[lane].T))
         return _SideBySide(day, mean + 0 * own, parts)
 
-    def _advance(self, offset: Floats) -> tuple[Floats, Floats, Floats]:
-        """The factors' and the assets' own variances given the t's scales, and the factors."""
+    def _advance(self, offset: Floats) -> tuple[Floats, ...]:
+        """The factors' and the assets' variances given the t's scales; the errors; the factors."""
         lanes, owner, rng, assets = self.lanes, self.owner, self.rng, self.lanes.assets
         mu, nu, self.belief = lanes.mu[owner], lanes.nu[owner], lanes.next_day(self.belief)
         h = rng.normal(mu + lanes.phi[owner] * (self.h - mu), lanes.sigma[owner])
         h[:, assets:-1] += lanes.gamma[owner] * self.z
         scales = (nu - 2) / rng.chisquare(nu) if np.isfinite(nu).all() else np.ones(nu.shape)
-        self.h, self.z = h, rng.normal(0, np.sqrt(scales[:, assets:]))
+        u = rng.normal(0, np.sqrt(scales)) if lanes.laws is None else lanes.laws.draw(owner, rng)
+        self.h, self.z, (self.x, added) = h, u[:, assets:], lanes.added.simulate(self.x, owner, rng)
         shared = rng.normal(h[:, -1], np.sqrt(lanes.daily_var[owner]))
-        variances = np.exp(h[:, :-1] + shared[:, None] + offset)
+        variances = np.exp(h[:, :-1] + shared[:, None] + offset + added)
         own, common = np.hsplit(variances * scales, [assets])
-        return common, own, self.z * np.sqrt(variances[:, assets:])
+        return common, own, *np.hsplit(u * np.sqrt(variances), [assets])
 
 
 @dataclass

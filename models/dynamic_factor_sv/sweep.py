@@ -16,9 +16,10 @@ from covzoo.models.core.daily import check_daily_terms
 from covzoo.models.dynamic_factor_sv.alignment import aligned
 from covzoo.models.dynamic_factor_sv.lanes import DIMS, TERMS, kept_parameters
 from covzoo.models.inference.base import Inference, Task
-from covzoo.models.inference.edits import LimitWarning
+from covzoo.models.inference.edits import LimitWarning, runs_over_time
 from covzoo.models.inference.recorder import Recorder
 from covzoo.samplers.assemble import Audit, Sweep, pymc_steps
+from covzoo.samplers.dynamic_factor_sv.laws import Tables
 from covzoo.samplers.dynamic_factor_sv.panel import Panel, mean_and_offset
 from covzoo.samplers.dynamic_factor_sv.start import start
 from covzoo.samplers.dynamic_factor_sv.state import State, log_density
@@ -32,7 +33,7 @@ from covzoo.samplers.step import Start
 _UNIDENTIFIED = {"B", "B_column", "B_local", "loadings", "drift", "drift_size", "gamma"}
 _UNIDENTIFIED |= {"factor_phi", "factor_sigma", "factor_nu", "drift_share"}
 # On large panels, draws="auto" stops at this many draws of a chain times processes times days.
-_MOST_WORK, _LOWEST_CAP = 5.5e8, 3000
+_MOST_WORK, _LOWEST_CAP = 4.4e8, 3000
 
 
 class DynamicInference(Inference):
@@ -50,9 +51,10 @@ class DynamicInference(Inference):
         if panel is None:
             warn(
                 f"The law of {listed(edited)} was edited, so PyMC's own, far slower samplers take "
-                "the model, and the fit will have no forecasts or densities of new days. Both "
-                "follow any priors, mean_term, and terms that log_variance adds to "
-                "super().log_variance(mu, phi, sigma). FactorSV follows other laws too.",
+                "the model, and the fit will have no forecasts or densities of new days. To keep "
+                "both, add to super().log_variance(mu, phi, sigma) any terms, and Gaussian paths of "
+                "which each process reads one row; and give observation and factor_law a law that "
+                "only moves with location and stretches with sd. FactorSV follows more edits.",
                 LimitWarning,
             )
         else:
@@ -70,7 +72,9 @@ class DynamicInference(Inference):
         return Sweep(graph, steps + pymc_steps(graph, [n for n in left if n not in walked]), edited)
 
     def reported(self, task: Task) -> list[str]:
-        return [name for name in super().reported(task) if name not in {*_UNIDENTIFIED, "scale"}]
+        model = task.model
+        hidden = {rv.name for rv in model.free_RVs if runs_over_time(model, rv)} | _UNIDENTIFIED
+        return [name for name in super().reported(task) if name not in {*hidden, "scale"}]
 
     def recorder(self, task: Task, graph: Graph) -> Recorder:
         coords = {dim: np.array(labels) for dim, labels in graph.model.coords.items()}
@@ -92,20 +96,36 @@ class DynamicInference(Inference):
 
 
 def _audited(graph: Graph) -> tuple[Panel | None, list[str]]:
-    """The panel if the kernels compute the graph's laws, and else the terms that differ."""
+    """The panel if the sampler can follow the graph, and else the terms that it cannot."""
     with suppress(KeyError, ValueError, AttributeError):  # An edit renamed or reshaped a path.
-        panel = Panel(graph)
-        terms = ["y", *panel.paths]
-        densities = {term: partial(log_density, panel, term) for term in terms}
-        audit = Audit(graph, densities, Start(graph, partial(start, panel)))
-        edited = [term for term in terms if audit.is_edited(term)]
-        edited += [term for term in graph.terms_of(panel.paths) if term not in terms]
-        edited += [name for name in panel.paths if not panel.owns(name) and name not in edited]
+        panel, edited = _checked(Panel(graph))
+        if laws := [term for term in edited if term in ("y", "z")]:
+            panel, edited = _checked(Panel(graph, laws))
         return None if edited else panel, edited
     return None, ["h"]
 
 
+def _checked(panel: Panel) -> tuple[Panel, list[str]]:
+    graph, terms = panel.graph, ["y", *panel.paths]
+    densities = {term: partial(log_density, panel, term) for term in terms}
+    audit = Audit(graph, densities, Start(graph, partial(start, panel)))
+    edited = [term for term in terms if audit.is_edited(term)]
+    edited += [name for name in panel.paths if not panel.owns(name)]
+    added = [path.name for path in panel.added_paths if path.locate(audit.probe)]
+    daily = [name for name in graph.free if runs_over_time(graph.model, graph.model[name])]
+    edited += [term for term in graph.terms_of(panel.paths + daily) if term not in terms + added]
+    edited += [term for term in graph.terms_of(panel.paths) if term in added]
+    edited += [name for name in added if set(graph.terms_of([name])) - {name, "y"}]
+    for name, law in panel.laws.items():
+        cells = law(audit.probe, np.full(State(panel, audit.probe).H[panel.rows[name]].shape, 0.7))
+        edited += [] if np.allclose(cells, cells[:, :1]) else [name]
+    return panel, list(dict.fromkeys(edited))
+
+
 def _kept(panel: Panel | None, values: Values) -> Mapping[str, Array]:
     names = [name for name in ("log_variance", "loadings", "common") if name in values.graph]
-    paths = {name: np.asarray(values[name], np.float32) for name in names}
-    return paths if panel is None else paths | kept_parameters(State(panel, values))
+    paths = {name: np.array(values[name], np.float32) for name in names}
+    paths |= {} if panel is None else kept_parameters(State(panel, values))
+    if "law" in paths:
+        paths["log_variance"] += np.log(Tables(paths["law"]).variance)[:, None]
+    return paths

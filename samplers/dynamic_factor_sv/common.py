@@ -1,14 +1,15 @@
 """The volatility that all series share."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from covzoo.kernels.compiled import Floats
 from covzoo.kernels.dynamic_factor_sv.common import draw_path, noisy_log_likelihood, times_precision
+from covzoo.samplers.dynamic_factor_sv.factors import leverage_terms
 from covzoo.samplers.dynamic_factor_sv.panel import Panel
 from covzoo.samplers.dynamic_factor_sv.state import State
-from covzoo.samplers.dynamic_factor_sv.variances import leverage_terms
 from covzoo.samplers.elementwise import Walk, can_walk
 from covzoo.samplers.prior import BlockPrior
 from covzoo.samplers.step import GraphStep
@@ -23,10 +24,11 @@ class Days(NamedTuple):
     half_counts: Floats
     squares: Floats
     products: Floats
+    excess: Callable[[Floats], Floats | float]
 
     def __call__(self, s: Floats) -> Floats:
         root = np.exp(-s / 2)
-        return (self.products - self.squares * root) * root - self.half_counts * s
+        return (self.products - self.squares * root) * root - self.half_counts * s + self.excess(s)
 
 
 class Common:
@@ -44,7 +46,13 @@ class Common:
         pushes = slope * state.f
         squares = np.einsum("rt,rt,rt->t", errors, errors, weights) + (pushes**2).sum(axis=0)
         products = (pushes * following).sum(axis=0) * np.exp(before / 2)
-        days = Days(self.counts / 2, squares * np.exp(before) / 2, products)
+
+        def excess(s: Floats) -> Floats | float:
+            if not state.panel.laws:
+                return 0.0
+            return state.excess_by_day(errors, state.H + state.offset + s)
+
+        days = Days(self.counts / 2, squares * np.exp(before) / 2, products, excess)
         state.shared = _each_day(rng, days, before, state.common, state["daily_sd"] ** -2)
         self._stretch(step, state, days)
         weights *= np.exp(before - state.shared)
@@ -97,7 +105,7 @@ def _each_day(
     rng: np.random.Generator, days: Days, now: Floats, centre: Floats, precision: Floats
 ) -> Floats:
     """Each day's independent proposal is a Student-t around its mode."""
-    half, squares, products = days
+    half, squares, products, _ = days
     mode = (half * np.log(squares / half) + precision * centre) / (half + precision)
     for _ in range(2):
         curvature = squares * np.exp(-mode) + precision

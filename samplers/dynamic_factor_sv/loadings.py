@@ -10,9 +10,9 @@ from covzoo.kernels.dynamic_factor_sv.loadings import (
     normals_of_drift,
     subtract,
 )
+from covzoo.samplers.dynamic_factor_sv.factors import factor_prior, reflected
 from covzoo.samplers.dynamic_factor_sv.panel import Panel
 from covzoo.samplers.dynamic_factor_sv.state import State
-from covzoo.samplers.dynamic_factor_sv.variances import factor_prior, reflected
 from covzoo.samplers.elementwise import Walk, can_walk
 from covzoo.samplers.graph import Values
 from covzoo.samplers.prior import BlockPrior
@@ -29,11 +29,12 @@ class Loadings:
         self.moves = ["B"] if self.prior else []
         self.size_prior = self.share_walk = None
         self.normal = self._has_normal_prior()
-        if self.normal and self.prior and panel.owns("drift_size"):
+        self.corrected = "y" in panel.laws
+        if self.normal and self.prior and panel.owns("drift_size") and not self.corrected:
             self.size_prior = BlockPrior(graph, ["drift_size"], modelled)
             self.size_prior = None if "B" in self.size_prior.given else self.size_prior
         self.moves += ["drift_size"] if self.size_prior else []
-        if panel.owns("drift_share") and can_walk(graph, "drift_share"):
+        if panel.owns("drift_share") and can_walk(graph, "drift_share") and not self.corrected:
             self.share_walk = Walk(graph, "drift_share", modelled)
             self.moves.append("drift_share")
 
@@ -42,12 +43,17 @@ class Loadings:
         own = np.ascontiguousarray(weights[: panel.assets].T)
         residuals = np.ascontiguousarray(state.y.T - state.through(loadings))
         normal = self._normal(state.values)
-        for j, (f, column) in enumerate(zip(state.f, loadings, strict=True)):
+        before = (state["B"], state.drift.copy(), residuals.copy()) if self.corrected else None
+        # A random direction makes the pass reversible, as one proposal must be.
+        for j in range(panel.factors)[:: step.rng.choice([-1, 1]) if before else 1]:
+            f, column = state.f[j], loadings[j]
             sums = block_sums(residuals, own, f, column, panel.block)
             subtract(residuals, f, self._column(step, state, j, sums, normal) - column, panel.block)
+        if before:
+            self._correct(step.rng, state, residuals, *before)
         if self.share_walk:
             self._shares(step, state, residuals, own)
-        if self.prior and panel.factors > 1:
+        if self.prior and panel.factors > 1 and "z" not in panel.laws:
             self._shear(step.rng, state, weights[panel.assets :], normal)
 
     def _column(
@@ -89,6 +95,25 @@ class Loadings:
         if self.drifts:
             state.drift[j] = draw_drift(parts, rho, B[:, j].copy(), reflected(step, of_drift))
         return B[:, j] + size[j] * unit * state.drift[j]
+
+    def _correct(
+        self,
+        rng: np.random.Generator,
+        state: State,
+        now: Floats,
+        B: Floats,
+        drift: Floats,
+        e: Floats,
+    ) -> None:
+        """Each asset keeps its new loadings by the edited law of its residuals, ``now`` and before."""
+        v = state.log_variances()[: self.panel.assets]
+        gains = (state.excess("y", now.T, v) - state.excess("y", e.T, v)).sum(axis=1)
+        if self.prior and self.prior.is_coupled:
+            gains = gains.sum(keepdims=True)
+        taken = gains > -rng.standard_exponential(len(gains))
+        state.drift = np.where(taken, state.drift, drift)
+        if self.prior:
+            state.values["B"] = np.where(taken[:, None], state["B"], B)
 
     def _shares(self, step: GraphStep, state: State, residuals: Floats, weights: Floats) -> None:
         assert self.share_walk is not None

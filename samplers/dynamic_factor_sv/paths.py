@@ -1,5 +1,6 @@
 """Hamiltonian moves of the log variances with their parameters, and the tuning of those moves."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,10 +13,13 @@ from covzoo.samplers.prior import BlockPrior
 from covzoo.samplers.step import GraphStep
 
 _CENTRES = ("typical_phi", "typical_sigma")
-_ACCEPTANCE, _LENGTH, _MOST_STEPS = 0.75, 1.4, 8
+_ACCEPTANCE, _LENGTH, _MOST_STEPS, _CAUTIOUS = 0.75, 1.4, 8, 0.15
 # Frequencies for Whittle's information, dense near zero, and their weights.
 _GRID = (np.arange(48) + 0.5) / 48
 _COSINES, _WEIGHTS = np.cos(np.pi * _GRID**3), 3 * _GRID**2 / len(_GRID)
+
+Excess = Callable[[Floats], Floats]
+"""From paths to each cell's log density less that under the kernel's t."""
 
 
 @dataclass
@@ -73,6 +77,9 @@ class PathMoves:
         noise = np.zeros(h.shape)
         noise[some] = rng.standard_normal((len(some), h.shape[1]))
         steps = np.minimum(np.ceil(_LENGTH / tuning.size), _MOST_STEPS).astype(np.int64)
+        size = np.minimum(tuning.size, _LENGTH / steps) * rng.uniform(0.7, 1.2, len(h))
+        if not step.tune:  # Factors change their roles, and a step that once suited can then stick.
+            size *= np.where(rng.random(len(h)) < _CAUTIOUS, rng.uniform(0.1, 0.5, len(h)), 1.0)
         return Moves(
             h=h,
             reference=tuning.reference,
@@ -82,12 +89,13 @@ class PathMoves:
             span=self.span,
             tail=tail,
             of_factors=self.of_factors,
+            shock=np.ones((len(h) * self.of_factors, 2, h.shape[1])),
             start=start,
             typical=tuning.typical,
             momenta=rng.standard_normal(start.shape),
             root=tuning.root,
             prior=prior,
-            size=np.minimum(tuning.size, _LENGTH / steps) * rng.uniform(0.7, 1.2, len(h)),
+            size=size,
             steps=steps,
             new_h=np.empty(h.shape),
             end=start.copy(),
@@ -95,7 +103,7 @@ class PathMoves:
             information=tuning.information if step.tune else tuning.information.copy(),
         )
 
-    def make(self, step: GraphStep, state: State, moves: Moves) -> Array:
+    def make(self, step: GraphStep, state: State, moves: Moves, excess: Excess) -> Array:
         """Move all processes, each accepted by itself. Returns which were."""
         propose(moves, 0, len(moves.h))
         values, proposed = state.values, self._block(moves.end)
@@ -103,6 +111,7 @@ class PathMoves:
             moves.log_ratio + (_log_jacobians(moves.end) - _log_jacobians(moves.start)) @ self.free
         )
         log_ratio += self.prior.separable(values, proposed) - self.prior.separable(values, {})
+        log_ratio += (excess(moves.new_h) - excess(moves.h)).sum(axis=1)
         taken = self.prior.accept(step.rng, values, proposed, log_ratio)
         moves.h[taken], moves.start[taken] = moves.new_h[taken], moves.end[taken]
         values.update({name: np.where(taken, x, values[name]) for name, x in proposed.items()})
@@ -133,7 +142,7 @@ class PathMoves:
             values.update(proposed)
         return bool(taken)
 
-    def shift_all(self, step: GraphStep, state: State, moves: Moves) -> None:
+    def shift_all(self, step: GraphStep, state: State, moves: Moves, excess: Excess) -> None:
         """Move every asset's phi and sigma with their priors' centres, and carry the paths along.
 
         Where each series says little of its own, those would otherwise hold each other in place.
@@ -155,6 +164,7 @@ class PathMoves:
             moves.log_ratio.sum() + (_log_jacobians(moves.end) - _log_jacobians(moves.start)).sum()
         )
         gain += self.pooled.total(values, proposed) - self.pooled.total(values, {})
+        gain += (excess(moves.new_h) - excess(moves.h)).sum()
         if taken := gain > -rng.standard_exponential():
             moves.h[:] = moves.new_h
             values.update(proposed)

@@ -6,6 +6,7 @@ from scipy.special import gammaln
 from covzoo.kernels.compiled import Floats
 from covzoo.kernels.dynamic_factor_sv.paths import decayed_sums, tail_fit
 from covzoo.kernels.vector_math import scaled_exp
+from covzoo.samplers.dynamic_factor_sv.laws import NODES, unit_student
 from covzoo.samplers.dynamic_factor_sv.panel import Panel
 from covzoo.samplers.graph import Values
 from covzoo.samplers.step import Changes
@@ -22,6 +23,9 @@ class State:
     shared : (time,)
         ``common + daily``.
     drift : (factor, block, asset)
+    stand_in : (2, process)
+        The nu and the variance of the t that the kernels take for an edited law. Their moves are
+        then accepted by :meth:`excess`.
     """
 
     def __init__(self, panel: Panel, values: Values) -> None:
@@ -33,7 +37,8 @@ class State:
         self.shared = self.common + values["daily"] if "daily" in panel.paths else zeros
         self.H, z = np.array(values["h"]), np.array(values["z"])
         self.H[assets:] += self._push(z)
-        self.f = z * scaled_exp(self.log_variances()[assets:], 0.5)
+        self.f = z * scaled_exp(self.factor_log_variances(), 0.5)
+        self.stand_in = np.ones((2, len(self.H)))
         self.drift = np.zeros((panel.factors, panel.blocks, assets))
         if "drift" in panel.paths:
             self.drift[:] = values["drift"].transpose(0, 2, 1)
@@ -46,11 +51,43 @@ class State:
         rest = np.zeros(self.panel.factors) if name == "mu" else self[f"factor_{name}"]
         return np.concatenate([self[name], rest])
 
+    def students(self) -> Floats:
+        """(2, process): the nu and the variance of the standard shocks, as the kernels take them."""
+        found = np.array([self.by_process("nu"), np.ones(len(self.H))])
+        for name in self.panel.laws:
+            found[:, self.panel.rows[name]] = self.stand_in[:, self.panel.rows[name]]
+        return found
+
+    def excess(self, name: str, errors: Floats, v: Floats) -> Floats:
+        """The log of the law of ``y`` or ``z`` over its stand-in, at these log variances."""
+        if name not in self.panel.laws:
+            return np.zeros((1, 1))
+        u, (nu, variance) = errors * np.exp(-v / 2), self.stand_in[:, self.panel.rows[name], None]
+        cells = self.panel.laws[name](self.values, u) - unit_student(u / np.sqrt(variance), nu)
+        return np.where(self.panel.seen, cells, 0.0) if name == "y" else cells
+
+    def excess_by_day(self, errors: Floats, v: Floats) -> Floats:
+        each = self.panel.rows.items()
+        return sum(self.excess(name, errors[rows], v[rows]).sum(axis=0) for name, rows in each)
+
+    def tables(self) -> Floats:
+        """(process, node): the log densities of the standard shocks."""
+        found = unit_student(NODES, self.by_process("nu")[:, None])
+        for name, law in self.panel.laws.items():
+            rows = self.panel.rows[name]
+            found[rows] = law.table(self.values, self.H[rows].shape)
+        return found
+
     def log_variances(self) -> Floats:
         return self.H + (self.shared + self.offset)
 
+    def factor_log_variances(self) -> Floats:
+        rows = slice(self.panel.assets, None)
+        offset = self.offset if isinstance(self.offset, float) else self.offset[rows]
+        return self.H[rows] + (self.shared + offset)
+
     def z(self) -> Floats:
-        return self.f * scaled_exp(self.log_variances()[self.panel.assets :], -0.5)
+        return self.f * scaled_exp(self.factor_log_variances(), -0.5)
 
     def h(self) -> Floats:
         h = self.H.copy()
@@ -104,6 +141,12 @@ def student_log_likelihood(squares: Floats, counts: Floats, nu: Floats, shift: F
 def log_density(panel: Panel, term: str, values: Values, base: Values) -> float:
     """A term as the kernels take it, less a constant, for holding against the graph's."""
     state, assets = State(panel, values), panel.assets
+    if term == "z" and term in panel.laws:
+        return panel.laws[term](values, state.z()).sum()
+    if term in panel.laws:
+        v = state.log_variances()[:assets]
+        cells = panel.laws[term](values, state.errors()[:assets] * np.exp(-v / 2)) - v / 2
+        return cells[panel.seen].sum()
     if term == "y":
         v = state.log_variances()[:assets]
         squares = state.errors()[:assets] ** 2 * np.exp(-v)

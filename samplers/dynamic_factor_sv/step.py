@@ -2,7 +2,12 @@
 
 from collections.abc import Mapping
 
+import numpy as np
+
+from covzoo.samplers.dynamic_factor_sv.added_moves import AddedMoves
 from covzoo.samplers.dynamic_factor_sv.common import Common
+from covzoo.samplers.dynamic_factor_sv.factors import Factors
+from covzoo.samplers.dynamic_factor_sv.laws import Tables
 from covzoo.samplers.dynamic_factor_sv.levels import Levels
 from covzoo.samplers.dynamic_factor_sv.loadings import Loadings
 from covzoo.samplers.dynamic_factor_sv.panel import Panel
@@ -26,20 +31,30 @@ class FactorsAndPaths(GraphStep):
         self.panel, modelled = panel, ["y", *panel.paths]
         self.variances, self.loadings = Variances(panel, modelled), Loadings(panel, modelled)
         self.common = Common(panel, modelled) if "common" in panel.paths else None
-        self.levels = Levels(panel, modelled)
+        self.factors, self.levels = Factors(panel, modelled), Levels(panel, modelled)
         self.drawn = self.variances.moves + self.loadings.moves + panel.paths
         self.drawn += self.common.moves if self.common else []
-        moves = list(dict.fromkeys(self.drawn + self.levels.moves + self.variances.centres))
+        self.added = [AddedMoves(panel, path, modelled) for path in panel.added_paths]
+        self.drawn += [path.name for path in panel.added_paths]
+        moves = self.drawn + self.levels.moves + self.variances.centres
+        moves = list(dict.fromkeys(moves + [name for each in self.added for name in each.moves]))
         super().__init__(panel.graph, moves, modelled, latent=panel.paths)
 
     def update(self, values: Values) -> tuple[Changes, Mapping[str, float]]:
         state = State(self.panel, values)
         errors = state.errors()
+        if self.panel.laws:
+            if self.at_checkpoint:
+                tables = Tables(state.tables())
+                self.memory["stand-in"] = np.array([tables.nearest_nu, tables.square])
+            state.stand_in = self.memory["stand-in"]
+        for each in self.added:
+            each.draw(self, state, errors)
         accepted = self.variances.given_factors(self, state, errors)
         weights = self.variances.weights(self.rng, state, errors)
         if self.common:
             self.common.draw(self, state, errors, weights)
-        self.variances.without_factors(self, state, weights)
+        self.factors.draw(self, state, weights)
         self.loadings.draw(self, state, weights)
         if self.common:
             self.common.trade(self.rng, state)

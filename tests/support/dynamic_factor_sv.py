@@ -35,7 +35,7 @@ def prior_draw(rng, scale, k, days, block):
     d["B_column"], d["B_local"] = 0.01 / rng.gamma(1, size=k), rng.gamma(1, size=(n, k))
     d["B"] = rng.normal(0, scale[:, None] * np.sqrt(d["B_column"] * d["B_local"]))
     d["drift_size"], d["drift_share"] = (
-        rng.lognormal(np.log(0.05), 0.7, k),
+        rng.lognormal(np.log(0.03), 0.9, k),
         rng.lognormal(0, 0.5, n),
     )
     return with_paths(rng, d, days, block)

@@ -72,8 +72,8 @@ def test_leaving_a_series_out():
         assert floor[t] == pytest.approx(gain @ own)
     f = cross_section.draw(rows, y, weights, 4, y[:2], False)
     np.testing.assert_allclose(cross_section.draw(rows, y, weights, 4, f, True), y[:2])
-    cross_section.revise(found, kept, weights[0].copy())
-    weights[0] *= 2
+    before, y[0], weights[0] = np.array([y[0], weights[0]]), y[0] + 1, 2 * weights[0]
+    cross_section.revise(found, kept, before, y[0], weights[0])
     np.testing.assert_allclose(found, cross_section.moments(rows, y, weights, 4))
 
 
@@ -83,10 +83,11 @@ def test_short_steps_keep_the_energy(of_factors):
     rng, days = np.random.default_rng(0), 51
     h, noise, error = rng.normal(size=(3, 1, days)) * np.array([0.3, 1, 1])[:, None, None]
     start, errors = np.array([[0.2, 1.5, -1.2]]), []
+    shock = np.array([[rng.uniform(0.7, 1.3, days), rng.normal(size=days)]])
     for steps in (20, 200):
         moves = Moves(
-            *(h, 0 * h, noise, error, 0 * h + (0.0 if of_factors else 0.3)),
-            *(np.array([[0, days]]), np.array([0.2]), of_factors, start, start + 0.1),
+            *(h, 0 * h, noise, error, 0 * h + 0.3),
+            *(np.array([[0, days]]), np.array([0.2]), of_factors, shock, start, start + 0.1),
             *(np.ones((1, 3)), 0.1 * np.eye(3)[None], np.zeros((1, 2, 3))),
             *(np.array([1 / steps]), np.array([steps]), 0 * h, 0 * start, *np.zeros((2, 1))),
         )
