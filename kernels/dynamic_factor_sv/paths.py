@@ -23,10 +23,12 @@ from covzoo.kernels.path_loops import backwards, copy, forwards, kinetic_energy
 from covzoo.kernels.vector_math import exp, log
 
 UNSEEN = 1e100
-_ROWS = 17
+LOG_SQUARES = np.linspace(-12, 12, 97)
+"""Where :attr:`Moves.scores` are given: the logs of squared standard errors."""
+_ROWS = 18
 _H, _ERROR, _FLOOR, _REGRESSOR, _ANCHOR, _SHOCKS, _MOMENTUM = range(7)
 _X, _AHEAD, _INPUT, _SCORE, _FORCE, _Z, _INNOVATION = range(7, 14)
-_UNIT, _HIDDEN, _Z_SLOPE = range(14, _ROWS)
+_UNIT, _HIDDEN, _Z_SLOPE, _LOG_SQUARE = range(14, _ROWS)
 
 
 class Moves(NamedTuple):
@@ -43,6 +45,11 @@ class Moves(NamedTuple):
     span: Array
     """The first day with data, and the day after the last. The others are integrated out."""
     tail: Floats
+    scores: Floats
+    """(process, 2, node): the forces on h of a law other than the t, for falls and then rises.
+
+    Without nodes they are the t's, as ``log_ratio`` always is.
+    """
     of_factors: bool
     shock: Floats
     """Of factors, (process, 2, time): the sd of z given the t's scale, and standard normals."""
@@ -117,9 +124,18 @@ def _shocks(position: Floats, w: float, work: Floats) -> None:
 
 
 @kernel
-def _slopes(tail: float, work: Floats) -> None:
+def _slopes(tail: float, table: Floats, work: Floats) -> None:
     """The likelihood's gradient in h, which goes to row ``_SCORE``."""
     h, error, floor, score = work[_H], work[_ERROR], work[_FLOOR], work[_SCORE]
+    if table.size:
+        low, per_node = LOG_SQUARES[0], 1 / (LOG_SQUARES[1] - LOG_SQUARES[0])
+        for t in range(h.size):
+            place = (work[_LOG_SQUARE, t] - h[t] - low) * per_node
+            place = min(place, LOG_SQUARES.size - 1.001) if place > 0 else 0.0
+            side, node = int(error[t] > 0), int(place)
+            found = table[side, node] + (place - node) * (table[side, node + 1] - table[side, node])
+            score[t] = 0.0 if floor[t] else found
+        return
     for t in range(h.size):
         own, square = exp(h[t]), error[t] * error[t]
         total = own + floor[t]
@@ -165,7 +181,7 @@ def _draw_hidden(position: Floats, normals: Floats, work: Floats) -> None:
 
 
 @kernel
-def _expand(typical: Floats, tail: float, of_factors: bool, work: Floats) -> float:
+def _expand(typical: Floats, tail: float, table: Floats, of_factors: bool, work: Floats) -> float:
     """Set the regressor and the anchor from the typical path in row ``_H``. Returns w."""
     h, floor, anchor, regressor = work[_H], work[_FLOOR], work[_ANCHOR], work[_REGRESSOR]
     total = 0.0
@@ -177,7 +193,7 @@ def _expand(typical: Floats, tail: float, of_factors: bool, work: Floats) -> flo
     for turn in range(3 if of_factors else 1):
         if turn:
             _path(typical, w, work)
-        _slopes(tail, work)
+        _slopes(tail, table, work)
         for t in range(h.size):
             anchor[t] = h[t] + min(work[_SCORE, t], 8.0) * (1 / w)
         if of_factors:
@@ -187,7 +203,7 @@ def _expand(typical: Floats, tail: float, of_factors: bool, work: Floats) -> flo
 
 @kernel
 def _path_gradient(
-    position: Floats, tail: float, of_factors: bool, work: Floats
+    position: Floats, tail: float, table: Floats, of_factors: bool, work: Floats
 ) -> tuple[float, float, float]:
     """The log density's gradient in h, which goes to row ``_SCORE``.
 
@@ -197,7 +213,7 @@ def _path_gradient(
     level, leverage = (0.0, position[0]) if of_factors else (position[0], 0.0)
     h, score, regressor, innovation = work[_H], work[_SCORE], work[_REGRESSOR], work[_INNOVATION]
     z, first = _standardise(work) if of_factors else work[_Z], h[0] - level
-    _slopes(tail, work)
+    _slopes(tail, table, work)
     innovation[0] = (1 - phi * phi) * first
     squares, by_phi, by_leverage, total = innovation[0] * first, phi * first * first, 0.0, 0.0
     next_h, following = h[1:], innovation[1:]
@@ -218,15 +234,14 @@ def _path_gradient(
 
 
 @kernel
-def _gradient(
-    position: Floats, w: float, tail: float, of_factors: bool, work: Floats, by_position: Floats
-) -> float:
+def _gradient(moves: Moves, j: int, position: Floats, work: Floats, by_position: Floats) -> float:
     """Of the log density of position and shocks, but for the position's prior.
 
     The shocks' part goes to row ``_FORCE``. Returns the log density less the likelihood.
     """
+    w, tail, table = moves.information[j], moves.tail[j], moves.scores[j]
     _path(position, w, work)
-    squares, by_c, by_phi = _path_gradient(position, tail, of_factors, work)
+    squares, by_c, by_phi = _path_gradient(position, tail, table, moves.of_factors, work)
     phi, sigma, kappa, root = _coefficients(position, w)
     rho, first_kappa, days = phi / kappa, kappa - phi * phi, work.shape[1]
     s, first_s = sigma / np.sqrt(kappa), sigma / np.sqrt(first_kappa)
@@ -271,7 +286,7 @@ def _trajectory(moves: Moves, j: int, work: Floats) -> float:
     if carried:
         steps, size, cosine, sine = 1, 0.0, 1.0, 0.0
     for step in range(steps + 1):
-        density = _gradient(position, w, tail, moves.of_factors, work, slope)
+        density = _gradient(moves, j, position, work, slope)
         kick = size if 0 < step < steps else size / 2
         for a in range(3):
             slope[a] += prior[1, a] * (prior[0, a] - position[a])
@@ -308,7 +323,10 @@ def propose(moves: Moves, first: int, last: int) -> None:
         copy(moves.reference[j, begin:stop], work[_H])
         if moves.of_factors:
             copy(moves.shock[j, 0], work[_UNIT])
-        moves.information[j] = _expand(moves.typical[j], moves.tail[j], moves.of_factors, work)
+        tail, table = moves.tail[j], moves.scores[j]
+        for t in range(stop - begin if table.size else 0):
+            work[_LOG_SQUARE, t] = log(work[_ERROR, t] ** 2 + 1e-300)
+        moves.information[j] = _expand(moves.typical[j], tail, table, moves.of_factors, work)
         copy(moves.h[j, begin:stop], work[_H])
         if moves.of_factors:
             _draw_hidden(moves.start[j], moves.shock[j, 1], work)

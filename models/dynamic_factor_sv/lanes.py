@@ -27,7 +27,7 @@ def kept_parameters(state: State) -> dict[str, Array]:
     found = {name: state.by_process(name) for name in ("mu", "phi", "sigma", "nu")}
     found |= {n: state[n] for n in ("gamma", "common_phi", "common_sigma", "daily_sd", "memory")}
     found |= {"B": state["B"].T, "drift_sd": state.drift_sd()}
-    found |= {"law": state.tables().clip(-1e30).astype(np.float32)} if state.panel.laws else {}
+    found |= {"law": state.laws.heights.astype(np.float32)} if state.panel.laws else {}
     return found | added.kept(state) | {"last_h": state.H[:, -1], "last_z": state.z()[:, -1]}
 
 

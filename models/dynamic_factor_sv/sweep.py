@@ -52,9 +52,9 @@ class DynamicInference(Inference):
             warn(
                 f"The law of {listed(edited)} was edited, so PyMC's own, far slower samplers take "
                 "the model, and the fit will have no forecasts or densities of new days. To keep "
-                "both, add to super().log_variance(mu, phi, sigma) any terms, and Gaussian paths of "
-                "which each process reads one row; and give observation and factor_law a law that "
-                "only moves with location and stretches with sd. FactorSV follows more edits.",
+                "both, add to super().log_variance(mu, phi, sigma) any terms, and Gaussian paths "
+                "of which each process reads one row; and give observation and factor_law a law "
+                "that only moves with location and stretches with sd. FactorSV follows more.",
                 LimitWarning,
             )
         else:

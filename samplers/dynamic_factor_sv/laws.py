@@ -9,6 +9,7 @@ from pytensor.graph.replace import graph_replace
 from scipy.special import gammaln
 
 from covzoo.kernels.compiled import Array, Floats
+from covzoo.kernels.dynamic_factor_sv.paths import LOG_SQUARES
 from covzoo.samplers.graph import Graph, Values
 
 # Evenly spaced in asinh(u), which reaches far enough for the variance of a t law near nu = 2.
@@ -70,8 +71,7 @@ class Tables:
     @cached_property
     def nearest_nu(self) -> Floats:
         """That of the t with the same mean square and the same mean size."""
-        students = Tables(unit_student(NODES, _NUS[:, None]))
-        return np.interp(self.size**2 / self.square, students.size**2 / students.square, _NUS)
+        return np.interp(self.size**2 / self.square, _STUDENTS.size**2 / _STUDENTS.square, _NUS)
 
     def at(self, u: Floats) -> tuple[Floats, Floats]:
         """The log density and its slope at u (lane, sample, process), of tables (lane, process)."""
@@ -80,8 +80,15 @@ class Tables:
         flat = node + len(NODES) * np.arange(self.total.size).reshape(len(u), 1, -1)
         left = self.heights.take(flat)
         rise = self.heights.take(flat + 1) - left
-        height = left + rise * (place - node) - np.log(self.total)[:, None]
+        height = left + rise * (place - node) - np.log(self.total)[..., None, :]
         return height, rise / (_SPACING * np.sqrt(1 + u * u))
+
+    def scores(self) -> Floats:
+        """(process, 2, node): the slope in the log variance, as the paths' kernel takes it."""
+        sizes = np.exp((LOG_SQUARES + np.array([[-0.2], [0.2]])) / 2)
+        u = np.multiply.outer(np.multiply.outer([-1, 1], sizes), np.sqrt(self.square))
+        heights = self.at(u.reshape(1, -1, len(self.square)))[0].reshape(u.shape)
+        return ((heights[:, 0] - heights[:, 1]) / 0.4 - 0.5).transpose(2, 0, 1).copy()
 
     def draw(self, lanes: Array, rng: np.random.Generator) -> Floats:
         """(path, process), of which path i is from the tables of ``lanes[i]``."""
@@ -95,3 +102,6 @@ class Tables:
     @cached_property
     def _cumulative(self) -> Floats:
         return self.mass.cumsum(axis=-1)
+
+
+_STUDENTS = Tables(unit_student(NODES, _NUS[:, None]))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from covzoo.kernels.compiled import Floats
+from covzoo.kernels.compiled import Array, Floats
 from covzoo.kernels.dynamic_factor_sv.loadings import (
     block_sums,
     draw_drift,
@@ -43,14 +43,18 @@ class Loadings:
         own = np.ascontiguousarray(weights[: panel.assets].T)
         residuals = np.ascontiguousarray(state.y.T - state.through(loadings))
         normal = self._normal(state.values)
-        before = (state["B"], state.drift.copy(), residuals.copy()) if self.corrected else None
-        # A random direction makes the pass reversible, as one proposal must be.
-        for j in range(panel.factors)[:: step.rng.choice([-1, 1]) if before else 1]:
-            f, column = state.f[j], loadings[j]
+        v = state.log_variances()[: panel.assets] if self.corrected else np.zeros(0)
+        excess = state.excess("y", residuals.T, v).sum(axis=1)
+        for j, (f, column) in enumerate(zip(state.f, loadings, strict=True)):
             sums = block_sums(residuals, own, f, column, panel.block)
-            subtract(residuals, f, self._column(step, state, j, sums, normal) - column, panel.block)
-        if before:
-            self._correct(step.rng, state, residuals, *before)
+            before = state["B"], state.drift[j].copy()
+            change = self._column(step, state, j, sums, normal) - column
+            subtract(residuals, f, change, panel.block)
+            if self.corrected:
+                gains = state.excess("y", residuals.T, v).sum(axis=1) - excess
+                taken = self._correct(step.rng, state, j, gains, *before)
+                subtract(residuals, f, change * taken - change, panel.block)
+                excess += np.where(taken, gains, 0.0)
         if self.share_walk:
             self._shares(step, state, residuals, own)
         if self.prior and panel.factors > 1 and "z" not in panel.laws:
@@ -100,20 +104,19 @@ class Loadings:
         self,
         rng: np.random.Generator,
         state: State,
-        now: Floats,
+        j: int,
+        gains: Floats,
         B: Floats,
         drift: Floats,
-        e: Floats,
-    ) -> None:
-        """Each asset keeps its new loadings by the edited law of its residuals, ``now`` and before."""
-        v = state.log_variances()[: self.panel.assets]
-        gains = (state.excess("y", now.T, v) - state.excess("y", e.T, v)).sum(axis=1)
+    ) -> Array:
+        """Which assets keep their new loadings under an edited law. The others take these back."""
         if self.prior and self.prior.is_coupled:
             gains = gains.sum(keepdims=True)
         taken = gains > -rng.standard_exponential(len(gains))
-        state.drift = np.where(taken, state.drift, drift)
+        state.drift[j] = np.where(taken, state.drift[j], drift)
         if self.prior:
             state.values["B"] = np.where(taken[:, None], state["B"], B)
+        return taken
 
     def _shares(self, step: GraphStep, state: State, residuals: Floats, weights: Floats) -> None:
         assert self.share_walk is not None

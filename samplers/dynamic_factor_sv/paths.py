@@ -88,6 +88,7 @@ class PathMoves:
             floor=floor,
             span=self.span,
             tail=tail,
+            scores=np.zeros((len(h), 2, 0)),
             of_factors=self.of_factors,
             shock=np.ones((len(h) * self.of_factors, 2, h.shape[1])),
             start=start,

@@ -1,12 +1,14 @@
 """A point of the model in the sampler's own coordinates, and its log densities there."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy.special import gammaln
 
 from covzoo.kernels.compiled import Floats
 from covzoo.kernels.dynamic_factor_sv.paths import decayed_sums, tail_fit
 from covzoo.kernels.vector_math import scaled_exp
-from covzoo.samplers.dynamic_factor_sv.laws import NODES, unit_student
+from covzoo.samplers.dynamic_factor_sv.laws import NODES, Tables, unit_student
 from covzoo.samplers.dynamic_factor_sv.panel import Panel
 from covzoo.samplers.graph import Values
 from covzoo.samplers.step import Changes
@@ -23,9 +25,6 @@ class State:
     shared : (time,)
         ``common + daily``.
     drift : (factor, block, asset)
-    stand_in : (2, process)
-        The nu and the variance of the t that the kernels take for an edited law. Their moves are
-        then accepted by :meth:`excess`.
     """
 
     def __init__(self, panel: Panel, values: Values) -> None:
@@ -38,7 +37,6 @@ class State:
         self.H, z = np.array(values["h"]), np.array(values["z"])
         self.H[assets:] += self._push(z)
         self.f = z * scaled_exp(self.factor_log_variances(), 0.5)
-        self.stand_in = np.ones((2, len(self.H)))
         self.drift = np.zeros((panel.factors, panel.blocks, assets))
         if "drift" in panel.paths:
             self.drift[:] = values["drift"].transpose(0, 2, 1)
@@ -52,17 +50,21 @@ class State:
         return np.concatenate([self[name], rest])
 
     def students(self) -> Floats:
-        """(2, process): the nu and the variance of the standard shocks, as the kernels take them."""
+        """(2, process): the standard shocks' nu and variance, as the kernels take them.
+
+        The nearest t stands in for an edited law, and moves are then accepted by :meth:`excess`.
+        """
         found = np.array([self.by_process("nu"), np.ones(len(self.H))])
         for name in self.panel.laws:
-            found[:, self.panel.rows[name]] = self.stand_in[:, self.panel.rows[name]]
+            rows = self.panel.rows[name]
+            found[:, rows] = self.laws.nearest_nu[rows], self.laws.square[rows]
         return found
 
     def excess(self, name: str, errors: Floats, v: Floats) -> Floats:
         """The log of the law of ``y`` or ``z`` over its stand-in, at these log variances."""
         if name not in self.panel.laws:
             return np.zeros((1, 1))
-        u, (nu, variance) = errors * np.exp(-v / 2), self.stand_in[:, self.panel.rows[name], None]
+        u, (nu, variance) = errors * np.exp(-v / 2), self.students()[:, self.panel.rows[name], None]
         cells = self.panel.laws[name](self.values, u) - unit_student(u / np.sqrt(variance), nu)
         return np.where(self.panel.seen, cells, 0.0) if name == "y" else cells
 
@@ -70,13 +72,14 @@ class State:
         each = self.panel.rows.items()
         return sum(self.excess(name, errors[rows], v[rows]).sum(axis=0) for name, rows in each)
 
-    def tables(self) -> Floats:
-        """(process, node): the log densities of the standard shocks."""
+    @cached_property
+    def laws(self) -> Tables:
+        """Of the standard shocks. A sweep's main step leaves an edited law's parameters alone."""
         found = unit_student(NODES, self.by_process("nu")[:, None])
         for name, law in self.panel.laws.items():
             rows = self.panel.rows[name]
             found[rows] = law.table(self.values, self.H[rows].shape)
-        return found
+        return Tables(found)
 
     def log_variances(self) -> Floats:
         return self.H + (self.shared + self.offset)

@@ -2,12 +2,9 @@
 
 from collections.abc import Mapping
 
-import numpy as np
-
 from covzoo.samplers.dynamic_factor_sv.added_moves import AddedMoves
 from covzoo.samplers.dynamic_factor_sv.common import Common
 from covzoo.samplers.dynamic_factor_sv.factors import Factors
-from covzoo.samplers.dynamic_factor_sv.laws import Tables
 from covzoo.samplers.dynamic_factor_sv.levels import Levels
 from covzoo.samplers.dynamic_factor_sv.loadings import Loadings
 from covzoo.samplers.dynamic_factor_sv.panel import Panel
@@ -43,11 +40,6 @@ class FactorsAndPaths(GraphStep):
     def update(self, values: Values) -> tuple[Changes, Mapping[str, float]]:
         state = State(self.panel, values)
         errors = state.errors()
-        if self.panel.laws:
-            if self.at_checkpoint:
-                tables = Tables(state.tables())
-                self.memory["stand-in"] = np.array([tables.nearest_nu, tables.square])
-            state.stand_in = self.memory["stand-in"]
         for each in self.added:
             each.draw(self, state, errors)
         accepted = self.variances.given_factors(self, state, errors)

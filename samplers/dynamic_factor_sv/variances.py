@@ -43,6 +43,8 @@ class Variances:
             if paths.of_factors:
                 moves.shock[:, 0] = sd
             excess = partial(state.excess, name, error)
+            if name in self.panel.laws:
+                moves = moves._replace(scores=state.laws.scores()[paths.rows])
             taken.append(paths.make(step, state, moves, excess))
             paths.shift_all(step, state, moves, excess)
         squares = scaled**2 * scaled_exp(state.H, -1.0)

@@ -87,7 +87,15 @@ def test_short_steps_keep_the_energy(of_factors):
     for steps in (20, 200):
         moves = Moves(
             *(h, 0 * h, noise, error, 0 * h + 0.3),
-            *(np.array([[0, days]]), np.array([0.2]), of_factors, shock, start, start + 0.1),
+            *(
+                np.array([[0, days]]),
+                np.array([0.2]),
+                np.zeros((1, 2, 0)),
+                of_factors,
+                shock,
+                start,
+                start + 0.1,
+            ),
             *(np.ones((1, 3)), 0.1 * np.eye(3)[None], np.zeros((1, 2, 3))),
             *(np.array([1 / steps]), np.array([steps]), 0 * h, 0 * start, *np.zeros((2, 1))),
         )

@@ -1,22 +1,45 @@
 """The approximate filter against a bootstrap particle filter, and its densities' integral."""
 
 import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from scipy import stats
 
 import covzoo as cz
 from covzoo.models.dynamic_factor_sv.filter import DynamicFilter
+from covzoo.models.dynamic_factor_sv.model import autoregression
 from support.dynamic_factor_sv import market, unit_t
 from support.factor_sv import quick_fit
 
 PATHS = ("h", "z", "common", "daily", "drift")
 
 
-def known(assets, days):
+class OtherWords(cz.DynamicFactorSV):
+    """The built-in model, with a wider law and a lower level that undo each other."""
+
+    def log_variance(self, mu, phi, sigma):
+        return super().log_variance(mu, phi, sigma)[:-1].inc(-np.log(4))
+
+    def observation(self, location, sd, nu):
+        return super().observation(location, 2 * sd, nu)
+
+
+class Added(cz.DynamicFactorSV):
+    """The built-in model again, if ``sigma`` is next to nothing: an added path takes its place."""
+
+    def log_variance(self, mu, phi, sigma):
+        law = pt.zeros(()), pt.as_tensor(0.95), pt.as_tensor(0.12)
+        x = autoregression("x", *law, dims=("asset", "time"))
+        return super().log_variance(mu, phi, sigma)[:-1].inc(x)
+
+
+def known(assets, days, model=cz.DynamicFactorSV):
     """A fit whose parameters are fixed at the truth."""
     returns, truth = market(assets, days, block=1)
     returns.iloc[20:25, 0] = np.nan
-    spec = cz.DynamicFactorSV(1, priors={n: x for n, x in truth.items() if n not in PATHS})
+    priors = {n: x for n, x in truth.items() if n not in PATHS}
+    spec = model(1, priors=priors | ({"sigma": 1e-3} if model is Added else {}))
     return quick_fit(spec, returns, draws=16, tune=2, chains=1), returns.to_numpy(), truth
 
 
@@ -45,18 +68,31 @@ def bootstrap(y, d, scale, count, rng):
     return np.array(densities), scaled.T @ scaled / count + np.diag(variances[:, :n].mean(axis=0))
 
 
-def test_against_a_particle_filter():
-    fit, y, truth = known(3, 100)
-    new = market(3, 101, seed=1)[0][-1:]
+@pytest.fixture(scope="module")
+def particles():
+    (fit, y, truth), new = known(3, 100), market(3, 101, seed=1)[0][-1:]
     scale = fit.record.data["scale"].to_numpy()
-    exact, covariance = bootstrap(np.r_[y, new], truth, scale, 150_000, np.random.default_rng(0))
+    return new, *bootstrap(np.r_[y, new], truth, scale, 150_000, np.random.default_rng(0))
+
+
+@pytest.mark.parametrize("model", [cz.DynamicFactorSV, OtherWords, Added])
+def test_against_a_particle_filter(model, particles):
+    fit, (new, exact, covariance) = known(3, 100, model)[0], particles
     gaps = np.r_[fit.log_predictive(), fit.log_predictive(new)] - exact
     assert abs(gaps.mean()) < 0.02 and gaps.std() < 0.08
-    np.testing.assert_allclose(fit.update(new).forecast(draws=10).covariance[0], covariance, 0.1)
+    forecast = fit.update(new).forecast(draws=40_000, random_seed=0)
+    np.testing.assert_allclose(forecast.covariance[0], covariance, 0.1)
+    np.testing.assert_allclose(np.cov(forecast.draws[:, 0].T), forecast.covariance[0], 0.06)
 
 
-def test_a_density_integrates_to_one():
-    running, rng = DynamicFilter(known(2, 30)[0].record), np.random.default_rng(0)
+class Skewed(cz.DynamicFactorSV):
+    def observation(self, location, sd, nu):
+        return pm.AsymmetricLaplace.dist(1.2, location, 1.3 / sd)
+
+
+@pytest.mark.parametrize("model", [cz.DynamicFactorSV, Skewed])
+def test_a_density_integrates_to_one(model):
+    running, rng = DynamicFilter(known(2, 30, model)[0].record), np.random.default_rng(0)
     cloud, law = running.after_fit(), stats.multivariate_t([0, 0], [[1, 0.6], [0.6, 1.5]], df=3)
     points = law.rvs(600, random_state=rng)
     ratios = np.exp([running.step(cloud, y, rng)[0] for y in points] - law.logpdf(points))

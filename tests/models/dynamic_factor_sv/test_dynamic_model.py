@@ -2,7 +2,6 @@
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 import pytest
 import xarray as xr
 
@@ -115,15 +114,33 @@ def test_a_mean_and_a_term_in_the_log_variance_reach_the_forecasts():
     )
 
 
-class Laplace(cz.DynamicFactorSV):
+class NotStretched(cz.DynamicFactorSV):
     def observation(self, location, sd, nu):
-        return pm.Laplace.dist(location, sd / pt.sqrt(2.0))
+        return pm.Laplace.dist(location, sd + 0.5)
 
 
-def test_the_kernels_stand_aside_for_another_law():
+class TailsByDay(cz.DynamicFactorSV):
+    def observation(self, location, sd, nu):
+        return pm.StudentT.dist(nu + np.arange(40)[:, None], mu=location, sigma=sd)
+
+
+class Squared(cz.DynamicFactorSV):
+    def log_variance(self, mu, phi, sigma):
+        return super().log_variance(mu, phi, sigma) + pm.Normal("x", dims="time") ** 2
+
+
+class NotGaussian(cz.DynamicFactorSV):
+    def log_variance(self, mu, phi, sigma):
+        return super().log_variance(mu, phi, sigma) + pm.Laplace("x", 0, 1, dims="time")
+
+
+@pytest.mark.parametrize(
+    ("model", "term"), [(NotStretched, "y"), (TailsByDay, "y"), (Squared, "x"), (NotGaussian, "x")]
+)
+def test_the_kernels_stand_aside_for_what_they_cannot_follow(model, term):
     inference = DynamicInference()
-    panel, edited = inference._audited(inference.graph(Laplace(1).build(OLD[330:370])))
-    assert panel is None and edited == ["y"]
+    panel, edited = inference._audited(inference.graph(model(1).build(OLD[330:370])))
+    assert panel is None and edited == [term]
 
 
 @pytest.mark.parametrize(
