@@ -19,10 +19,10 @@ def kept(state: State) -> dict[str, Array]:
     for path in paths:
         constant, sigma, *phi = path.law(values)[2:]
         last = as_rows(values[path.name], path.days)[:, : -width - 1 : -1]
-        phi = np.transpose(phi + [0 * sigma] * (width - path.order))
-        parts = last, phi, constant, sigma, [path.weights(values)], [path.owner + rows]
+        lags = np.transpose(phi + [0 * sigma] * (width - path.order))
+        parts = last, lags, constant, sigma, [path.weights(values)], [path.owner + rows]
         for name, part in zip(DIMS, parts, strict=True):
-            found[name].append(part)
+            found[name].append(np.asarray(part))
         rows += path.rows
     return {name: np.concatenate(parts) for name, parts in found.items() if parts}
 

@@ -8,6 +8,7 @@ from functools import cache, partial
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pytensor.graph.traversal import ancestors
 
 from covzoo.data.errors import warn
 from covzoo.data.labels import listed
@@ -15,6 +16,7 @@ from covzoo.kernels.compiled import Array
 from covzoo.models.core.daily import check_daily_terms
 from covzoo.models.dynamic_factor_sv.alignment import aligned
 from covzoo.models.dynamic_factor_sv.lanes import DIMS, TERMS, kept_parameters
+from covzoo.models.factor_sv.centring import centred
 from covzoo.models.inference.base import Inference, Task
 from covzoo.models.inference.edits import LimitWarning, runs_over_time
 from covzoo.models.inference.recorder import Recorder
@@ -41,7 +43,10 @@ class DynamicInference(Inference):
     least_draws, most_draws = 1000, 8000
 
     def __init__(self) -> None:
-        self._graph, self._audited = cache(Graph), cache(_audited)
+        self._graph, self._audited = (
+            cache(lambda model: Graph(centred(model, "B"))),
+            cache(_audited),
+        )
 
     def graph(self, model: pm.Model) -> Graph:
         return self._graph(model)
@@ -74,6 +79,10 @@ class DynamicInference(Inference):
     def reported(self, task: Task) -> list[str]:
         model = task.model
         hidden = {rv.name for rv in model.free_RVs if runs_over_time(model, rv)} | _UNIDENTIFIED
+        # The parts of a user's prior for those are as unidentified, and the results need none.
+        owners = [model[name] for name in _UNIDENTIFIED - {"loadings"} if name in model]
+        dims = model.named_vars_to_dims
+        hidden |= {v.name for v in ancestors(owners) if "factor" in dims.get(v.name, ())}
         return [name for name in super().reported(task) if name not in {*hidden, "scale"}]
 
     def recorder(self, task: Task, graph: Graph) -> Recorder:

@@ -23,12 +23,10 @@ from pytensor.graph.traversal import ancestors
 from covzoo.samplers.factor_sv.paths import shape_of
 from covzoo.samplers.graph import in_terms_of
 
-_PARAMETERS = ("B_free", "mu", "sigma")
 
-
-def centred(model: pm.Model) -> pm.Model:
+def centred(model: pm.Model, loadings: str = "B_free") -> pm.Model:
     """The model with each such parameter free, and its ``z`` a deterministic."""
-    for name in _PARAMETERS:
+    for name in (loadings, "mu", "sigma"):
         if name in model and model[name] in model.deterministics:
             # PyMC cannot copy a model that has initial values.
             with suppress(NotImplementedError):

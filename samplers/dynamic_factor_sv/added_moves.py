@@ -96,7 +96,7 @@ class AddedMoves:
                 x = law.path(shocks)
                 rows = path.log_density(moved, x) + likelihood(x) + law.log_jacobians
                 if of is None:
-                    return rows.sum()
+                    return np.asarray(rows.sum())
                 return np.bincount(of, rows, trial.size).reshape(trial.shape)
 
             values[walk.name] = walk.move(step, values, 2, carried)

@@ -69,8 +69,8 @@ class State:
         return np.where(self.panel.seen, cells, 0.0) if name == "y" else cells
 
     def excess_by_day(self, errors: Floats, v: Floats) -> Floats:
-        each = self.panel.rows.items()
-        return sum(self.excess(name, errors[rows], v[rows]).sum(axis=0) for name, rows in each)
+        y, z = (self.excess(name, errors[rows], v[rows]) for name, rows in self.panel.rows.items())
+        return y.sum(axis=0) + z.sum(axis=0)
 
     @cached_property
     def laws(self) -> Tables:

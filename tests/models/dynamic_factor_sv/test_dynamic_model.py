@@ -161,3 +161,18 @@ def test_one_extreme_draw_does_not_carry_the_forecast(fit):
     ratios = np.diag(held) / np.diag(fit.forecast(20, draws=10).covariance[-1])
     assert 1 < ratios[3] < 12
     np.testing.assert_allclose(np.delete(ratios, 3), 1)
+
+
+def test_non_centred_priors_are_drawn_by_the_main_step():
+    def horseshoe(name, dims):
+        return pm.Normal("raw", dims=dims) * pm.HalfCauchy("local", 0.3, dims=dims)
+
+    def pooled(name, dims):
+        return pm.Normal("level", -1, 2) + pm.HalfNormal("spread") * pm.Normal("own", dims=dims)
+
+    spec = cz.DynamicFactorSV(2, priors={"B": horseshoe, "mu": pooled})
+    inference = spec.inference()
+    assert {"B", "mu"} <= set(inference.sweep(inference.graph(spec.build(OLD[330:370])))[1].drawn)
+    posterior = quick_fit(spec, OLD[330:400], draws=20, tune=20, chains=1).idata["posterior"]
+    assert posterior["level"].std() > 0 and posterior["own"].std("draw").min() > 0
+    assert "factor" not in posterior.dims
