@@ -36,9 +36,8 @@ def centred(model: pm.Model, loadings: str = "B_free") -> pm.Model:
 
 def _centred(model: pm.Model, name: str) -> pm.Model:
     target = model[name]
-    others = [
-        v for v in model.basic_RVs + model.potentials + model.deterministics if v is not target
-    ]
+    every = model.basic_RVs + model.potentials + model.deterministics
+    others = [v for v in every if v is not target and v.owner]
     for z in (rv for rv in model.free_RVs if rv in ancestors([target])):
         used = z in ancestors([i for v in others for i in v.owner.inputs], blockers=[target])
         is_normal = getattr(z.owner.op, "name", None) == "normal"
