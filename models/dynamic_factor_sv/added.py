@@ -4,7 +4,7 @@ import numpy as np
 
 from covzoo.kernels.compiled import Array, Floats
 from covzoo.samplers.dynamic_factor_sv.state import State
-from covzoo.samplers.factor_sv.paths import as_rows
+from covzoo.samplers.gaussian_paths import as_rows
 
 DIMS: dict[str, tuple[str, ...]] = dict.fromkeys(("added_last", "added_phi"), ("added", "lag"))
 DIMS |= dict.fromkeys(("added_constant", "added_sigma"), ("added",))

@@ -16,10 +16,10 @@ from covzoo.kernels.compiled import Array
 from covzoo.models.core.daily import check_daily_terms
 from covzoo.models.dynamic_factor_sv.alignment import aligned
 from covzoo.models.dynamic_factor_sv.lanes import DIMS, TERMS, kept_parameters
-from covzoo.models.factor_sv.centring import centred
 from covzoo.models.inference.base import Inference, Task
 from covzoo.models.inference.edits import LimitWarning, runs_over_time
 from covzoo.models.inference.recorder import Recorder
+from covzoo.models.parts.centring import centred
 from covzoo.samplers.assemble import Audit, Sweep, pymc_steps
 from covzoo.samplers.dynamic_factor_sv.laws import Tables
 from covzoo.samplers.dynamic_factor_sv.panel import Panel, mean_and_offset

@@ -23,8 +23,8 @@ from covzoo.kernels.expressions import (
 from covzoo.kernels.formula import Formula
 from covzoo.models.factor_sv.shock_laws import ShockLaws
 from covzoo.samplers.daywise import CONSTANTS, Daywise, Untraceable
-from covzoo.samplers.factor_sv.paths import shape_of
 from covzoo.samplers.factor_sv.statement import SHOCKS, Statement
+from covzoo.samplers.gaussian_paths import shape_of
 
 TERMS = "A daily term of the model"
 

@@ -20,18 +20,18 @@ from covzoo.kernels.factor_sv.particle_likelihood import (
 )
 from covzoo.models.core.priors import require_proper
 from covzoo.models.core.record import Record
-from covzoo.models.factor_sv.centring import centred
 from covzoo.models.factor_sv.filter import central_parameters, gather
 from covzoo.models.factor_sv.posterior import is_general
 from covzoo.models.factor_sv.proposal import Proposal
 from covzoo.models.factor_sv.recorder import extra_parameters
 from covzoo.models.factor_sv.tempering import tempered_evidence
 from covzoo.models.inference.recorder import evenly_spaced
+from covzoo.models.parts.centring import centred
 from covzoo.samplers.daywise import Untraceable
 from covzoo.samplers.factor_sv.joint import JointMove
 from covzoo.samplers.factor_sv.panel import Panel
-from covzoo.samplers.factor_sv.paths import from_rows
 from covzoo.samplers.factor_sv.statement import NEXT_SHOCK
+from covzoo.samplers.gaussian_paths import from_rows
 from covzoo.samplers.graph import Graph, Point, Values
 from covzoo.samplers.numpy_function import NumpyFunction
 

@@ -5,8 +5,8 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorLike, TensorVariable
 
 from covzoo.data.errors import CovzooError
-from covzoo.samplers.factor_sv.paths import lead_path
 from covzoo.samplers.factor_sv.statement import LEVERAGE, NEXT_SHOCK, SHOCKS
+from covzoo.samplers.gaussian_paths import lead_path
 
 
 def with_leverage(rho: TensorLike) -> tuple[TensorVariable, TensorVariable]:

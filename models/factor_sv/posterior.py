@@ -13,7 +13,7 @@ from covzoo.models.core.daily import DailyTerms
 from covzoo.models.core.priors import where
 from covzoo.models.core.record import Record
 from covzoo.models.factor_sv.day_law import TERMS, DayLaw
-from covzoo.samplers.factor_sv.paths import shape_of
+from covzoo.samplers.gaussian_paths import shape_of
 
 
 def is_general(record: Record) -> bool:

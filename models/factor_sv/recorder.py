@@ -14,8 +14,8 @@ from covzoo.models.factor_sv.day_law import DayLaw, daily_rows
 from covzoo.models.inference.recorder import Recorder
 from covzoo.samplers.daywise import Untraceable
 from covzoo.samplers.factor_sv.panel import Panel
-from covzoo.samplers.factor_sv.paths import as_rows
 from covzoo.samplers.factor_sv.statement import NEXT_SHOCK
+from covzoo.samplers.gaussian_paths import as_rows
 from covzoo.samplers.graph import Values
 from covzoo.samplers.numpy_function import NumpyFunction
 

@@ -7,12 +7,12 @@ from functools import cache
 import pymc as pm
 import xarray as xr
 
-from covzoo.models.factor_sv.centring import centred
 from covzoo.models.factor_sv.repeats import REPEATS
 from covzoo.models.factor_sv.route import choose_route
 from covzoo.models.inference.base import Inference, Task
 from covzoo.models.inference.recorder import Recorder
 from covzoo.models.inference.sampling import InitialValues, with_initvals
+from covzoo.models.parts.centring import centred
 from covzoo.samplers.assemble import Audit, Sweep, assemble
 from covzoo.samplers.daywise import Untraceable
 from covzoo.samplers.factor_sv.conditional_loadings import ConditionalLoadings
@@ -25,12 +25,12 @@ from covzoo.samplers.factor_sv.loadings import MarginalLoadings
 from covzoo.samplers.factor_sv.marginal_volatility import MarginalVolatility
 from covzoo.samplers.factor_sv.newton_loadings import NewtonLoadings
 from covzoo.samplers.factor_sv.panel import Panel
-from covzoo.samplers.factor_sv.paths import shape_of
 from covzoo.samplers.factor_sv.start import StaticStart
 from covzoo.samplers.factor_sv.statement import LEVERAGE, NEXT_SHOCK
 from covzoo.samplers.factor_sv.student_volatility import StudentVolatility
 from covzoo.samplers.factor_sv.tails import Tails
 from covzoo.samplers.factor_sv.volatility import MixtureVolatility
+from covzoo.samplers.gaussian_paths import shape_of
 from covzoo.samplers.graph import Graph
 from covzoo.samplers.step import GraphStep, Start
 

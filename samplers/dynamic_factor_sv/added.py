@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 from scipy.linalg import lapack
 
 from covzoo.kernels.compiled import Array, Floats
-from covzoo.samplers.factor_sv.paths import GaussianPath, as_rows, from_rows
+from covzoo.samplers.gaussian_paths import GaussianPath, as_rows, from_rows
 from covzoo.samplers.graph import Graph, Values
 from covzoo.samplers.numpy_function import NumpyFunction
 

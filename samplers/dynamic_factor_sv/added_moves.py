@@ -11,7 +11,7 @@ from covzoo.samplers.dynamic_factor_sv.laws import unit_student
 from covzoo.samplers.dynamic_factor_sv.panel import Panel
 from covzoo.samplers.dynamic_factor_sv.state import State
 from covzoo.samplers.elementwise import Walk, can_walk
-from covzoo.samplers.factor_sv.paths import as_rows, from_rows
+from covzoo.samplers.gaussian_paths import as_rows, from_rows
 from covzoo.samplers.step import GraphStep
 
 _ACCEPTANCE, _STEPS = 0.75, 3

@@ -11,7 +11,7 @@ from pytensor.graph.replace import graph_replace
 from covzoo.kernels.compiled import Floats
 from covzoo.samplers.dynamic_factor_sv.added import AddedPath
 from covzoo.samplers.dynamic_factor_sv.laws import GraphLaw
-from covzoo.samplers.factor_sv.paths import GaussianPath, gaussian_path, shape_of
+from covzoo.samplers.gaussian_paths import GaussianPath, gaussian_path, shape_of
 from covzoo.samplers.graph import Graph, Values
 
 PATHS = ("h", "z", "common", "daily", "drift")

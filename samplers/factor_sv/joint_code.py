@@ -44,9 +44,9 @@ from covzoo.kernels.expressions import (
 )
 from covzoo.kernels.vector_code import VectorCode
 from covzoo.samplers.daywise import CONSTANTS, Daywise, Untraceable
-from covzoo.samplers.factor_sv.paths import shape_of
 from covzoo.samplers.factor_sv.statement import NEXT_SHOCK, SHOCKS, Dynamics, Input, Statement
 from covzoo.samplers.factor_sv.whitening import whiten_factors, whiten_paths
+from covzoo.samplers.gaussian_paths import shape_of
 from covzoo.samplers.graph import Graph
 
 _LOG_ROOT_2PI = math.log(2 * math.pi) / 2

@@ -16,8 +16,8 @@ from covzoo.kernels.vector_code import WIDTH, padded
 from covzoo.samplers.daywise import CONSTANTS
 from covzoo.samplers.factor_sv.joint_code import JointCode
 from covzoo.samplers.factor_sv.panel import Panel
-from covzoo.samplers.factor_sv.paths import as_rows, from_rows
 from covzoo.samplers.factor_sv.statement import NEXT_SHOCK, Statement
+from covzoo.samplers.gaussian_paths import as_rows, from_rows
 from covzoo.samplers.graph import Values
 from covzoo.samplers.step import Changes
 

@@ -12,7 +12,7 @@ from pytensor.graph.traversal import ancestors
 from covzoo.kernels.compiled import Array
 from covzoo.kernels.expressions import ROW, SCALAR, Expression, lift, read_all
 from covzoo.samplers.daywise import Daywise, Untraceable
-from covzoo.samplers.factor_sv.paths import GaussianPath, gaussian_path, lead_path, shape_of
+from covzoo.samplers.gaussian_paths import GaussianPath, gaussian_path, lead_path, shape_of
 from covzoo.samplers.graph import in_terms_of
 
 SHOCKS, LEVERAGE, NEXT_SHOCK = "h_shock", "h_leverage", "h_next_shock"

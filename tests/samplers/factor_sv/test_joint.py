@@ -10,7 +10,7 @@ from pytensor.graph.replace import clone_replace
 
 from covzoo.kernels import noise
 from covzoo.kernels.expressions import lift
-from covzoo.models.factor_sv.centring import centred
+from covzoo.models.parts.centring import centred
 from covzoo.samplers.factor_sv import joint, joint_code, joint_density
 from covzoo.samplers.numpy_function import NumpyFunction
 from support.factor_edits import OtherLaws, SecondOrderLeverage, Trend, pooled

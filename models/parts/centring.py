@@ -20,7 +20,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
-from covzoo.samplers.factor_sv.paths import shape_of
+from covzoo.samplers.gaussian_paths import shape_of
 from covzoo.samplers.graph import in_terms_of
 
 
