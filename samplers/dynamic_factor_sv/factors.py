@@ -12,6 +12,8 @@ from covzoo.samplers.step import GraphStep
 # An asset that makes this much of its own fitted value moves with the factors integrated out.
 _HIGH_LEVERAGE = 0.3
 _REFLECTION = 0.97
+# Where the returns' precision is this many times a factor's own, rounding spoils their sum.
+_MOST_RATIO = 1e13
 
 
 class CrossSection:
@@ -26,6 +28,8 @@ class CrossSection:
         self.values = np.concatenate([state.y, linear / precision])
         self.weights = np.concatenate([weights[:assets], precision])
         self.given = self.rows, self.values, self.weights, panel.block
+        sizes = np.square(self.rows[:, :assets]).sum(axis=2).max(axis=0)
+        self.sound = sizes @ weights[:assets] < _MOST_RATIO * precision.min(axis=0)
 
 
 class Factors:
@@ -43,15 +47,17 @@ class Factors:
         """``weights`` follow the paths."""
         panel, days = self.panel, CrossSection(state, weights)
         normals = reflected(step, cross_section.draw(*days.given, state.f, True))
-        if panel.laws:
+        if panel.laws or not days.sound.all():
             f, v = state.f, state.log_variances()
             before = state.excess_by_day(state.errors(), v)
             state.f = cross_section.draw(*days.given, normals, False)
             gains = state.excess_by_day(state.errors(), v) - before
-            state.f = np.where(gains > -step.rng.standard_exponential(panel.days), state.f, f)
+            taken = days.sound & (gains > -step.rng.standard_exponential(panel.days))
+            state.f = np.where(taken, state.f, f)
             return
         moments = cross_section.moments(*days.given)
-        chosen = np.arange(panel.assets) if step.at_checkpoint else step.memory["high leverage"]
+        every = np.arange(panel.assets)
+        chosen = every if step.at_checkpoint else step.memory.get("high leverage", every)
         for paths, some in ((self.of_assets, chosen), (self.of_factors, np.arange(panel.factors))):
             if len(some) and not self._in_turn(step, state, paths, some, weights, days, moments):
                 days = CrossSection(state, weights)
